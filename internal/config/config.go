@@ -1,0 +1,190 @@
+// Package config is a PE's provisioning, as operators write it and Raft stores it.
+// A field's key is its flag's name, and its zero value is the default.
+package config
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// Document is the whole provisioning, or a part of it to apply.
+type Document struct {
+	Peers       []Peer       `json:"peers,omitempty"`
+	Routes      []Route      `json:"routes,omitempty"`
+	Pseudowires []Pseudowire `json:"pseudowires,omitempty"`
+	Switches    []Switch     `json:"switches,omitempty"`
+}
+
+// Peer is a PE that this one signals and tunnels to.
+type Peer struct {
+	Address        pw.RouterID  `json:"address"`
+	Description    string       `json:"description,omitzero"`
+	AS             pw.ASN       `json:"as,omitzero"` // default: our own
+	Gateway        bool         `json:"gateway,omitzero"`
+	Bandwidth      pw.Bandwidth `json:"bandwidth,omitzero"` // default: unlimited
+	BFD            Duration     `json:"bfd,omitzero"`
+	PasswordFile   string       `json:"password-file,omitzero"`
+	Password       string       `json:"password,omitzero"` // read from the file by the CLI; never shown
+	MaxPseudowires int          `json:"max-pseudowires,omitzero"`
+	AllowTarget    []pw.Prefix  `json:"allow-target,omitempty"`
+	Via            netip.Addr   `json:"via,omitzero"`
+	TunnelLabels   []pw.Label   `json:"tunnel-labels,omitempty"`
+	LDP            Toggle       `json:"ldp,omitzero"` // off for a peer with static segments only
+}
+
+// Route names the next hops for a set of targets.
+type Route struct {
+	To  pw.Prefix     `json:"to"`
+	Via []pw.RouterID `json:"via"`
+}
+
+// Pseudowire is one end of a circuit.
+type Pseudowire struct {
+	Name        string      `json:"name"`
+	Description string      `json:"description,omitzero"` // signalled; 80 octets at most
+	Interface   string      `json:"interface"`
+	VLAN        pw.VLAN     `json:"vlan,omitzero"`
+	Type        pw.Type     `json:"type,omitzero"` // default: ethernet
+	Signaling   Signaling   `json:"signaling,omitzero"`
+	Remote      pw.RouterID `json:"remote,omitzero"`
+	ID          pw.ID       `json:"id,omitzero"`
+	Disabled    bool        `json:"disabled,omitzero"`
+
+	// FEC 129. With SAII alone, the pseudowire is the target of single-sided provisioning.
+	// With aii signalling, AIIs of type 2 and no Remote that is a peer, it is placed by RFC 7267.
+	AGI  pw.Identifier `json:"agi,omitzero"`
+	SAII pw.Identifier `json:"saii,omitzero"`
+	TAII pw.Identifier `json:"taii,omitzero"`
+
+	// Static signalling.
+	LocalLabel  pw.Label `json:"local-label,omitzero"`
+	RemoteLabel pw.Label `json:"remote-label,omitzero"`
+
+	// Dynamic placement.
+	Role             Role         `json:"role,omitzero"`
+	TTL              uint8        `json:"ttl,omitzero"` // default: DefaultTTL
+	Bandwidth        pw.Bandwidth `json:"bandwidth,omitzero"`
+	ReverseBandwidth pw.Bandwidth `json:"reverse-bandwidth,omitzero"` // towards this end; default: Bandwidth
+	ExplicitRoute    []pw.Hop     `json:"explicit-route,omitempty"`
+
+	// Protection. Backup is for ms-pw; pwid and aii provision theirs (RFC 6718),
+	// and there a field that is left out is the primary's.
+	Backup       Backup        `json:"backup,omitzero"`
+	BackupRemote pw.RouterID   `json:"backup-remote,omitzero"`
+	BackupID     pw.ID         `json:"backup-id,omitzero"`
+	BackupTAII   pw.Identifier `json:"backup-taii,omitzero"`
+	Revert       Duration      `json:"revert,omitzero"` // default: never
+
+	MTU            uint16    `json:"mtu,omitzero"` // default: the interface's
+	IgnoreMTU      bool      `json:"ignore-mtu,omitzero"`
+	ControlWord    Toggle    `json:"control-word,omitzero"`
+	Sequencing     bool      `json:"sequencing,omitzero"`
+	FlowLabel      FlowLabel `json:"flow-label,omitzero"`
+	RequestVLAN    bool      `json:"request-vlan,omitzero"`    // ask the far end to write our VLAN ID (RFC 4448 §4.3)
+	StatusTLV      Toggle    `json:"status-tlv,omitzero"`      // off: use the label withdraw method
+	PropagateFault bool      `json:"propagate-fault,omitzero"` // a far-end fault takes the port down
+}
+
+// DefaultTTL is the MS-PW TLV's TTL unless one is configured.
+const DefaultTTL = 16
+
+// Switch joins two provisioned segments (RFC 6073).
+type Switch struct {
+	Name     string     `json:"name"`
+	Segments [2]Segment `json:"segments"`
+	Disabled bool       `json:"disabled,omitzero"`
+
+	// What a static segment would have signalled (RFC 6073 §7.1).
+	Type        pw.Type `json:"type,omitzero"` // default: ethernet
+	MTU         uint16  `json:"mtu,omitzero"`  // default: 1500
+	ControlWord Toggle  `json:"control-word,omitzero"`
+}
+
+// Segment is one side of a Switch: static if it has labels, else FEC 129 if it has AI, else FEC 128.
+type Segment struct {
+	Peer        pw.RouterID
+	ID          pw.ID
+	AI          pw.AI // as we send it: the TAII is on the peer's side
+	LocalLabel  pw.Label
+	RemoteLabel pw.Label
+}
+
+// Signaling is how a pseudowire's labels are agreed.
+type Signaling uint8
+
+// The kinds of signalling.
+const (
+	MSPW Signaling = iota
+	PWid
+	AII
+	Static
+)
+
+// Role is which end signals first (draft §4).
+type Role uint8
+
+// The roles.
+const (
+	Elected Role = iota
+	Active
+	Passive
+)
+
+// Backup is the protection that an ms-pw pseudowire wants, the weakest first.
+type Backup uint8
+
+// The kinds of backup.
+const (
+	NoBackup Backup = iota
+	AnyBackup
+	DisjointBackup
+)
+
+// Toggle is a setting that is on unless turned off.
+type Toggle uint8
+
+// The two positions.
+const (
+	On Toggle = iota
+	Off
+)
+
+// FlowLabel is the directions in which flow labels are wanted (RFC 6391).
+type FlowLabel uint8
+
+// The directions.
+const (
+	FlowOff FlowLabel = iota
+	FlowTransmit
+	FlowReceive
+	FlowBoth
+)
+
+// Duration is a time.Duration that is written as text, such as "10ms".
+type Duration time.Duration
+
+// Edit is one change to the provisioning, made whole or not at all.
+type Edit struct {
+	Put    Document `json:"put"`
+	Delete Names    `json:"delete"`
+	Create bool     `json:"create,omitzero"` // nothing in Put may exist yet
+	Prune  bool     `json:"prune,omitzero"`  // delete whatever Put does not hold
+	DryRun bool     `json:"dry-run,omitzero"`
+}
+
+// Names picks out provisioned objects.
+type Names struct {
+	Peers       []pw.RouterID `json:"peers,omitempty"`
+	Routes      []pw.Prefix   `json:"routes,omitempty"`
+	Pseudowires []string      `json:"pseudowires,omitempty"`
+	Switches    []string      `json:"switches,omitempty"`
+}
+
+// Diff is what an Edit changes: an object that is added is only in New, one
+// that is deleted is only in Old, and one that is changed is in both.
+type Diff struct {
+	Old Document `json:"old"`
+	New Document `json:"new"`
+}

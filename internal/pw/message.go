@@ -1,0 +1,148 @@
+package pw
+
+// Kind is the kind of a label message.
+type Kind uint8
+
+// The five label messages (RFC 5036 §3.5.7-11), and the Notifications that concern pseudowires.
+const (
+	KindMapping Kind = iota + 1
+	KindRequest
+	KindWithdraw
+	KindRelease
+	KindAbort
+	KindNotification
+)
+
+func (k Kind) String() string {
+	return [...]string{"", "Mapping", "Request", "Withdraw", "Release", "Abort", "Notification"}[k]
+}
+
+// MessageID is an LDP message ID.
+type MessageID uint32
+
+// Message is an LDP message about pseudowires, free of its wire format.
+// Whatever it points to is never changed, so copies may be kept and shared.
+type Message struct {
+	Kind Kind
+	Peer RouterID // the sender, or the receiver
+	Mapping
+
+	// Code is in the Status TLV; zero leaves that TLV out.
+	Code Code
+	// Request is a Request's own ID as received. In a Mapping or an Abort it is the
+	// Label Request Message ID, and in a Notification the Request that is answered.
+	Request MessageID
+}
+
+// Mapping is what a Label Mapping says. The other messages use the parts that apply to them.
+type Mapping struct {
+	FEC   FEC
+	Label Label
+
+	Status    Status
+	HasStatus bool // there is a PW Status TLV
+
+	Params       Params // in the FEC element on FEC 128, in their own TLV on FEC 129
+	SwitchPoints SwitchPoints
+	Placement    *Placement // nil on a provisioned segment
+}
+
+// Equal reports whether two Mappings say the same, status aside.
+func (m *Mapping) Equal(o *Mapping) bool {
+	return m.FEC == o.FEC && m.Label == o.Label && m.HasStatus == o.HasStatus &&
+		m.Params == o.Params && m.SwitchPoints == o.SwitchPoints &&
+		(m.Placement == o.Placement || m.Placement != nil && o.Placement != nil && *m.Placement == *o.Placement)
+}
+
+// MS returns the MS-PW TLV, or nil if there is none.
+func (m *Mapping) MS() *MSPW {
+	if m.Placement == nil || m.Placement.MS.Instance == 0 && m.Placement.MS.Source == 0 {
+		return nil
+	}
+	return &m.Placement.MS
+}
+
+// Form is a FEC element type.
+type Form uint8
+
+// The FEC elements that concern pseudowires. Static is never on the wire.
+const (
+	Wildcard    Form = 0x01 // every FEC (RFC 5036 §3.4.1)
+	PWid        Form = 0x80 // FEC 128
+	Generalized Form = 0x81 // FEC 129
+	Static      Form = 0xFF
+)
+
+// Scope says how many pseudowires a FEC element names.
+type Scope uint8
+
+// The scopes.
+const (
+	One     Scope = iota
+	ByGroup       // info length 0 (RFC 8077 §6.3.2, §6.5)
+	ByType        // a Typed Wildcard (RFC 6667); Type may be AnyType
+)
+
+// FEC is a FEC element. The zero value means that the message has none.
+type FEC struct {
+	Form        Form
+	Scope       Scope
+	ControlWord bool
+	Type        Type
+	Group       GroupID // on FEC 129 the PW Group ID TLV, left out when zero
+	ID          ID      // FEC 128
+	AI          AI      // FEC 129, as the Mapping's sender wrote it
+}
+
+// Placement is the TLVs that dynamic placement adds. A zero field is left off the wire.
+type Placement struct {
+	MS            MSPW
+	Path          Hops  // Path Vector in travel order, SU-PE first
+	Requested     Rates // Bandwidth TLV (RFC 7267 §4.2)
+	Available     Rates // sent with Requested; nowhere else
+	ASPath        ASPath
+	Exclude       Hops
+	Excluding     bool // there is an exclude list, perhaps empty: the attempt seeks a backup
+	ExplicitRoute ExplicitRoute
+	// Transitive is the unknown TLVs with U=1 and F=1, headers included, to be relayed (RFC 5036 §3.3).
+	Transitive string
+}
+
+// MSPW is the MS-PW TLV (draft §5).
+type MSPW struct {
+	Flags    Flags
+	HopCount uint8
+	TTL      uint8
+	Priority uint8
+	Type     Type
+	ID       ID
+	Instance ID      // allocated per hop by the forward sender
+	Attempt  Attempt // numbered by the source
+	Path     PathID  // numbered by the target; zero is the whole instance
+	Source   RouterID
+	Target   RouterID
+}
+
+type (
+	// Attempt numbers a source's floods of one pseudowire.
+	Attempt uint16
+	// PathID numbers the paths that a target has answered.
+	PathID uint16
+	// Flags is the MS-PW TLV's flags.
+	Flags uint8
+)
+
+// The flags.
+const (
+	Reverse        Flags = 0x80 // the message travels towards the SU-PE
+	DisjointWanted Flags = 0x40
+	BackupWanted   Flags = 0x20
+	RoleConfigured Flags = 0x10
+)
+
+// Service identifies a dynamically placed pseudowire from end to end (draft §9.1.2).
+type Service struct {
+	Source, Target RouterID
+	ID             ID
+	AI             AI // FEC 129, as the source writes it
+}

@@ -1,0 +1,226 @@
+// Package report is what a PE says about itself. The JSON fields are a contract.
+package report
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// State is the state of a peer, pseudowire, path or cross-connect.
+type State string
+
+// The states.
+const (
+	Up       State = "up"
+	Down     State = "down"
+	Standby  State = "standby"
+	Disabled State = "disabled"
+)
+
+// Cause classifies a reason, for programs and for the troubleshooting page.
+type Cause string
+
+// The causes.
+const (
+	Waiting             Cause = "waiting"    // for the far end's Mapping
+	Installing          Cause = "installing" // being committed and installed
+	NoPeer              Cause = "no-peer"
+	PeerDown            Cause = "peer-down"
+	NoRoute             Cause = "no-route"
+	NoTunnel            Cause = "no-tunnel"
+	NoLabel             Cause = "no-label"
+	NoBandwidth         Cause = "no-bandwidth"
+	Refused             Cause = "refused"
+	TypeMismatch        Cause = "type-mismatch"
+	MTUMismatch         Cause = "mtu-mismatch"
+	ControlWordMismatch Cause = "control-word-mismatch"
+	AttachmentDown      Cause = "attachment-down"
+	RemoteFault         Cause = "remote-fault"
+	KernelRefused       Cause = "kernel-refused"
+	AdminDown           Cause = "disabled"
+)
+
+// Condition is a state and, unless that is up, why.
+type Condition struct {
+	State  State       `json:"state"`
+	Reason string      `json:"reason"`
+	Cause  Cause       `json:"cause,omitzero"`
+	At     pw.RouterID `json:"at,omitzero"` // the PE where the fault is, if known
+}
+
+// Count is how many there are, and how many of them are up.
+type Count struct {
+	Total int `json:"total"`
+	Up    int `json:"up"`
+}
+
+// Status sums up one member of a PE.
+type Status struct {
+	Ready       bool        `json:"ready"`
+	Reason      string      `json:"reason,omitzero"` // why it is not ready, or is stale
+	Role        string      `json:"role"`            // of the member that was asked
+	Stale       bool        `json:"stale,omitzero"`  // there is no leader to ask
+	Dataplane   string      `json:"dataplane"`
+	RouterID    pw.RouterID `json:"router_id"`
+	AS          pw.ASN      `json:"as,omitzero"`
+	Started     time.Time   `json:"started"`
+	Peers       Count       `json:"peers"`
+	Pseudowires Count       `json:"pseudowires"`
+	Switched    Count       `json:"switched"`
+	LabelsUsed  int         `json:"labels_used"`
+	LabelsTotal int         `json:"labels_total"`
+}
+
+// Peer is a peer's provisioning and live state.
+type Peer struct {
+	Address pw.RouterID `json:"address"`
+	Condition
+	Config   config.Peer   `json:"config"` // without the password
+	Session  Session       `json:"session"`
+	BFD      string        `json:"bfd,omitzero"` // the BFD session's state
+	Tunnel   Tunnel        `json:"tunnel"`
+	Helping  bool          `json:"helping,omitzero"` // its stale bindings are kept (RFC 3478)
+	Segments int           `json:"segments"`
+	Retained int           `json:"retained"` // its Mappings that nothing uses yet
+	Reserved pw.Bandwidth  `json:"reserved"`
+	Free     *pw.Bandwidth `json:"free"` // null if unlimited
+}
+
+// Session is the LDP session with a peer.
+type Session struct {
+	State        string          `json:"state"`         // RFC 5036 §2.5.4, in lower case
+	Role         string          `json:"role,omitzero"` // active or passive
+	Since        time.Time       `json:"since,omitzero"`
+	KeepAlive    config.Duration `json:"keepalive,omitzero"`
+	MD5          bool            `json:"md5"`
+	Capabilities []string        `json:"capabilities,omitempty"`
+	Addresses    []netip.Addr    `json:"addresses,omitempty"`
+	Sent         uint64          `json:"messages_sent"`
+	Received     uint64          `json:"messages_received"`
+	Flaps        uint64          `json:"flaps"`
+	Refusals     uint64          `json:"refusals"` // Hellos and connections that were refused
+	LastError    string          `json:"last_error,omitzero"`
+}
+
+// Tunnel is how frames reach a peer.
+type Tunnel struct {
+	Interface string     `json:"interface,omitzero"`
+	NextHop   netip.Addr `json:"next_hop,omitzero"`
+	Labels    []pw.Label `json:"labels,omitempty"`
+	MTU       int        `json:"mtu,omitzero"`
+	Fault     string     `json:"fault,omitzero"`
+}
+
+// Pseudowire is one end of a circuit.
+type Pseudowire struct {
+	Name string `json:"name"`
+	Condition
+	Config config.Pseudowire `json:"config"`
+	Role   string            `json:"role,omitzero"` // active or passive, where placed dynamically
+	// Protection is "protected" or "unprotected" if a backup is wanted.
+	Protection string    `json:"protection,omitzero"`
+	Local      End       `json:"local"`  // on the active path
+	Remote     End       `json:"remote"` // likewise; zero until the far end is heard
+	Paths      []Path    `json:"paths"`
+	Counters   *Counters `json:"counters,omitzero"` // only when one pseudowire is asked for
+	Events     []Event   `json:"events,omitempty"`  // likewise
+}
+
+// End is what one side of a segment advertised.
+type End struct {
+	Address     pw.RouterID `json:"address,omitzero"`
+	Label       pw.Label    `json:"label,omitzero"`
+	Type        pw.Type     `json:"type,omitzero"`
+	MTU         uint16      `json:"mtu,omitzero"`
+	ControlWord bool        `json:"control_word"`
+	Group       pw.GroupID  `json:"group,omitzero"`
+	Status      string      `json:"status,omitzero"`
+	StatusBits  pw.Status   `json:"status_bits"`
+	StatusTLV   bool        `json:"status_tlv"`
+	Description string      `json:"description,omitzero"`
+	FlowLabel   string      `json:"flow_label,omitzero"`
+	VCCV        string      `json:"vccv,omitzero"`
+}
+
+// Path is one way to the far end. A healthy path that is not active has the state standby.
+type Path struct {
+	Condition
+	Active      bool          `json:"active"`
+	Priority    int           `json:"priority"`
+	Hops        []pw.RouterID `json:"hops"` // the S-PEs, from here outwards
+	Peer        pw.RouterID   `json:"peer"`
+	LocalLabel  pw.Label      `json:"local_label,omitzero"`
+	RemoteLabel pw.Label      `json:"remote_label,omitzero"`
+}
+
+// Counters is a pseudowire's traffic. Sent is towards the far end.
+type Counters struct {
+	SentPackets     uint64 `json:"sent_packets"`
+	SentBytes       uint64 `json:"sent_bytes"`
+	SentDrops       uint64 `json:"sent_drops"`
+	ReceivedPackets uint64 `json:"received_packets"`
+	ReceivedBytes   uint64 `json:"received_bytes"`
+	ReceivedDrops   uint64 `json:"received_drops"`
+}
+
+// Switch is a cross-connect, provisioned or made by signalling.
+type Switch struct {
+	Name string `json:"name"` // signalling's are named "auto:N"
+	Condition
+	Signaling string         `json:"signaling"` // provisioned, ms-pw or aii
+	Config    *config.Switch `json:"config,omitzero"`
+	Source    pw.RouterID    `json:"source,omitzero"`
+	Target    pw.RouterID    `json:"target,omitzero"`
+	ID        pw.ID          `json:"id,omitzero"`
+	Segments  []Segment      `json:"segments"` // for signalling's, the upstream one first
+}
+
+// Segment is a cross-connect's share with one peer.
+type Segment struct {
+	Peer   pw.RouterID `json:"peer"`
+	FEC    string      `json:"fec"`
+	Path   pw.PathID   `json:"path,omitzero"`
+	Local  End         `json:"local"`
+	Remote End         `json:"remote"`
+	Stale  bool        `json:"stale,omitzero"`
+}
+
+// Event is a change of state.
+type Event struct {
+	Time time.Time `json:"time"`
+	Kind string    `json:"kind"` // peer, pseudowire, switch or cluster
+	Name string    `json:"name"`
+	Condition
+}
+
+// Lookup explains the choice of next hops for a target.
+type Lookup struct {
+	NextHops   []pw.RouterID `json:"next_hops"`
+	Candidates []Candidate   `json:"candidates"`
+}
+
+// Candidate is a peer that was considered as a next hop.
+type Candidate struct {
+	Peer    pw.RouterID `json:"peer"`
+	Source  string      `json:"source"`           // what proposed it, such as "route 198.51.100.0/24"
+	Dropped string      `json:"dropped,omitzero"` // why it cannot serve
+}
+
+// Member is one machine of the cluster.
+type Member struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	Voter   bool   `json:"voter"`
+	Leader  bool   `json:"leader"`
+	Alive   bool   `json:"alive"`
+}
+
+// Filter narrows a list. Zero fields match everything.
+type Filter struct {
+	Name  string
+	State State
+	Peer  pw.RouterID
+}
