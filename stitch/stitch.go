@@ -1,0 +1,75 @@
+// Package stitch makes the kernel forward what the records say: swaps as AF_MPLS
+// routes or in eBPF, and attachment circuits always in eBPF. No customer frame
+// passes through user space, and forwarding outlives the process.
+package stitch
+
+import (
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"strings"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// Backend says what swaps labels.
+type Backend uint8
+
+// The back ends.
+const (
+	Auto   Backend = iota // the one found running, else Kernel where AF_MPLS exists, else EBPF
+	Kernel                // AF_MPLS routes
+	EBPF                  // a tc program
+)
+
+var backendNames = [...]string{"auto", "kernel", "ebpf"}
+
+func (b Backend) String() string {
+	if int(b) < len(backendNames) {
+		return backendNames[b]
+	}
+	return fmt.Sprintf("back end %d", uint8(b))
+}
+
+// MarshalText writes the back end's name.
+func (b Backend) MarshalText() ([]byte, error) { return []byte(b.String()), nil }
+
+// UnmarshalText reads a back end's name, in any letter case.
+func (b *Backend) UnmarshalText(text []byte) error {
+	for i, name := range backendNames {
+		if strings.EqualFold(string(text), name) {
+			*b = Backend(i)
+			return nil
+		}
+	}
+	return fmt.Errorf("%q is not a data plane: use auto, kernel or ebpf", text)
+}
+
+// Config is a machine's data plane settings.
+type Config struct {
+	RouterID pw.RouterID
+	Backend  Backend
+	// Labels is the dynamic range. Static pseudowires may use labels outside it too.
+	Labels pw.LabelRange
+	// PopLabels are our own tunnel labels, where the penultimate hop does not pop.
+	PopLabels []pw.Label
+	Log       *slog.Logger
+}
+
+// State is what the kernel says. Its maps and slices are never changed, and must not be.
+type State struct {
+	Tunnels   map[pw.RouterID]pw.TunnelState
+	Ports     map[string]pw.Port  // every interface, by name
+	Failed    map[pw.Label]string // the Swaps and Ends that are not installed, and why
+	Routes    uint64              // grows when IP routes change
+	Addresses []netip.Addr        // the host's own, IPv4 only
+}
+
+// Probe is a VCCV packet that ended here (RFC 5085, RFC 6073 §9).
+type Probe struct {
+	Label   pw.Label // the pseudowire label that it arrived with
+	TTL     uint8
+	Payload []byte // what follows the label stack, the ACH included
+	Time    time.Time
+}
