@@ -1,0 +1,209 @@
+package api
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+)
+
+// route is one operation. It returns the value to answer with; nil means that
+// it has answered already or has nothing to say.
+type route struct {
+	method, path string
+	serve        serveFunc
+}
+
+const (
+	statusPath = "/v1/status"
+	eventsPath = "/v1/events"
+	backupPath = "/v1/cluster/backup"
+)
+
+var routes = []route{
+	{http.MethodGet, statusPath, get(Backend.Status)},
+	{http.MethodGet, eventsPath, serveEvents},
+	{http.MethodGet, "/v1/peers", list(redactedPeers)},
+	{http.MethodGet, "/v1/routes", all(Backend.Routes)},
+	{http.MethodGet, "/v1/routes/lookup", serveLookup},
+	{http.MethodGet, "/v1/pseudowires", list(Backend.Pseudowires)},
+	{http.MethodPost, "/v1/pseudowires/switchover", named(Backend.Switchover)},
+	{http.MethodGet, "/v1/switches", list(Backend.Switches)},
+	{http.MethodGet, "/v1/config", serveExport},
+	{http.MethodPost, "/v1/config", serveEdit},
+	{http.MethodPatch, "/v1/config", servePatch},
+	{http.MethodGet, "/v1/cluster/members", all(Backend.Members)},
+	{http.MethodDelete, "/v1/cluster/members", named(Backend.RemoveMember)},
+	{http.MethodPost, "/v1/cluster/step-down", serveStepDown},
+	{http.MethodGet, backupPath, serveBackup},
+	{http.MethodPost, "/v1/cluster/restore", serveRestore},
+}
+
+// local answers from b, whether or not it leads.
+func local(b Backend) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var allowed []string
+		for _, rt := range routes {
+			if rt.path != r.URL.Path {
+				continue
+			}
+			if rt.method == r.Method {
+				value, err := rt.serve(b, w, r)
+				respond(w, value, err)
+				return
+			}
+			allowed = append(allowed, rt.method)
+		}
+		if allowed == nil {
+			fail(w, refusal(http.StatusNotFound, "this daemon has no %q: is it older than the client?", r.URL.Path))
+			return
+		}
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		fail(w, refusal(http.StatusMethodNotAllowed, "%s takes %s", r.URL.Path, strings.Join(allowed, ", ")))
+	})
+}
+
+func respond(w http.ResponseWriter, value any, err error) {
+	if err != nil {
+		fail(w, err)
+	} else if value != nil {
+		writeJSON(w, http.StatusOK, value)
+	}
+}
+
+func writeJSON(w http.ResponseWriter, status int, value any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(value) // it fails only if the client has gone
+}
+
+// Error is a failure that the daemon reported and that is not a config.Faults.
+type Error struct {
+	Status  int // the HTTP status
+	Message string
+}
+
+func (e *Error) Error() string { return e.Message }
+
+func refusal(status int, format string, args ...any) error {
+	return &Error{status, fmt.Sprintf(format, args...)}
+}
+
+var faultStatus = [...]int{
+	config.Invalid: http.StatusBadRequest, config.NotFound: http.StatusNotFound, config.Conflict: http.StatusConflict,
+}
+
+func fail(w http.ResponseWriter, err error) {
+	status, failure := http.StatusInternalServerError, Failure{Error: err.Error()}
+	if faults, ok := errors.AsType[config.Faults](err); ok && len(faults) > 0 {
+		status, failure = faultStatus[faults[0].Kind], Failure{Error: faults[0].String(), Faults: faults}
+	} else if refused, ok := errors.AsType[*Error](err); ok {
+		status = refused.Status
+	} else if large, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		status, failure.Error = http.StatusRequestEntityTooLarge, fmt.Sprintf("the request is larger than %d MiB", large.Limit>>20)
+	}
+	writeJSON(w, status, failure)
+}
+
+type serveFunc = func(Backend, http.ResponseWriter, *http.Request) (any, error)
+
+func get[T any](read func(Backend, context.Context) (T, error)) serveFunc {
+	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) { return read(b, r.Context()) }
+}
+
+func all[T any](read func(Backend, context.Context) ([]T, error)) serveFunc {
+	return list(func(b Backend, ctx context.Context, _ report.Filter) ([]T, error) { return read(b, ctx) })
+}
+
+func list[T any](read func(Backend, context.Context, report.Filter) ([]T, error)) serveFunc {
+	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
+		query := r.URL.Query()
+		state, err := report.ParseState(query.Get("state"))
+		filter := report.Filter{Name: query.Get("name"), State: state}
+		if err := errors.Join(err, config.Parse(&filter.Peer, query.Get("peer"))); err != nil {
+			return nil, refusal(http.StatusBadRequest, "%v", err)
+		}
+		rows, err := read(b, r.Context(), filter)
+		if rows == nil {
+			rows = []T{}
+		}
+		return rows, err
+	}
+}
+
+func named(do func(Backend, context.Context, string) error) serveFunc {
+	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
+		name := r.URL.Query().Get("name")
+		if name == "" {
+			return nil, refusal(http.StatusBadRequest, "the parameter name is required")
+		}
+		return nil, do(b, r.Context(), name)
+	}
+}
+
+func redactedPeers(b Backend, ctx context.Context, filter report.Filter) ([]report.Peer, error) { //nolint:revive // shaped like a method expression
+	peers, err := b.Peers(ctx, filter)
+	peers = slices.Clone(peers)
+	for i := range peers {
+		peers[i].Config.Password = ""
+	}
+	return peers, err
+}
+
+func serveLookup(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
+	target, err := pw.ParsePrefix(r.URL.Query().Get("target"))
+	if err != nil {
+		return nil, refusal(http.StatusBadRequest, "target: %v", err)
+	}
+	return b.Lookup(r.Context(), target)
+}
+
+func serveEvents(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
+	events := b.Events(r.Context())
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	control, encoder := http.NewResponseController(w), json.NewEncoder(w)
+	_ = control.Flush() // a client that has gone ends the context
+	for event := range events {
+		if encoder.Encode(event) != nil || control.Flush() != nil {
+			break
+		}
+	}
+	return nil, nil
+}
+
+func serveStepDown(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
+	return nil, b.StepDown(r.Context())
+}
+
+// watchedWriter notes whether anything has been written.
+type watchedWriter struct {
+	io.Writer
+	written bool
+}
+
+func (w *watchedWriter) Write(p []byte) (int, error) {
+	w.written = true
+	return w.Writer.Write(p)
+}
+
+func serveBackup(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
+	w.Header().Set("Content-Type", "application/octet-stream")
+	out := &watchedWriter{Writer: w}
+	err := b.Backup(r.Context(), out)
+	if err != nil && out.written {
+		panic(http.ErrAbortHandler) // a cut connection is how the client learns that the backup is short
+	}
+	return nil, err
+}
+
+func serveRestore(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
+	return nil, b.Restore(r.Context(), http.MaxBytesReader(w, r.Body, maxBackup))
+}
