@@ -1,0 +1,93 @@
+package lab
+
+import (
+	"bytes"
+	"crypto/rand"
+	"encoding/binary"
+	"net"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+const (
+	typeOffset = 12
+	headerSize = 14
+	// Experimental is the EtherType that IEEE 802 keeps for local experiments.
+	Experimental = 0x88B5
+)
+
+// Frame is an Ethernet frame.
+type Frame struct {
+	Destination net.HardwareAddr // default: broadcast
+	Source      net.HardwareAddr
+	VLANs       []pw.VLAN // its 802.1Q tags, outermost first
+	Type        uint16
+	Payload     []byte
+}
+
+// NewFrame returns a frame like no other, with size bytes of payload.
+func NewFrame(size int, vlans ...pw.VLAN) Frame {
+	return Frame{Source: append([]byte{2}, random(5)...), VLANs: vlans, Type: Experimental, Payload: random(size)}
+}
+
+func random(n int) []byte {
+	b := make([]byte, n)
+	rand.Read(b)
+	return b
+}
+
+// Bytes returns the frame as on the wire.
+func (f Frame) Bytes() []byte {
+	b := bytes.Repeat([]byte{0xFF}, typeOffset)
+	copy(b, f.Destination)
+	copy(b[6:], f.Source)
+	for _, vlan := range f.VLANs {
+		b = binary.BigEndian.AppendUint32(b, unix.ETH_P_8021Q<<16|uint32(vlan))
+	}
+	return append(binary.BigEndian.AppendUint16(b, f.Type), f.Payload...)
+}
+
+func parseFrame(b []byte) Frame {
+	f := Frame{Destination: b[:6], Source: b[6:typeOffset]}
+	for b = b[typeOffset:]; len(b) >= 6 && binary.BigEndian.Uint16(b) == unix.ETH_P_8021Q; b = b[4:] {
+		f.VLANs = append(f.VLANs, pw.VLAN(binary.BigEndian.Uint16(b[2:])))
+	}
+	f.Type, f.Payload = binary.BigEndian.Uint16(b), b[2:]
+	return f
+}
+
+// Send writes a frame to one of the host's interfaces.
+func (h *Host) Send(name string, frame []byte) {
+	h.lab.t.Helper()
+	s := h.open(name, deaf)
+	defer s.Close()
+	_, err := s.Write(frame)
+	h.lab.Must(err)
+}
+
+// settle is how long a frame is waited for before it counts as lost. Links have
+// no delay, so it only has to cover a busy machine.
+const settle = time.Second
+
+// Deliver sends a frame and returns what reaches the other customer from its source address, or nil.
+func (c *Customer) Deliver(to *Customer, frame Frame) []byte {
+	c.lab.t.Helper()
+	s := to.open(CustomerInterface, arriving)
+	defer s.Close()
+	c.Send(CustomerInterface, frame.Bytes())
+	for deadline := time.Now().Add(settle); time.Now().Before(deadline) || s.drained() != nil; {
+		if s.drained() == nil {
+			c.lab.pause(time.Millisecond)
+			continue
+		}
+		got, err := s.receive()
+		c.lab.Must(err)
+		if bytes.Equal(parseFrame(got).Source, frame.Source) {
+			return got
+		}
+	}
+	return nil
+}

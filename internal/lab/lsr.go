@@ -1,0 +1,95 @@
+package lab
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/lab/ns"
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// Core is what lies between two PEs of one AS.
+type Core uint8
+
+// The kinds of core.
+const (
+	Direct Core = iota // a cable
+	PHP                // a P router that pops the tunnel label
+	NoPHP              // a P router that swaps it, for the PE to pop
+)
+
+func (c Core) String() string { return [...]string{"direct", "PHP", "no PHP"}[c] }
+
+// TunnelLabel is the label that leads to a PE through a P router.
+func TunnelLabel(to pw.RouterID) pw.Label { return 1000 + pw.Label(uint8(to)) }
+
+// PopLabel is the tunnel label that a PE receives and pops itself, with NoPHP.
+func PopLabel(at pw.RouterID) pw.Label { return 2000 + pw.Label(uint8(at)) }
+
+// Tunnel joins two PEs across the given core, and returns its P router, if it has one.
+// The PEs must not be running yet; AddPeer gives them the labels.
+func (l *Lab) Tunnel(a, b *PE, core Core) *Host {
+	l.t.Helper()
+	if core == Direct {
+		l.Connect(a, b)
+		return nil
+	}
+	p := l.Host("p-" + a.Name + "-" + b.Name)
+	l.Connect(a, p)
+	l.Connect(b, p)
+	l.noteAdjacent(a, b)
+	for from, to := range map[*PE]*PE{a: b, b: a} {
+		from.RouteTo(to.ID, p)
+		from.tunnels[to.ID] = []string{"--via", l.Link(from, p).Address(p).String(), "--tunnel-labels", fmt.Sprint(TunnelLabel(to.ID))}
+		out := pw.ImplicitNull
+		if core == NoPHP {
+			out = PopLabel(to.ID)
+			to.popsLabel = true
+		}
+		p.switchLabel(from.Host, to.Host, TunnelLabel(to.ID), out)
+	}
+	return p
+}
+
+// switchLabel makes the host an LSR for one label: with AF_MPLS where the kernel has it, else in this process.
+func (h *Host) switchLabel(from, to *Host, in, out pw.Label) {
+	l := h.lab
+	l.t.Helper()
+	ingress, egress := l.Link(h, from), l.Link(h, to)
+	own := h.Interface(egress.Interface(h))
+	if ns.HasMPLS() {
+		l.Must(h.Sysctl("net/mpls/platform_labels", "4096"))
+		l.Must(h.Sysctl("net/mpls/conf/"+ingress.Interface(h)+"/input", "1"))
+		label := int(in)
+		route := &netlink.Route{
+			LinkIndex: own.Index, MPLSDst: &label,
+			Via: &netlink.Via{AddrFamily: unix.AF_INET, Addr: egress.Address(to).AsSlice()},
+		}
+		if out != pw.ImplicitNull {
+			route.NewDst = &netlink.MPLSDestination{Labels: []int{int(out)}}
+		}
+		l.Must(h.Netlink.RouteAdd(route))
+		return
+	}
+	header := Frame{Destination: to.Interface(egress.Interface(to)).HardwareAddr, Source: own.HardwareAddr, Type: unix.ETH_P_MPLS_UC}.Bytes()
+	output := h.open(own.Name, deaf)
+	h.open(ingress.Interface(h), arriving).each(func(b []byte) {
+		frame := parseFrame(b)
+		if frame.Type != unix.ETH_P_MPLS_UC || len(frame.Payload) < 4 {
+			return
+		}
+		entry := binary.BigEndian.Uint32(frame.Payload)
+		if pw.Label(entry>>12) != in || uint8(entry) <= 1 {
+			return
+		}
+		next := slices.Clone(header)
+		if out != pw.ImplicitNull {
+			next = binary.BigEndian.AppendUint32(next, uint32(out)<<12|(entry&0xFFF-1))
+		}
+		_, _ = output.Write(append(next, frame.Payload[4:]...)) // a router drops what it cannot send
+	})
+}

@@ -1,0 +1,208 @@
+package lab
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// StreamInterval is the time between a Stream's frames, in each direction.
+const StreamInterval = time.Millisecond
+
+// Stream is numbered frames flowing both ways between two customers.
+type Stream struct {
+	lab   *Lab
+	flows [2]*flow
+	halt  func() // stops the sending
+}
+
+// Tally is what became of a Stream's frames.
+type Tally struct {
+	Sent       int `json:"sent"`
+	Lost       int `json:"lost"`
+	Duplicated int `json:"duplicated"`
+	// Misdelivered counts other streams' frames that arrived here, and this one's that arrived with the wrong tags.
+	Misdelivered int `json:"misdelivered"`
+	// LongestGap is the longest time from sending a lost frame to sending one that arrived.
+	LongestGap time.Duration `json:"longest_gap_ns"`
+}
+
+// Perfect reports whether each frame arrived once, and nothing else did.
+func (t Tally) Perfect() bool { return t.Sent > 0 && t.Lost+t.Duplicated+t.Misdelivered == 0 }
+
+func (t Tally) String() string {
+	return fmt.Sprintf("%d sent, %d lost, %d duplicated, %d misdelivered, longest gap %v",
+		t.Sent, t.Lost, t.Duplicated, t.Misdelivered, t.LongestGap.Round(100*time.Microsecond))
+}
+
+// flow is one direction of a Stream.
+type flow struct {
+	id       uint32
+	from, to *Customer
+	out, in  *packetSocket
+	done     <-chan struct{} // closed when in has no reader any more
+
+	mu           sync.Mutex
+	sent         []time.Time
+	arrivals     []int // how often each frame arrived
+	newest       int   // the highest number that arrived, or -1
+	misdelivered int
+}
+
+// A stream's frame holds streamMagic, the flow's ID and the frame's number, padded to Ethernet's minimum.
+const (
+	streamMagic   = 0x6D73707773747265
+	streamPayload = 46
+)
+
+// Stream starts a stream. It does not wait for frames to arrive.
+func (l *Lab) Stream(a, b *Customer) *Stream {
+	l.t.Helper()
+	s := &Stream{lab: l}
+	atA, atB := a.open(CustomerInterface, arriving), b.open(CustomerInterface, arriving)
+	for i, f := range []*flow{{from: a, to: b, out: atA, in: atB}, {from: b, to: a, out: atB, in: atA}} {
+		l.streams++
+		f.id, f.newest, s.flows[i] = l.streams, -1, f
+		f.done = f.in.each(f.receive)
+	}
+	stop := make(chan struct{})
+	var sender sync.WaitGroup
+	sender.Go(func() {
+		ticker := time.NewTicker(StreamInterval)
+		defer ticker.Stop()
+		for {
+			s.flows[0].send()
+			s.flows[1].send()
+			select {
+			case <-ticker.C:
+			case <-stop:
+				return
+			}
+		}
+	})
+	s.halt = sync.OnceFunc(func() {
+		close(stop)
+		sender.Wait()
+	})
+	l.t.Cleanup(s.halt)
+	return s
+}
+
+func (c *Customer) tags() []pw.VLAN {
+	if c.vlan == 0 {
+		return nil
+	}
+	return []pw.VLAN{c.vlan}
+}
+
+func numbered(id, number uint32) []byte {
+	payload := make([]byte, streamPayload)
+	binary.BigEndian.PutUint64(payload, streamMagic)
+	binary.BigEndian.PutUint32(payload[8:], id)
+	binary.BigEndian.PutUint32(payload[12:], number)
+	return payload
+}
+
+func (f *flow) send() {
+	f.mu.Lock()
+	number := len(f.sent)
+	f.sent, f.arrivals = append(f.sent, time.Now()), append(f.arrivals, 0)
+	f.mu.Unlock()
+	// Unicast, so that a customer's switch has to learn where the far end is.
+	frame := Frame{Destination: f.to.mac(), Source: f.from.mac(), VLANs: f.from.tags(), Type: Experimental, Payload: numbered(f.id, uint32(number))}
+	_, _ = f.out.Write(frame.Bytes()) // a frame that cannot be sent is lost
+}
+
+func (f *flow) receive(b []byte) {
+	frame := parseFrame(b)
+	if frame.Type != Experimental || len(frame.Payload) < streamPayload || binary.BigEndian.Uint64(frame.Payload) != streamMagic {
+		return
+	}
+	ours, here := binary.BigEndian.Uint32(frame.Payload[8:]) == f.id, slices.Equal(frame.VLANs, f.to.tags())
+	number := int(binary.BigEndian.Uint32(frame.Payload[12:]))
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case ours && here && number < len(f.arrivals):
+		f.arrivals[number]++
+		f.newest = max(f.newest, number)
+	case ours || here:
+		f.misdelivered++
+	}
+}
+
+// progress returns how many frames were sent, and the highest number that arrived.
+func (f *flow) progress() (sent, newest int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return len(f.sent), f.newest
+}
+
+// Flowing waits until fifty frames in a row, all sent after the call, have crossed in each direction.
+func (s *Stream) Flowing() {
+	s.lab.t.Helper()
+	const run = 50
+	for _, f := range s.flows {
+		first, _ := f.progress()
+		s.lab.Wait(fmt.Sprintf("frames to flow from %s to %s", f.from.Name, f.to.Name), func() error {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			if start := f.newest + 1 - run; start < first || slices.Contains(f.arrivals[start:f.newest+1], 0) {
+				return fmt.Errorf("the last to arrive was number %d of %d", f.newest+1, len(f.sent))
+			}
+			return nil
+		})
+	}
+}
+
+// Stop ends the stream and returns its tally, over both directions.
+func (s *Stream) Stop() Tally {
+	s.lab.t.Helper()
+	s.halt()
+	deadline := time.Now().Add(settle)
+	var t Tally
+	for _, f := range s.flows {
+		for sent, newest := f.progress(); newest < sent-1 && time.Now().Before(deadline); sent, newest = f.progress() {
+			s.lab.pause(StreamInterval)
+		}
+	}
+	for _, f := range s.flows {
+		s.lab.Wait("the stream's reader to catch up", f.in.drained)
+		f.in.Close()
+		<-f.done
+		f.addTo(&t)
+	}
+	return t
+}
+
+func (f *flow) addTo(t *Tally) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.Sent += len(f.sent)
+	t.Misdelivered += f.misdelivered
+	gap := 0 // the first frame after the last that arrived
+	for i, n := range f.arrivals {
+		t.LongestGap = max(t.LongestGap, f.sent[i].Sub(f.sent[gap]))
+		if n == 0 {
+			t.Lost++
+		} else {
+			t.Duplicated += n - 1
+			gap = i + 1
+		}
+	}
+}
+
+// Blocked returns an error unless no frame crosses between two customers, in either direction.
+func (l *Lab) Blocked(a, b *Customer) error {
+	l.t.Helper()
+	s := l.Stream(a, b)
+	l.pause(20 * StreamInterval)
+	if t := s.Stop(); t.Lost != t.Sent || t.Misdelivered != 0 {
+		return fmt.Errorf("frames cross between %s and %s: %v", a.Name, b.Name, t)
+	}
+	return nil
+}
