@@ -1,0 +1,120 @@
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+)
+
+func equal[V any](t *testing.T, what string, got, want V) {
+	t.Helper()
+	if diff := cmp.Diff(want, got); diff != "" {
+		t.Errorf("%s (-want +got):\n%s", what, diff)
+	}
+}
+
+// mentions checks that text holds each of the parts, as printed.
+func mentions(t *testing.T, text string, parts ...any) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, fmt.Sprint(part)) {
+			t.Errorf("no %q in:\n%s", fmt.Sprint(part), text)
+		}
+	}
+}
+
+func ids(pes ...*lab.PE) []pw.RouterID {
+	list := []pw.RouterID{}
+	for _, pe := range pes {
+		list = append(list, pe.ID)
+	}
+	return list
+}
+
+// working returns a network on which the pseudowire "acme", with ID 42, is up and carries frames.
+func working(n *lab.Network, flags ...any) *lab.Network {
+	n.Up().Add("acme", append([]any{"--id 42"}, flags...)...)
+	carries(n, "acme")
+	return n
+}
+
+// carries waits for a pseudowire to be up, and then expects the first ping to cross it.
+func carries(n *lab.Network, name string) {
+	n.WaitUp(name)
+	n.Must(n.CE1.Ping(n.CE2))
+}
+
+// carriesTCP checks a bulk transfer in each direction.
+func carriesTCP(n *lab.Network) {
+	for _, ends := range [][2]*lab.Customer{{n.CE1, n.CE2}, {n.CE2, n.CE1}} {
+		_, err := ends[0].Transfer(ends[1], 2<<20)
+		n.Must(err)
+	}
+}
+
+// across runs f under a stream between the two customers, from before it until frames flow after it.
+func across(n *lab.Network, f func()) lab.Tally {
+	stream := n.Stream(n.CE1, n.CE2)
+	stream.Flowing()
+	f()
+	stream.Flowing()
+	return stream.Stop()
+}
+
+// hitless checks that f costs the customers no frame.
+func hitless(t *testing.T, n *lab.Network, what string, f func()) {
+	t.Helper()
+	if tally := across(n, f); !tally.Perfect() {
+		t.Errorf("%s: %v", what, tally)
+	}
+}
+
+// survives checks that frames flow again after f, and that none was duplicated or misdelivered.
+func survives(t *testing.T, n *lab.Network, what string, f func()) {
+	t.Helper()
+	if tally := across(n, f); tally.Duplicated+tally.Misdelivered != 0 {
+		t.Errorf("%s: %v", what, tally)
+	}
+}
+
+// waitClean waits until the PEs hold no cross-connect, label, reservation or MPLS route for any pseudowire.
+func waitClean(l *lab.Lab, pes ...*lab.PE) {
+	for _, pe := range pes {
+		pe.WaitStatus("no cross-connect and no label", func(s report.Status) bool { return s.Switched.Total == 0 && s.LabelsUsed == 0 })
+		l.Wait(pe.Name+" to hold nothing", func() error {
+			var peers []report.Peer
+			pe.JSON(&peers, "peer list")
+			if i := slices.IndexFunc(peers, func(p report.Peer) bool { return p.Segments+p.Retained != 0 || p.Reserved != 0 }); i >= 0 {
+				return fmt.Errorf("it has %+v", peers[i])
+			}
+			if labels := swapLabels(pe); len(labels) > 0 {
+				return fmt.Errorf("the kernel swaps %v", labels)
+			}
+			return nil
+		})
+	}
+}
+
+// swapLabels returns the PE's own labels that have AF_MPLS routes, in order.
+func swapLabels(pe *lab.PE) (labels []pw.Label) {
+	for _, route := range pe.MPLSRoutes() {
+		if label := pw.Label(*route.MPLSDst); pe.Labels().Contains(label) {
+			labels = append(labels, label)
+		}
+	}
+	slices.Sort(labels)
+	return labels
+}
+
+// activeSegments returns each hop of the path on which U1 sends.
+func activeSegments(n *lab.Network, name string) []lab.Segment {
+	active, _ := lab.Paths(n.U1.WaitUp(name))
+	return n.U1.Segments(*active)
+}
