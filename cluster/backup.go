@@ -1,0 +1,109 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/netip"
+
+	"github.com/hashicorp/raft"
+)
+
+var errRestored = errors.New("a backup was restored")
+
+// Backup writes every committed record. Only the leader can, so that a backup
+// is never stale. The records are not encrypted.
+func (c *Cluster) Backup(ctx context.Context, w io.Writer) error {
+	t, err := c.liveTerm(ctx)
+	if err != nil {
+		return err
+	}
+	if err := t.Verify(ctx); err != nil {
+		return err
+	}
+	stream := newStreamWriter(w, backupMagic, c.routerID.AsSlice())
+	stream.records(c.fsm.view())
+	return stream.close()
+}
+
+// Restore replaces every record with a backup's, on the leader. The backup is
+// checked whole first. It ends the Term, and the next one has the new records.
+// The membership stays as it is.
+func (c *Cluster) Restore(ctx context.Context, r io.Reader) error {
+	b, err := readBackup(r, c.routerID)
+	if err != nil {
+		return fmt.Errorf("cannot use the backup: %w", err)
+	}
+	// It goes through the log: Raft's own Restore panics when the disk fails.
+	return c.inOffice(ctx, func(t *Term) error {
+		defer t.end(errRestored)
+		return t.seal(ctx, b)
+	})
+}
+
+func readBackup(r io.Reader, routerID netip.Addr) (*batch, error) {
+	b := newBatch(entryReplace)
+	return b, readStream(r, backupMagic, func(kind blockKind, body []byte) error {
+		switch kind {
+		case blockHeader:
+			if id, _ := netip.AddrFromSlice(body); id != routerID {
+				return fmt.Errorf("it is of router ID %s, not %s", id, routerID)
+			}
+		case blockRecords:
+			for c := range changesIn(body) {
+				b.add(c.Key, c.Value)
+			}
+			if b.size > maxQueued {
+				return fmt.Errorf("it is over the limit of %d MiB", maxQueued>>20)
+			}
+		default:
+			return unexpectedBlock(kind)
+		}
+		return nil
+	})
+}
+
+// Recover makes a stopped member's directory a cluster of one, for when a
+// quorum is lost for good. It keeps all that this member has stored, committed
+// or not. The old members are refused until they join with empty directories.
+func Recover(dir string) error {
+	d, err := lockDir(dir)
+	if err == nil {
+		err = errors.Join(d.recover(), d.close())
+	}
+	if err != nil {
+		return fmt.Errorf("data directory %s: %w", dir, err)
+	}
+	return nil
+}
+
+func (d *dataDir) recover() error {
+	errEmpty := errors.New("it holds nothing to recover")
+	id, err := d.readIdentity()
+	if err != nil {
+		return err
+	}
+	if id.Cluster == "" {
+		return errEmpty
+	}
+	f, conf := newFSM(), raft.DefaultConfig()
+	conf.Logger = raftLogger(slog.New(slog.DiscardHandler))
+	if err := d.load(f, conf.Logger); err != nil {
+		return err
+	}
+	if last, err := d.store.LastIndex(); err == nil && last == 0 && f.Index == 0 {
+		return errEmpty
+	}
+	// The identity goes first: after a crash, the member then waits for another
+	// try, where the other order would let it lead the old members astray.
+	id.Cluster, id.Member = randomID(), raft.ServerID(randomID())
+	if err := d.writeIdentity(id); err != nil {
+		return err
+	}
+	conf.LocalID = id.Member
+	self := peer{id: id.Member, name: id.Name}.server()
+	_, offline := raft.NewInmemTransport(self.Address)
+	return raft.RecoverCluster(conf, f, d.store, d.store, d.snapshots, offline, raft.Configuration{Servers: []raft.Server{self}})
+}

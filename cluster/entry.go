@@ -1,0 +1,124 @@
+package cluster
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+)
+
+// formatVersion numbers the data directory, log entries, snapshots, backups
+// and the protocol between members.
+const formatVersion = 1
+
+var (
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	errNewer   = errors.New("written by a newer version of mspw")
+)
+
+func checkVersion(v int) error {
+	switch {
+	case v > formatVersion:
+		return fmt.Errorf("%w (format %d; this one reads format %d)", errNewer, v, formatVersion)
+	case v < 1:
+		return fmt.Errorf("unknown format %d", v)
+	}
+	return nil
+}
+
+type entryKind uint8
+
+const (
+	entryBegin   entryKind = iota + 1 // starts a Term, which this entry's index names
+	entryPart                         // changes that wait for the rest of their commit
+	entryCommit                       // the last changes of a commit
+	entryReplace                      // the same, but all earlier records go first
+	entryRemove                       // bars a member from coming back
+)
+
+// entry is a command in the Raft log:
+//
+//	format:8, kind:8, term:64, sequence:64, body
+type entry struct {
+	kind     entryKind
+	term     uint64
+	sequence uint64
+	body     []byte
+}
+
+const (
+	entryHeader = 18
+
+	// partSize keeps entries well under the 512 KiB that Raft is made for.
+	partSize = 256 << 10
+)
+
+func (e entry) putHeader(b []byte) {
+	b[0], b[1] = formatVersion, byte(e.kind)
+	binary.BigEndian.PutUint64(b[2:], e.term)
+	binary.BigEndian.PutUint64(b[10:], e.sequence)
+}
+
+func (e entry) encode() []byte {
+	b := append(make([]byte, entryHeader), e.body...)
+	e.putHeader(b)
+	return b
+}
+
+func decodeEntry(b []byte) (entry, error) {
+	if len(b) < entryHeader {
+		return entry{}, fmt.Errorf("an entry of %d bytes is too short", len(b))
+	}
+	if err := checkVersion(int(b[0])); err != nil {
+		return entry{}, err
+	}
+	e := entry{entryKind(b[1]), binary.BigEndian.Uint64(b[2:]), binary.BigEndian.Uint64(b[10:]), b[entryHeader:]}
+	switch e.kind {
+	case entryBegin:
+		return e, nil
+	case entryPart, entryCommit, entryReplace:
+		return e, checkChanges(e.body)
+	case entryRemove:
+		if len(e.body) != memberIDLength {
+			return e, fmt.Errorf("a member ID of %d bytes", len(e.body))
+		}
+		return e, nil
+	}
+	return e, fmt.Errorf("unknown kind of entry %d", e.kind)
+}
+
+// batch is changes that land together, encoded as log entries whose headers are still blank.
+type batch struct {
+	parts [][]byte
+	size  int
+	last  entryKind
+
+	done chan struct{}
+	err  error // set before done is closed
+}
+
+func newBatch(last entryKind) *batch {
+	return &batch{parts: [][]byte{make([]byte, entryHeader, 1024)}, last: last, done: make(chan struct{})}
+}
+
+func (b *batch) add(key Key, value []byte) {
+	const maxOverhead = 1 + 2*binary.MaxVarintLen64
+	part := b.parts[len(b.parts)-1]
+	if len(part) > entryHeader && len(part)+maxOverhead+len(value) > partSize {
+		part = make([]byte, entryHeader, partSize)
+		b.parts = append(b.parts, nil)
+	}
+	grown := appendChange(part, key, value)
+	b.parts[len(b.parts)-1] = grown
+	b.size += len(grown) - len(part)
+}
+
+func (b *batch) wait() error {
+	<-b.done
+	return b.err
+}
+
+func (b *batch) finish(err error) {
+	b.parts, b.err = nil, err
+	close(b.done)
+}

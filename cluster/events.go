@@ -1,0 +1,119 @@
+package cluster
+
+import "iter"
+
+// Event tells the reader of [Cluster.Events] about the records. It holds either
+// Records or Changes. The first one, and the first after a Term, holds Records.
+type Event struct {
+	// Term, if not nil, says that this member now leads. Records is then
+	// everything committed before it.
+	Term *Term
+
+	// Records, if not nil, is the whole state and replaces all that was told
+	// before. It comes only once the member has caught up with a leader. Tables
+	// come in ascending order, and the records within one in any order.
+	Records iter.Seq2[Key, []byte]
+
+	// Changes is what the leader has committed since the last event, as whole
+	// commits in their order. A Term's own commits are not reported.
+	Changes []Change
+}
+
+// A reader that falls further behind than this gets Records instead of Changes.
+const (
+	maxBacklog = 64 << 20
+	changeSize = 64
+)
+
+// feed is what the reader has not been told yet. fsm.mu guards it.
+type feed struct {
+	term    *Term // waiting to be announced
+	told    bool  // the reader has had Records, and changes bring it up to date
+	changes []Change
+	size    int
+	wake    wakeup
+}
+
+func (f *feed) reset() {
+	f.told, f.changes, f.size = false, nil, 0
+}
+
+func (f *feed) add(c Change) {
+	if !f.told || c.Value == nil && c.Old == nil {
+		return
+	}
+	f.changes = append(f.changes, c)
+	if f.size += changeSize + len(c.Value) + len(c.Old); f.size > maxBacklog {
+		f.reset()
+	}
+}
+
+// goal is what a leader had committed when this member first heard from it.
+type goal struct{ raftTerm, index uint64 }
+
+// follow notes a leader's commit index.
+func (f *fsm) follow(raftTerm, committed uint64) {
+	if g := f.goal.Load(); g == nil || g.raftTerm < raftTerm {
+		f.goal.Store(&goal{raftTerm, committed})
+		f.feed.wake.signal()
+	}
+}
+
+// caughtUp also asks for the beginning of that leader's Term, because a new
+// leader's commit index is stale until it has committed something itself.
+func (f *fsm) caughtUp() bool {
+	g := f.goal.Load()
+	return g != nil && f.RaftTerm == g.raftTerm && f.Index >= g.index
+}
+
+// announce queues a Term's event in place of anything not yet told.
+func (f *fsm) announce(t *Term) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.feed.reset()
+	f.feed.term = t
+	f.feed.wake.signal()
+}
+
+func (f *fsm) nextEvent() (e Event, ok bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	switch {
+	case f.feed.term != nil:
+		e = Event{Term: f.feed.term, Records: f.records.view()}
+		f.feed.term = nil
+	case !f.feed.told && f.caughtUp():
+		e = Event{Records: f.records.view()}
+		f.feed.told = true
+	case len(f.feed.changes) > 0:
+		e = Event{Changes: f.feed.changes}
+		f.feed.changes, f.feed.size = nil, 0
+	default:
+		return e, false
+	}
+	return e, true
+}
+
+// Events returns the channel that tells of records and leadership. It has one
+// reader, which may be slow. It is never closed.
+func (c *Cluster) Events() <-chan Event { return c.events }
+
+func (c *Cluster) deliver() {
+	for c.ctx.Err() == nil {
+		e, ok := c.fsm.nextEvent()
+		if !ok {
+			c.fsm.feed.wake.wait(c.ctx)
+			continue
+		}
+		var over <-chan struct{}
+		if e.Term != nil {
+			over = e.Term.Done()
+		}
+		select {
+		case c.events <- e:
+		case <-over:
+			e.Term.Release() // nobody has acted on it
+		case <-c.ctx.Done():
+		}
+	}
+}

@@ -1,0 +1,195 @@
+package cluster
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io"
+	"iter"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/raft"
+)
+
+// position is how far the log has been applied. It is a snapshot's header.
+type position struct {
+	Index    uint64 // Raft's own applied index runs ahead of the state machine
+	RaftTerm uint64 // in which the latest Term began
+	Term     uint64 // the index of the entry that began it
+	Sequence uint64 // of its last entry
+}
+
+// fsm is Raft's state machine. It has no side effects, so replay is harmless.
+type fsm struct {
+	mu sync.Mutex
+	position
+	records tables
+	parts   [][]byte // of a commit whose last entry is yet to come
+	logged  int      // bytes of log since the last snapshot
+	feed    feed
+
+	// These are read without mu, which a huge commit holds for long.
+	removed atomic.Pointer[[]raft.ServerID]
+	goal    atomic.Pointer[goal]
+
+	snapshotDue wakeup
+}
+
+const (
+	// A snapshot is due when the log exceeds the records by logSlack.
+	logSlack = 16 << 20
+	// entryCost is added to each entry's size, to bound their number as well.
+	entryCost = 1024
+)
+
+var errFenced = errors.New("a later leader has taken over")
+
+func newFSM() *fsm {
+	f := &fsm{snapshotDue: newWakeup(), feed: feed{wake: newWakeup()}}
+	f.removed.Store(new([]raft.ServerID))
+	return f
+}
+
+// Apply returns nil, an error, or for entryBegin the new position.
+func (f *fsm) Apply(log *raft.Log) any {
+	e, err := decodeEntry(log.Data)
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.advance(log.Index, len(log.Data))
+	switch {
+	case err != nil:
+		return err
+	case e.kind == entryBegin:
+		f.RaftTerm, f.Term, f.Sequence, f.parts = log.Term, log.Index, 0, nil
+		return f.position
+	case e.kind == entryRemove:
+		removed := append(slices.Clone(*f.removed.Load()), raft.ServerID(e.body))
+		f.removed.Store(&removed)
+		return nil
+	case log.Term != f.RaftTerm || e.term != f.Term || e.sequence != f.Sequence+1:
+		// Either its Term is over, or an entry before it was lost.
+		return errFenced
+	}
+	f.Sequence++
+	f.parts = append(f.parts, e.body)
+	if e.kind == entryReplace {
+		f.records = tables{}
+		f.feed.reset()
+	}
+	if e.kind != entryPart {
+		f.commit()
+	}
+	return nil
+}
+
+func (f *fsm) commit() {
+	for _, part := range f.parts {
+		for c := range changesIn(part) {
+			c.Old = f.records.set(c)
+			f.feed.add(c)
+		}
+	}
+	f.parts = nil
+}
+
+// StoreConfiguration keeps the index moving over changes of membership.
+func (f *fsm) StoreConfiguration(index uint64, _ raft.Configuration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.advance(index, 0)
+}
+
+func (f *fsm) advance(index uint64, size int) {
+	f.Index = index
+	if f.logged += size + entryCost; f.logged > logSlack+f.records.bytes {
+		f.snapshotDue.signal()
+	}
+	f.feed.wake.signal()
+}
+
+func (f *fsm) isRemoved(id raft.ServerID) bool {
+	return slices.Contains(*f.removed.Load(), id)
+}
+
+func (f *fsm) view() iter.Seq2[Key, []byte] {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.records.view()
+}
+
+type snapshot struct {
+	position
+	records iter.Seq2[Key, []byte]
+	parts   [][]byte
+	removed []raft.ServerID
+}
+
+func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.logged = 0
+	f.snapshotDue.clear()
+	return &snapshot{f.position, f.records.view(), slices.Clone(f.parts), *f.removed.Load()}, nil
+}
+
+// Persist leaves closing or cancelling the sink to Raft.
+func (s *snapshot) Persist(sink raft.SnapshotSink) error { return s.writeTo(sink) }
+
+func (s *snapshot) Release() {}
+
+func (s *snapshot) writeTo(w io.Writer) error {
+	header, err := binary.Append(nil, binary.BigEndian, s.position)
+	if err != nil {
+		return err
+	}
+	stream := newStreamWriter(w, snapshotMagic, header)
+	stream.records(s.records)
+	for _, part := range s.parts {
+		stream.block(blockPart, part)
+	}
+	for _, id := range s.removed {
+		stream.block(blockRemoved, []byte(id))
+	}
+	return stream.close()
+}
+
+// Restore replaces everything or, on an error, nothing.
+func (f *fsm) Restore(r io.ReadCloser) error {
+	var (
+		at      position
+		records tables
+		parts   [][]byte
+		removed []raft.ServerID
+	)
+	err := readStream(r, snapshotMagic, func(kind blockKind, body []byte) (err error) {
+		switch kind {
+		case blockHeader:
+			_, err = binary.Decode(body, binary.BigEndian, &at)
+		case blockRecords:
+			for c := range changesIn(body) {
+				records.set(c)
+			}
+		case blockPart:
+			parts = append(parts, bytes.Clone(body))
+		case blockRemoved:
+			removed = append(removed, raft.ServerID(body))
+		default:
+			err = unexpectedBlock(kind)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.position, f.records, f.parts, f.logged = at, records, parts, 0
+	f.removed.Store(&removed)
+	f.goal.Store(nil) // the leader is further on than its snapshot
+	f.feed.reset()
+	return nil
+}

@@ -1,0 +1,225 @@
+package cluster
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"maps"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+)
+
+// gossip is the set of members that memberlist holds to be alive. A node's name
+// there includes its ID and address, so a member that moves or is rebuilt is a
+// new node, and never in conflict with what it was.
+type gossip struct {
+	mu    sync.Mutex
+	alive map[peer]struct{}
+}
+
+// NotifyJoin runs under memberlist's lock, as do the next two.
+func (g *gossip) NotifyJoin(n *memberlist.Node) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.alive[parsePeer(n.Name)] = struct{}{}
+}
+
+func (g *gossip) NotifyLeave(n *memberlist.Node) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	delete(g.alive, parsePeer(n.Name))
+}
+
+func (g *gossip) NotifyUpdate(*memberlist.Node) {}
+
+func (g *gossip) peers() []peer {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return slices.Collect(maps.Keys(g.alive))
+}
+
+func (g *gossip) sees(p peer) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	_, ok := g.alive[p]
+	return ok
+}
+
+// locate returns p, unless that is gone and the same member is alive under another name or address.
+func (g *gossip) locate(p peer) peer {
+	if !g.sees(p) {
+		for _, q := range g.peers() {
+			if q.id == p.id {
+				return q
+			}
+		}
+	}
+	return p
+}
+
+const rejoinInterval = 500 * time.Millisecond
+
+// probe greets the addresses to join. It returns nil if one is of this member's
+// cluster, or else the refusals, if any.
+func (c *Cluster) probe() error {
+	results := make(chan error, len(c.seeds))
+	for _, address := range c.seeds {
+		go func() {
+			conn, err := c.network.dial(c.ctx, forProbe, address, "")
+			if err == nil {
+				_ = conn.Close()
+			}
+			results <- err
+		}()
+	}
+	var worst error
+	for range c.seeds {
+		err := <-results
+		if err == nil {
+			return nil
+		}
+		if !errors.Is(worst, errRefused) {
+			worst = err
+		}
+	}
+	return worst
+}
+
+// runGossip takes part in gossip until the member closes.
+func (c *Cluster) runGossip() {
+	for c.network.greeter.own().Cluster == "" {
+		if c.setJoinError(c.probe()); !sleep(c.ctx, rejoinInterval/5) {
+			return
+		}
+	}
+	list, err := c.startGossip()
+	if c.setJoinError(err); err != nil {
+		return
+	}
+	c.list.Store(list)
+	defer func() { _ = list.Shutdown() }() // it has no errors
+
+	// Memberlist forgets the dead, so a partition heals only by joining again.
+	for {
+		var joins sync.WaitGroup
+		for _, address := range c.missing() {
+			joins.Go(func() { _, _ = list.Join([]string{address.String()}) })
+		}
+		joins.Wait()
+		if len(c.gossip.peers()) > 1 {
+			c.setJoinError(nil)
+		} else {
+			c.setJoinError(c.probe())
+		}
+		if !sleep(c.ctx, rejoinInterval) {
+			return
+		}
+	}
+}
+
+// missing returns the addresses at which members should be, and gossip has none.
+func (c *Cluster) missing() (addresses []netip.AddrPort) {
+	servers := c.servers()
+	if len(servers) == 0 || len(c.gossip.peers()) < 2 {
+		addresses = slices.Clone(c.seeds)
+	}
+	for _, s := range servers {
+		p := c.gossip.locate(peerOf(s))
+		if p.id != c.self.id && !c.gossip.sees(p) && !slices.Contains(addresses, p.address) {
+			addresses = append(addresses, p.address)
+		}
+	}
+	return addresses
+}
+
+func (c *Cluster) setJoinError(err error) {
+	if old := c.joinError.Swap(&err); err != nil && c.ctx.Err() == nil && (old == nil || *old == nil || errors.Is(err, errRefused) != errors.Is(*old, errRefused)) {
+		c.log.Warn("cannot join the cluster", "error", err)
+	}
+}
+
+func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
+	key, err := c.secret.derive("gossip")
+	if err != nil {
+		return nil, err
+	}
+	t := &gossipTransport{c.network, make(chan *memberlist.Packet)}
+	c.workers.Go(t.receive)
+
+	conf := memberlist.DefaultLANConfig()
+	conf.Name = c.self.String()
+	conf.Label = c.network.greeter.own().Cluster
+	conf.SecretKey = key
+	conf.Transport = t
+	conf.Events = &c.gossip
+	conf.Logger = slog.NewLogLogger(c.log.With("library", "memberlist").Handler(), slog.LevelDebug)
+	conf.TCPTimeout = handshakeTimeout
+	conf.ProbeInterval = 500 * time.Millisecond
+	conf.ProbeTimeout = 250 * time.Millisecond
+	conf.SuspicionMult = 3
+	conf.SuspicionMaxTimeoutMult = 2
+	conf.AwarenessMaxMultiplier = 2
+	conf.GossipInterval = 100 * time.Millisecond
+	conf.PushPullInterval = 5 * time.Second
+	conf.EnableCompression = false
+	return memberlist.Create(conf)
+}
+
+// gossipTransport gives memberlist the UDP socket and its share of the TCP port.
+type gossipTransport struct {
+	network *network
+	packets chan *memberlist.Packet
+}
+
+func (t *gossipTransport) receive() {
+	buf := make([]byte, 1<<16)
+	for {
+		n, from, err := t.network.udp.ReadFrom(buf)
+		if err != nil {
+			if !sleep(t.network.ctx, 50*time.Millisecond) {
+				return
+			}
+			continue
+		}
+		if n == 0 {
+			continue
+		}
+		select {
+		case t.packets <- &memberlist.Packet{Buf: bytes.Clone(buf[:n]), From: from, Timestamp: time.Now()}:
+		case <-t.network.ctx.Done():
+			return
+		}
+	}
+}
+
+func (t *gossipTransport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
+	return t.network.address.Addr().AsSlice(), int(t.network.address.Port()), nil
+}
+
+func (t *gossipTransport) WriteTo(b []byte, to string) (time.Time, error) {
+	address, err := netip.ParseAddrPort(to)
+	if err == nil {
+		_, err = t.network.udp.WriteToUDPAddrPort(b, address)
+	}
+	return time.Now(), err
+}
+
+func (t *gossipTransport) DialTimeout(to string, _ time.Duration) (net.Conn, error) {
+	address, err := netip.ParseAddrPort(to)
+	if err != nil {
+		return nil, err
+	}
+	return t.network.dial(t.network.ctx, forGossip, address, "")
+}
+
+func (t *gossipTransport) PacketCh() <-chan *memberlist.Packet { return t.packets }
+
+func (t *gossipTransport) StreamCh() <-chan net.Conn { return t.network.listeners[forGossip].conns }
+
+// Shutdown leaves the sockets to the network.
+func (t *gossipTransport) Shutdown() error { return nil }

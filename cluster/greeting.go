@@ -1,0 +1,123 @@
+package cluster
+
+import (
+	"crypto/tls"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"sync"
+
+	"github.com/hashicorp/raft"
+)
+
+// greeting is what each end of a connection says first, after TLS, as length:16
+// and JSON. Each end judges the other's, so each can say what is wrong.
+type greeting struct {
+	Format   int           `json:"format"`
+	RouterID netip.Addr    `json:"router_id"`
+	Cluster  string        `json:"cluster"`
+	Member   raft.ServerID `json:"member"`           // the one that accepts the connection, if it matters
+	Purpose  purpose       `json:"purpose,omitzero"` // from the one that dials
+}
+
+// errRefused marks a mismatch that trying again will not mend.
+var errRefused = errors.New("refused")
+
+// greeter holds the member's identity, which joining completes.
+type greeter struct {
+	dir *dataDir
+	mu  sync.Mutex
+	id  identity
+}
+
+func (g *greeter) own() greeting {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return greeting{Format: formatVersion, RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member}
+}
+
+// adopt makes a joining member part of the first cluster that it reaches.
+func (g *greeter) adopt(cluster string) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.id.Cluster != "" {
+		return nil
+	}
+	id := g.id
+	id.Cluster = cluster
+	if err := g.dir.writeIdentity(id); err != nil {
+		return err
+	}
+	g.id = id
+	return nil
+}
+
+func (own greeting) match(other greeting) error {
+	switch {
+	case other.Format != own.Format:
+		return fmt.Errorf("%w: it uses format %d and this member format %d", errRefused, other.Format, own.Format)
+	case other.RouterID != own.RouterID:
+		return fmt.Errorf("%w: its router ID is %s and this member's is %s", errRefused, other.RouterID, own.RouterID)
+	case own.Cluster == "" || other.Cluster == "":
+		return errors.New("it has not joined a cluster yet")
+	case other.Cluster != own.Cluster:
+		return fmt.Errorf("%w: it belongs to a cluster that was formed or recovered apart from this member's; a member can join one only with an empty data directory", errRefused)
+	case other.Member != "" && own.Member != "" && other.Member != own.Member:
+		return errors.New("another member has that address now")
+	}
+	return nil
+}
+
+func (g *greeter) greet(conn io.ReadWriter, p purpose, id raft.ServerID) error {
+	own := g.own()
+	own.Purpose, own.Member = p, id
+	if err := writeGreeting(conn, own); err != nil {
+		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
+			return fmt.Errorf("%w: its cluster secret is not this member's", errRefused)
+		}
+		return err
+	}
+	other, err := readGreeting(conn)
+	if err != nil {
+		return err
+	}
+	if own.Cluster == "" && p == forProbe {
+		if own.Cluster = other.Cluster; own.match(other) == nil {
+			return g.adopt(other.Cluster)
+		}
+	}
+	return own.match(other)
+}
+
+func (g *greeter) answer(conn io.ReadWriter) (purpose, error) {
+	other, err := readGreeting(conn)
+	if err != nil {
+		return "", err
+	}
+	own := g.own()
+	return other.Purpose, errors.Join(writeGreeting(conn, own), own.match(other))
+}
+
+func writeGreeting(w io.Writer, g greeting) error {
+	b, err := json.Marshal(g)
+	if err == nil {
+		_, err = w.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(b))), b...))
+	}
+	return err
+}
+
+func readGreeting(r io.Reader) (g greeting, err error) {
+	var size uint16
+	if err := binary.Read(r, binary.BigEndian, &size); err != nil {
+		return g, err
+	}
+	b := make([]byte, size)
+	if _, err := io.ReadFull(r, b); err != nil {
+		return g, err
+	}
+	err = json.Unmarshal(b, &g)
+	return g, err
+}

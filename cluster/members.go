@@ -1,0 +1,232 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Member describes one machine of the cluster.
+type Member struct {
+	Name    string
+	Address string // empty in a cluster of one that has no port open
+	Voter   bool
+	Leader  bool
+	Alive   bool
+}
+
+// peer is a member at one address. Raft knows it by ID, with "name@address" for an address.
+type peer struct {
+	id      raft.ServerID
+	name    string
+	address netip.AddrPort
+}
+
+var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$`)
+
+func checkName(name string) error {
+	if !validName.MatchString(name) {
+		return fmt.Errorf("member name %q: use up to 63 letters, digits, dots, hyphens and underscores, starting with a letter or digit", name)
+	}
+	return nil
+}
+
+func peerOf(s raft.Server) peer {
+	name, text, _ := strings.Cut(string(s.Address), "@")
+	address, _ := netip.ParseAddrPort(text) // zero if there is none
+	return peer{s.ID, name, address}
+}
+
+func (p peer) addressText() string {
+	text, _ := p.address.MarshalText() // it has no errors
+	return string(text)
+}
+
+func (p peer) server() raft.Server {
+	return raft.Server{ID: p.id, Address: raft.ServerAddress(p.name + "@" + p.addressText())}
+}
+
+func (p peer) String() string { return string(p.id) + "/" + string(p.server().Address) }
+
+func parsePeer(text string) peer {
+	id, address, _ := strings.Cut(text, "/")
+	return peerOf(raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(address)})
+}
+
+// servers returns Raft's latest configuration, which must not be modified.
+func (c *Cluster) servers() []raft.Server { return c.raft.GetConfiguration().Configuration().Servers }
+
+func (c *Cluster) voters() []raft.Server {
+	return slices.DeleteFunc(slices.Clone(c.servers()), func(s raft.Server) bool { return s.Suffrage != raft.Voter })
+}
+
+func (c *Cluster) otherLeader() (peer, bool) {
+	address, id := c.raft.LeaderWithID()
+	return peerOf(raft.Server{ID: id, Address: address}), id != "" && id != c.self.id
+}
+
+// Alone reports whether this is the cluster's only member.
+func (c *Cluster) Alone() bool {
+	servers := c.servers()
+	return len(servers) == 1 && servers[0].ID == c.self.id
+}
+
+// Members returns the members as this one knows them, by name.
+func (c *Cluster) Members() []Member {
+	_, leader := c.raft.LeaderWithID()
+	servers := c.servers()
+	if len(servers) == 0 { // still joining
+		return []Member{{Name: c.self.name, Address: c.self.addressText(), Alive: true}}
+	}
+	members := make([]Member, len(servers))
+	for i, s := range servers {
+		p := c.gossip.locate(peerOf(s))
+		if p.id == c.self.id {
+			p = c.self
+		}
+		members[i] = Member{p.name, p.addressText(), s.Suffrage == raft.Voter, s.ID == leader, p == c.self || s.ID == leader || c.gossip.sees(p)}
+	}
+	slices.SortFunc(members, func(a, b Member) int { return cmp.Compare(a.Name, b.Name) })
+	return members
+}
+
+// answering reports whether a member has answered this leader lately.
+func (t *Term) answering(id raft.ServerID) bool {
+	return id == t.c.self.id || time.Since(t.c.leases.answer(id, t.claim.raftTerm).sent) < 2*t.c.timers.election
+}
+
+// Remove takes a member out of the cluster for good: it can join again only
+// with an empty data directory. A leader that removes itself steps down.
+func (c *Cluster) Remove(ctx context.Context, name string) error {
+	return c.inOffice(ctx, func(t *Term) error {
+		servers := c.servers()
+		i := slices.IndexFunc(servers, func(s raft.Server) bool { return peerOf(s).name == name })
+		if i < 0 {
+			return fmt.Errorf("the cluster has no member %q", name)
+		}
+		id := servers[i].ID
+		rest := slices.DeleteFunc(c.voters(), func(s raft.Server) bool { return s.ID == id })
+		if len(rest) == 0 {
+			return fmt.Errorf("%s is the only voter", name)
+		}
+		answering := 0
+		for _, s := range rest {
+			if t.answering(s.ID) {
+				answering++
+			}
+		}
+		if answering <= len(rest)/2 {
+			return fmt.Errorf("removing %s would lose the quorum: %d of the other %d voters answer; remove the dead ones first", name, answering, len(rest))
+		}
+		if id == c.self.id {
+			c.resign(ctx, t)
+		}
+		return await(ctx, func() error { return c.expel(id) })
+	})
+}
+
+// expel bars the member first, or gossip would bring it straight back.
+func (c *Cluster) expel(id raft.ServerID) error {
+	if !c.fsm.isRemoved(id) {
+		if err := outcome(c.raft.Apply(entry{kind: entryRemove, body: []byte(id)}.encode(), 0)); err != nil {
+			return err
+		}
+	}
+	return c.raft.RemoveServer(id, 0, 0).Error()
+}
+
+// admit brings Raft's configuration in line with gossip while this member leads.
+func (c *Cluster) admit() {
+	var committed uint64 // a moment ago: what a joiner must have to be caught up
+	for sleep(c.ctx, c.timers.election/2) {
+		if t := c.term.Load(); t != nil && t.leading() {
+			err := c.inOffice(c.ctx, func(t *Term) error {
+				return await(t.ctx, func() error { return c.admitOne(t, max(committed, t.id)) })
+			})
+			if err != nil && c.ctx.Err() == nil {
+				c.log.Warn("cannot change the cluster's members", "error", err)
+			}
+		}
+		committed = c.raft.CommitIndex()
+	}
+}
+
+// admitOne makes the most pressing change to the configuration, if there is one.
+func (c *Cluster) admitOne(t *Term, committed uint64) error {
+	servers := c.servers()
+	for _, s := range servers {
+		p := c.gossip.locate(peerOf(s))
+		if s.ID == c.self.id {
+			p = c.self
+		}
+		switch {
+		case c.fsm.isRemoved(s.ID) && s.ID != c.self.id:
+			return c.expel(s.ID)
+		case p != peerOf(s) && len(rivals(servers, p)) == 0:
+			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
+			return c.raft.AddNonvoter(s.ID, p.server().Address, 0, 0).Error() // a voter stays one
+		case s.Suffrage != raft.Voter && t.answering(s.ID) && c.leases.answer(s.ID, t.claim.raftTerm).match >= committed:
+			c.log.Info("a member has caught up and now votes", "member", p.name)
+			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()
+		}
+	}
+	for _, p := range c.gossip.peers() {
+		if c.fsm.isRemoved(p.id) || slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == p.id }) {
+			continue
+		}
+		old := rivals(servers, p)
+		if len(old) == 0 {
+			c.log.Info("a member has joined", "member", p.name, "address", p.address)
+			return c.raft.AddNonvoter(p.id, p.server().Address, 0, 0).Error()
+		}
+		if !t.answering(old[0].id) && !c.gossip.sees(c.gossip.locate(old[0])) {
+			c.log.Info("a member was rebuilt and replaces its old self", "member", p.name, "old", old[0].name)
+			return c.expel(old[0].id)
+		}
+	}
+	return nil
+}
+
+// rivals returns the other members that have p's name or address.
+func rivals(servers []raft.Server, p peer) (found []peer) {
+	for _, s := range servers {
+		if q := peerOf(s); q.id != p.id && (q.name == p.name || q.address == p.address) {
+			found = append(found, q)
+		}
+	}
+	return found
+}
+
+// Fault returns what keeps this member from working, or nil: its disk, or its
+// place in the cluster. The mere lack of a leader is not a fault.
+func (c *Cluster) Fault() error {
+	if err := c.dir.store.failed(c.timers.stall); err != nil {
+		return err
+	}
+	if c.dir.store.stalled(c.timers.stall) {
+		return errStalled
+	}
+	if c.fsm.isRemoved(c.self.id) && c.raft.State() != raft.Leader {
+		return errors.New("this member was removed from the cluster: empty its data directory to join again")
+	}
+	if _, ok := c.otherLeader(); ok || c.raft.State() == raft.Leader {
+		return nil
+	}
+	if err := c.joinError.Load(); err != nil && *err != nil {
+		return fmt.Errorf("cannot join the cluster: %w", *err)
+	}
+	for _, p := range c.gossip.peers() {
+		if p.name == c.self.name && p.id != c.self.id && p.address != c.self.address {
+			return fmt.Errorf("the member at %s is also named %s", p.address, p.name)
+		}
+	}
+	return nil
+}

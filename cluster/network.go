@@ -1,0 +1,234 @@
+package cluster
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hashicorp/raft"
+	"golang.org/x/sys/unix"
+)
+
+// DefaultPort is the TCP and UDP port between members.
+const DefaultPort = 7646
+
+// purpose is what a connection between members is for. They share one port.
+type purpose string
+
+const (
+	forRaft   purpose = "raft"
+	forGossip purpose = "gossip"
+	forCaller purpose = "api"
+	forProbe  purpose = "probe" // only the greeting
+)
+
+const (
+	connectTimeout   = time.Second
+	handshakeTimeout = 3 * time.Second
+	maxHandshakes    = 64
+	// A connection whose data goes unacknowledged is dropped before TCP's
+	// back-off grows long, so that a healed link is used at once.
+	unackedTimeout = 2 * time.Second
+)
+
+// network makes and accepts authenticated connections between members.
+type network struct {
+	ctx       context.Context // its end closes every connection
+	greeter   *greeter
+	tls       *tls.Config
+	address   netip.AddrPort
+	tcp       net.Listener // nil without an address, as is udp
+	udp       *net.UDPConn
+	listeners map[purpose]*listener
+
+	mu     sync.Mutex
+	conns  map[*trackedConn]struct{}
+	closed bool
+}
+
+func newNetwork(ctx context.Context, cfg Config) (n *network, err error) {
+	n = &network{ctx: ctx, address: cfg.Address, listeners: make(map[purpose]*listener), conns: make(map[*trackedConn]struct{})}
+	for _, p := range []purpose{forRaft, forGossip, forCaller} {
+		l := &listener{address: net.TCPAddrFromAddrPort(cfg.Address), conns: make(chan net.Conn)}
+		l.ctx, l.cancel = context.WithCancel(ctx)
+		n.listeners[p] = l
+	}
+	if !cfg.Address.IsValid() {
+		return n, nil
+	}
+	if n.tls, err = cfg.Secret.tlsConfig(); err != nil {
+		return nil, err
+	}
+	var lc net.ListenConfig
+	lc.SetMultipathTCP(false)
+	if n.tcp, err = lc.Listen(ctx, "tcp", cfg.Address.String()); err != nil {
+		return nil, fmt.Errorf("cluster address: %w", err)
+	}
+	if n.udp, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(cfg.Address)); err != nil {
+		return nil, errors.Join(fmt.Errorf("cluster address: %w", err), n.tcp.Close())
+	}
+	return n, nil
+}
+
+func (n *network) close() {
+	if n.tcp != nil {
+		_, _ = n.tcp.Close(), n.udp.Close()
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.closed = true
+	for c := range n.conns {
+		_ = c.Conn.Close()
+	}
+}
+
+// trackedConn is closed with the network. Raft leaves its connections open.
+type trackedConn struct {
+	net.Conn
+	network *network
+}
+
+func (n *network) track(conn net.Conn) net.Conn {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	c := &trackedConn{conn, n}
+	if n.conns[c] = struct{}{}; n.closed {
+		_ = conn.Close()
+	}
+	return c
+}
+
+func (c *trackedConn) Close() error {
+	c.network.mu.Lock()
+	defer c.network.mu.Unlock()
+	delete(c.network.conns, c)
+	return c.Conn.Close()
+}
+
+func (n *network) serve() {
+	slots := make(chan struct{}, maxHandshakes)
+	for {
+		raw, err := n.tcp.Accept()
+		if err != nil {
+			if !sleep(n.ctx, 50*time.Millisecond) {
+				return
+			}
+			continue
+		}
+		select {
+		case slots <- struct{}{}:
+			go func() {
+				defer func() { <-slots }()
+				conn := tls.Server(n.track(raw), n.tls)
+				if !n.admit(conn) {
+					_ = conn.Close()
+				}
+			}()
+		default:
+			_ = raw.Close()
+		}
+	}
+}
+
+// admit reports whether the connection has found a new owner.
+func (n *network) admit(conn net.Conn) bool {
+	if conn.SetDeadline(time.Now().Add(handshakeTimeout)) != nil {
+		return false
+	}
+	p, err := n.greeter.answer(conn)
+	l := n.listeners[p]
+	if err != nil || l == nil || conn.SetDeadline(time.Time{}) != nil {
+		return false
+	}
+	select {
+	case l.conns <- conn:
+		return true
+	case <-l.ctx.Done():
+	case <-time.After(handshakeTimeout):
+	}
+	return false
+}
+
+// dial connects to the given member, or with no ID to whichever has the address.
+func (n *network) dial(ctx context.Context, p purpose, address netip.AddrPort, id raft.ServerID) (net.Conn, error) {
+	if n.tcp == nil || !address.IsValid() {
+		return nil, errors.New("no cluster address")
+	}
+	dialer := net.Dialer{
+		Timeout: connectTimeout,
+		// The kernel might otherwise choose the floating address, which moves.
+		LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(n.address.Addr(), 0)),
+		Control:   limitUnacked,
+	}
+	raw, err := dialer.DialContext(ctx, "tcp", address.String())
+	if err != nil {
+		return nil, err
+	}
+	conn := tls.Client(n.track(raw), n.tls)
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
+	if err = n.greeter.greet(conn, p, id); !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, fmt.Errorf("the member at %s: %w", address, err)
+	}
+	return conn, nil
+}
+
+func limitUnacked(_, _ string, c syscall.RawConn) (err error) {
+	control := c.Control(func(fd uintptr) {
+		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(unackedTimeout.Milliseconds()))
+	})
+	return errors.Join(control, err)
+}
+
+// listener yields the connections of one purpose.
+type listener struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	address net.Addr
+	conns   chan net.Conn
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	select {
+	case conn := <-l.conns:
+		return conn, nil
+	case <-l.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (l *listener) Close() error {
+	l.cancel()
+	return nil
+}
+
+func (l *listener) Addr() net.Addr { return l.address }
+
+// Listener yields the connections that other members make with DialLeader. Both
+// ends have shown that they hold the secret. Without an address it yields none.
+func (c *Cluster) Listener() net.Listener { return c.network.listeners[forCaller] }
+
+// DialLeader connects to the leader's Listener. The error wraps [ErrNoLeader]
+// if no other member leads, or the leader cannot be reached.
+func (c *Cluster) DialLeader(ctx context.Context) (net.Conn, error) {
+	leader, ok := c.otherLeader()
+	if !ok {
+		return nil, ErrNoLeader
+	}
+	conn, err := c.network.dial(ctx, forCaller, leader.address, leader.id)
+	if err != nil {
+		return nil, fmt.Errorf("%w (%w)", ErrNoLeader, err)
+	}
+	return conn, nil
+}

@@ -1,0 +1,213 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// Term is one spell of this member's leadership, and the only way to write.
+// Its methods may be called from any goroutine.
+type Term struct {
+	c     *Cluster
+	id    uint64
+	claim claim
+	ctx   context.Context
+	end   context.CancelCauseFunc
+	wake  wakeup
+	lease time.Time // guarded by leases.mu
+
+	mu       sync.Mutex
+	queue    []*batch // not yet given to Raft
+	last     *batch
+	sealed   bool      // no more commits are taken
+	progress time.Time // of the batch being written; zero when idle
+}
+
+const (
+	// maxQueued bounds the changes that wait for the disk, and so one commit.
+	maxQueued = 1 << 30
+	// window is how many entries Raft is given at once.
+	window = 64
+)
+
+// Done is closed when the Term is over.
+func (t *Term) Done() <-chan struct{} { return t.ctx.Done() }
+
+// Err returns why the Term is over, or nil while it lasts.
+func (t *Term) Err() error { return context.Cause(t.ctx) }
+
+// Commit queues changes and returns at once; the caller may then reuse the
+// slice. They land all or none, after those of every earlier call. wait returns
+// nil once they are on the disks of a quorum. An empty commit writes nothing
+// and waits for the earlier ones.
+//
+// An error means that the Term is over. The commit may still have landed, as
+// the next Records tell, but none lands without all those before it.
+func (t *Term) Commit(changes []Change) (wait func() error) {
+	for _, c := range changes {
+		if err := c.check(); err != nil {
+			t.end(err)
+		}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.sealed || t.Err() != nil {
+		return t.waitEnd
+	}
+	if len(changes) == 0 {
+		return t.last.wait
+	}
+	if len(t.queue) == 0 {
+		t.enqueue(newBatch(entryCommit))
+	}
+	for _, c := range changes {
+		if t.last.add(c.Key, c.Value); t.last.size > maxQueued {
+			t.end(fmt.Errorf("more than %d MiB of changes are waiting for the disk", maxQueued>>20))
+			break
+		}
+	}
+	return t.last.wait
+}
+
+func (t *Term) waitEnd() error {
+	<-t.Done()
+	return t.Err()
+}
+
+func (t *Term) enqueue(b *batch) {
+	t.queue, t.last = append(t.queue, b), b
+	t.wake.signal()
+}
+
+// seal takes no more commits after final, which may be nil, and waits for those taken.
+func (t *Term) seal(ctx context.Context, final *batch) error {
+	t.mu.Lock()
+	wait := t.waitEnd
+	if !t.sealed && t.Err() == nil {
+		if t.sealed = true; final != nil {
+			t.enqueue(final)
+		}
+		wait = t.last.wait
+	}
+	t.mu.Unlock()
+	return await(ctx, wait)
+}
+
+// write gives Raft one batch at a time; commits made meanwhile share the next.
+func (t *Term) write() {
+	var sequence uint64
+	for live := true; live; {
+		live = t.wake.wait(t.ctx)
+		t.mu.Lock()
+		queue := t.queue
+		t.queue = nil
+		t.mu.Unlock()
+
+		for _, b := range queue {
+			parts := b.parts
+			for i, part := range parts {
+				sequence++
+				e := entry{kind: entryPart, term: t.id, sequence: sequence}
+				if i == len(parts)-1 {
+					e.kind = b.last
+				}
+				e.putHeader(part)
+			}
+			err := await(t.ctx, func() error { return t.apply(parts) })
+			if err != nil {
+				t.end(t.c.explain(err))
+				err = t.Err()
+			}
+			b.finish(err)
+		}
+	}
+}
+
+func (t *Term) apply(entries [][]byte) error {
+	defer t.setProgress(time.Time{})
+	var flying []raft.ApplyFuture
+	for len(entries)+len(flying) > 0 {
+		if err := t.Err(); err != nil {
+			return err
+		}
+		t.setProgress(time.Now())
+		if len(entries) > 0 && len(flying) < window {
+			flying, entries = append(flying, t.c.raft.Apply(entries[0], 0)), entries[1:]
+			continue
+		}
+		if err := outcome(flying[0]); err != nil {
+			return err
+		}
+		flying = flying[1:]
+	}
+	return nil
+}
+
+func outcome(f raft.ApplyFuture) error {
+	if err := f.Error(); err != nil {
+		return err
+	}
+	err, _ := f.Response().(error)
+	return err
+}
+
+func (t *Term) setProgress(at time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.progress = at
+}
+
+// stuck reports whether an entry has waited longer than limit.
+func (t *Term) stuck(limit time.Duration) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.progress.IsZero() && time.Since(t.progress) > limit
+}
+
+func (t *Term) leading() bool { return t.Err() == nil && t.c.leads(t.claim.raftTerm) }
+
+func (t *Term) confirmed() time.Time {
+	return t.c.leases.confirmed(t.claim, t.c.self.id, t.c.voters())
+}
+
+// Verify returns nil once a quorum has confirmed, since the call, that this
+// member still leads. It does not wait for commits or for a disk.
+func (t *Term) Verify(ctx context.Context) error {
+	// Raft's own VerifyLeader counts non-voters, and answers to earlier heartbeats.
+	asked := time.Now()
+	t.c.hurry()
+	var ok bool
+	poll(ctx, t.c.timers.stall, func() bool {
+		ok = !t.confirmed().Before(asked) && t.leading()
+		return ok || t.Err() != nil
+	})
+	switch {
+	case ok:
+		return nil
+	case t.Err() != nil:
+		return t.Err()
+	case ctx.Err() != nil:
+		return ctx.Err()
+	}
+	return errNoQuorum
+}
+
+// Lease returns the time before which no other member can begin a Term, unless
+// Release is called. It stops moving when the quorum is lost or the Term ends.
+func (t *Term) Lease() time.Time {
+	// The margin is for clocks that run at different rates.
+	until := t.confirmed().Add(t.c.leases.length * 99 / 100)
+	return t.c.leases.rely(&t.lease, until, t.leading)
+}
+
+// Release says that the caller no longer acts as the leader, so a successor
+// need not wait for the lease to run out. It ends the Term if need be.
+func (t *Term) Release() {
+	t.end(errors.New("the leader gave up its term"))
+	t.c.leases.release(t.claim.serial)
+}

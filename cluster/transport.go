@@ -1,0 +1,211 @@
+package cluster
+
+import (
+	"encoding/binary"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// transport is Raft's network transport, plus leases, orderly elections and
+// quick recovery of a follower that returns. Until Cluster.started is closed,
+// it must not use Cluster.raft.
+type transport struct {
+	*raft.NetworkTransport
+	c       *Cluster
+	inbound chan raft.RPC
+	leader  atomic.Pointer[raft.ServerID] // the last one heard
+}
+
+var _ raft.WithPreVote = (*transport)(nil) // Raft silently does without it
+
+// poolSize is a connection each for heartbeats and appends.
+const poolSize = 2
+
+func newTransport(c *Cluster) *transport {
+	return &transport{c: c, inbound: make(chan raft.RPC), NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
+		Stream:                  raftStreams{c.network.listeners[forRaft], c.network},
+		Logger:                  raftLogger(c.log),
+		MaxPool:                 poolSize,
+		MaxRPCsInFlight:         1, // the pipeline drains a backlog at one batch per CommitTimeout
+		Timeout:                 2 * c.timers.stall,
+		MsgpackUseNewTimeFormat: true,
+	})}
+}
+
+// raftStreams dials the targets that transport.target makes.
+type raftStreams struct {
+	net.Listener
+	network *network
+}
+
+func (s raftStreams) Dial(target raft.ServerAddress, _ time.Duration) (net.Conn, error) {
+	p := parsePeer(string(target))
+	return s.network.dial(s.network.ctx, forRaft, p.address, p.id)
+}
+
+// target names the member as well as its address, so that no other can answer
+// for it, and follows a member that has moved even while there is no leader.
+func (t *transport) target(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
+	<-t.c.started
+	return raft.ServerAddress(t.c.gossip.locate(peerOf(raft.Server{ID: id, Address: address})).String())
+}
+
+func (t *transport) LocalAddr() raft.ServerAddress { return t.c.self.server().Address }
+
+func (t *transport) Consumer() <-chan raft.RPC { return t.inbound }
+
+// AppendEntries keeps trying what is not a heartbeat, because Raft backs off
+// for up to ten seconds after failures and would leave a returning member stale.
+func (t *transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
+	for {
+		err := t.appendOnce(id, t.target(id, address), *req, resp)
+		if err == nil || heartbeat || !sleep(t.c.ctx, t.c.timers.election/5) || !t.c.leads(req.Term) {
+			return err
+		}
+		if !slices.ContainsFunc(t.c.servers(), func(s raft.Server) bool { return s.ID == id && s.Address == address }) {
+			return err
+		}
+	}
+}
+
+func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
+	// Raft sends heartbeats while its disk hangs, and so would never be replaced.
+	if t.c.dir.store.stalled(t.c.timers.stall) {
+		return errStalled
+	}
+	a := answer{claim: t.c.leases.current(req.Term), sent: time.Now()}
+	// Raft ignores this old field when the header has an address.
+	req.Leader = binary.BigEndian.AppendUint64(nil, a.claim.serial) //nolint:staticcheck // see above
+	if err := t.NetworkTransport.AppendEntries(id, target, &req, resp); err != nil {
+		return err
+	}
+	if resp.Success {
+		a.match = req.PrevLogEntry + uint64(len(req.Entries))
+		t.c.leases.answered(id, a)
+	}
+	return nil
+}
+
+func (t *transport) hear(req *raft.AppendEntriesRequest) {
+	t.leader.Store(new(raft.ServerID(req.ID)))
+	if serial := req.Leader; len(serial) == 8 { //nolint:staticcheck // see appendOnce
+		t.c.leases.hear(claim{req.Term, binary.BigEndian.Uint64(serial)})
+	}
+}
+
+func (t *transport) SetHeartbeatHandler(handle func(raft.RPC)) {
+	t.NetworkTransport.SetHeartbeatHandler(func(rpc raft.RPC) {
+		if t.c.dir.store.stalled(t.c.timers.stall) {
+			rpc.Respond(&raft.AppendEntriesResponse{}, errStalled)
+			return
+		}
+		if req, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
+			t.hear(req)
+		}
+		handle(rpc)
+	})
+}
+
+// relay passes every other request to Raft.
+func (t *transport) relay() {
+	for {
+		var rpc raft.RPC
+		select {
+		case rpc = <-t.NetworkTransport.Consumer():
+		case <-t.c.ctx.Done():
+			return
+		}
+		switch req := rpc.Command.(type) {
+		case *raft.AppendEntriesRequest:
+			if t.hear(req); req.Term >= t.c.raft.CurrentTerm() && req.PrevLogEntry > 0 {
+				t.c.fsm.follow(req.Term, req.LeaderCommitIndex)
+			}
+		case *raft.RequestVoteRequest:
+			rpc.RespChan = t.holdVote(rpc.RespChan)
+		}
+		select {
+		case t.inbound <- rpc:
+		case <-t.c.ctx.Done():
+			return
+		}
+	}
+}
+
+// holdVote returns a channel that passes a granted vote on once it may count.
+func (t *transport) holdVote(out chan<- raft.RPCResponse) chan<- raft.RPCResponse {
+	in := make(chan raft.RPCResponse, 1)
+	go func() {
+		select {
+		case r := <-in:
+			if vote, ok := r.Response.(*raft.RequestVoteResponse); ok && vote.Granted && t.c.leases.honour(t.c.ctx) != nil {
+				return
+			}
+			out <- r
+		case <-t.c.ctx.Done():
+		}
+	}()
+	return in
+}
+
+// RequestVote holds the candidate's vote for itself back by not asking for others.
+func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
+	err := t.c.leases.honour(t.c.ctx)
+	if err != nil {
+		return err
+	}
+	for range poolSize + 1 { // pooled connections may date from before the voter's restart
+		if err = t.NetworkTransport.RequestVote(id, t.target(id, address), req, resp); err == nil {
+			break
+		}
+	}
+	return err
+}
+
+// RequestPreVote spares an election its second round. The voters notice a dead
+// leader at nearly the same time, so they take turns; and one that has not
+// noticed yet refuses, so it is asked again.
+func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
+	target := t.target(id, address)
+	if err := t.c.dir.store.failed(t.c.timers.stall); err != nil {
+		return err // let a member with a working disk lead
+	}
+	err := errors.New("the election is over")
+	timeout := t.c.timers.election
+	deadline := time.Now().Add(timeout)
+	for wait := t.turn() * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
+		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
+			break
+		}
+		err = t.NetworkTransport.RequestPreVote(id, target, req, resp)
+		if err == nil && (resp.Granted || resp.Term > req.Term) || time.Now().After(deadline) {
+			break
+		}
+	}
+	return err
+}
+
+// turn is this member's place among the voters other than the last leader.
+func (t *transport) turn() (n time.Duration) {
+	last := t.leader.Load()
+	for _, v := range t.c.voters() {
+		if v.ID < t.c.self.id && (last == nil || v.ID != *last) {
+			n++
+		}
+	}
+	return n
+}
+
+func (t *transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	return t.NetworkTransport.InstallSnapshot(id, t.target(id, address), req, resp, data)
+}
+
+func (t *transport) TimeoutNow(id raft.ServerID, address raft.ServerAddress, req *raft.TimeoutNowRequest, resp *raft.TimeoutNowResponse) error {
+	return t.NetworkTransport.TimeoutNow(id, t.target(id, address), req, resp)
+}
