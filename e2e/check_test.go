@@ -113,8 +113,8 @@ func swapLabels(pe *lab.PE) (labels []pw.Label) {
 	return labels
 }
 
-// activeSegments returns each hop of the path on which U1 sends.
-func activeSegments(n *lab.Network, name string) []lab.Segment {
-	active, _ := lab.Paths(n.U1.WaitUp(name))
+// activeSegments returns each hop of the path on which U1 sends "acme".
+func activeSegments(n *lab.Network) []lab.Segment {
+	active, _ := lab.Paths(n.U1.WaitUp("acme"))
 	return n.U1.Segments(*active)
 }

@@ -13,7 +13,7 @@ import (
 func TestShowing(t *testing.T) {
 	n := working(newLab(t).Line(lab.Direct))
 	s1, s2 := n.S[0], n.S[1]
-	path := activeSegments(n, "acme")
+	path := activeSegments(n)
 
 	mentions(t, strings.ToLower(n.U1.Run("pw show acme")), "up", "local", "remote", path[0].Forward, path[0].Back, 1500, s1.ID, s2.ID, n.U2.ID)
 	mentions(t, n.U1.Run("pw list"), "acme", "up", n.U2.ID)

@@ -108,7 +108,7 @@ func TestForwardingCounters(t *testing.T) {
 
 func TestForwardingOutlivesTheDaemon(t *testing.T) {
 	n := working(newLab(t).Line(lab.Direct))
-	before := activeSegments(n, "acme")
+	before := activeSegments(n)
 	for _, pe := range []*lab.PE{n.S[0], n.U1, n.U2} {
 		provisioning := pe.Run("export")
 		hitless(t, n, "kill -9 and restart of "+pe.Name, func() {
@@ -127,7 +127,7 @@ func TestForwardingOutlivesTheDaemon(t *testing.T) {
 		n.WaitPeers()
 		n.WaitUp("acme")
 	})
-	equal(t, "labels", activeSegments(n, "acme"), before)
+	equal(t, "labels", activeSegments(n), before)
 
 	// What was adopted is still the daemons' own to remove.
 	n.U1.Run("pw delete acme")

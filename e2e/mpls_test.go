@@ -24,7 +24,7 @@ func TestForwardingWithMPLSRoutes(t *testing.T) {
 	equal(t, "what auto chose", s1.Status().Dataplane, "kernel")
 	equal(t, "AF_MPLS routes with eBPF", swapLabels(s2), nil)
 
-	path := activeSegments(n, "acme")
+	path := activeSegments(n)
 	labels := []pw.Label{path[0].Forward, path[1].Back}
 	slices.Sort(labels)
 	equal(t, "AF_MPLS routes", swapLabels(s1), labels)

@@ -167,7 +167,7 @@ func TestTeardown(t *testing.T) {
 
 func TestStatusRipples(t *testing.T) {
 	n := working(newLab(t).Line(lab.Direct))
-	before := activeSegments(n, "acme")
+	before := activeSegments(n)
 	for u, ce := range map[*lab.PE]*lab.Customer{n.U1: n.CE1, n.U2: n.CE2} {
 		n.Must(ce.SetUp(lab.CustomerInterface, false))
 		mentions(t, u.WaitDown("acme", report.AttachmentDown).Reason, ce.Name)
@@ -182,7 +182,7 @@ func TestStatusRipples(t *testing.T) {
 	equal(t, "where u2 puts the fault", n.U2.WaitDown("acme", report.RemoteFault).At, n.S[1].ID)
 	border.Mend()
 	carries(n, "acme")
-	equal(t, "labels after mere changes of status", activeSegments(n, "acme"), before)
+	equal(t, "labels after mere changes of status", activeSegments(n), before)
 }
 
 func TestParametersAreCheckedEndToEnd(t *testing.T) {

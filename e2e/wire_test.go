@@ -17,7 +17,7 @@ func TestTsharkReadsTheSignalling(t *testing.T) {
 	nstest.NeedTool(t, "tshark")
 	capture := n.Link(n.S[0], n.S[1]).Capture()
 	working(n, "--bandwidth 100M --description Acme")
-	border := activeSegments(n, "acme")[1]
+	border := activeSegments(n)[1]
 	n.Add("refused", "--id 43 --vlan 43 --ttl 2")
 	refusedAt(t, n.U2, "refused", n.S[0], "TTL")
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, false))
@@ -45,7 +45,7 @@ func TestTsharkReadsTheFrames(t *testing.T) {
 			nstest.NeedTool(t, "tshark")
 			s1, s2 := n.S[0], n.S[1]
 			working(n, "--control-word", c.controlWord)
-			path := activeSegments(n, "acme")
+			path := activeSegments(n)
 
 			// The tunnel label's TTL is no part of the pseudowire's, which falls by one at each S-PE (RFC 6073 §9.3).
 			popped := func(at *lab.PE, label pw.Label) []pw.Label {
