@@ -71,6 +71,8 @@ const staleHeader = "Mspw-Stale"
 
 // The limits on a request's body.
 const (
-	maxRequest = 256 << 20
+	maxRequest = 64 << 20
+	maxObjects = 1_000_000 // an empty object is three bytes to send and hundreds to hold
+	maxValues  = 8_000_000
 	maxBackup  = 4 << 30
 )

@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"net/url"
 	"syscall"
+	"time"
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
@@ -197,7 +198,15 @@ func one[T any](ctx context.Context, list func(context.Context, report.Filter) (
 
 func call[T any](ctx context.Context, c *Client, method, path string, request any) (answer T, err error) {
 	var in io.Reader
-	if request != nil {
+	if request == nil {
+		timeout := readTimeout + 10*time.Second
+		if path == statusPath {
+			timeout = 10 * time.Second
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, timeout, fmt.Errorf("the daemon did not answer within %s: is it frozen?", timeout))
+		defer cancel()
+	} else {
 		data, err := json.Marshal(request)
 		if err != nil {
 			return answer, err

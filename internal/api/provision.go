@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"io"
@@ -44,16 +45,20 @@ func readJSON(w http.ResponseWriter, r *http.Request, v any) error {
 	if r.ContentLength > maxRequest {
 		return &http.MaxBytesError{Limit: maxRequest}
 	}
-	decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRequest))
-	decoder.DisallowUnknownFields()
-	err := decoder.Decode(v)
-	if err == nil {
-		if _, end := decoder.Token(); !errors.Is(end, io.EOF) {
-			err = errors.New("there is more after the value")
-		}
-	}
-	if _, large := errors.AsType[*http.MaxBytesError](err); err == nil || large {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxRequest))
+	if err != nil {
 		return err
 	}
-	return refusal(http.StatusBadRequest, "the request's JSON: %v", err)
+	if bytes.Count(body, []byte("{")) > maxObjects || bytes.Count(body, []byte(",")) > maxValues {
+		return refusal(http.StatusRequestEntityTooLarge, "the request has more than %d objects or %d values: split it", maxObjects, maxValues)
+	}
+	decoder := json.NewDecoder(bytes.NewReader(body))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(v); err != nil {
+		return refusal(http.StatusBadRequest, "the request's JSON: %v", err)
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
+		return refusal(http.StatusBadRequest, "the request's JSON: there is more after the value")
+	}
+	return nil
 }

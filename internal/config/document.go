@@ -36,3 +36,9 @@ func (d *Document) Redact() {
 		d.Peers[i].Password = ""
 	}
 }
+
+// Title names the object for people, as in "peer 198.51.100.2".
+func Title(o Object) string {
+	section, name := o.Key()
+	return nouns[section] + " " + name
+}

@@ -63,7 +63,7 @@ func (d *Document) Patch(set map[string]json.RawMessage) error {
 				c.fail(key, "is wrong: %v", err)
 			}
 		}
-		if peer, ok := o.(*Peer); ok && set["password"] == nil && set["password-file"] != nil {
+		if peer, ok := o.(*Peer); ok && set[PasswordKey] == nil && set["password-file"] != nil {
 			peer.Password = ""
 			c.refuse(peer.PasswordFile != "", "password-file", "must come with its password")
 		}

@@ -19,7 +19,7 @@ const (
 	maxPath         = 4096
 	maxTunnelLabels = 4
 	maxNextHops     = 16
-	maxAllowTargets = 1024
+	maxList         = 1024
 	maxExplicitHops = 32
 	maxAI           = 255 // the FEC element's info length is one octet
 	minMTU          = 68
@@ -66,7 +66,9 @@ func (s Switch) Validate() error { return s.faults().Err() }
 func (d *Document) Validate() error {
 	var all Faults
 	for o := range d.All() {
-		all = append(all, o.faults()...)
+		if all = append(all, o.faults()...); len(all) >= maxFaults {
+			break
+		}
 	}
 	return all.Err()
 }
@@ -139,7 +141,7 @@ func (p Peer) faults() Faults {
 	c.refuse(!utf8.ValidString(p.Password), "password-file", "does not hold UTF-8 text")
 	c.refuse(p.Password != "" && p.PasswordFile == "", "password-file", "is required with a password: it stands for the key in an export")
 	c.refuse(p.MaxPseudowires < 0, "max-pseudowires", "is negative")
-	c.atMost("allow-target", len(p.AllowTarget), maxAllowTargets, "prefixes")
+	c.atMost("allow-target", len(p.AllowTarget), maxList, "prefixes")
 	if p.Via.IsValid() && (!p.Via.Is4() || p.Via.IsUnspecified() || p.Via.IsMulticast()) {
 		c.fail("via", "%s is not a unicast IPv4 address", p.Via)
 	}

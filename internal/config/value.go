@@ -31,13 +31,12 @@ func parse(v reflect.Value, text string) error {
 		v.SetBool(b)
 		return err
 	case reflect.Slice, reflect.Array:
-		items := strings.Split(text, ",")
-		if err := resize(v, len(items)); err != nil {
+		if err := resize(v, strings.Count(text, ",")+1); err != nil {
 			return err
 		}
-		for i, item := range items {
+		for i, item := range strings.Split(text, ",") {
 			if strings.TrimSpace(item) == "" {
-				return fmt.Errorf("%q has an empty item", text)
+				return errEmptyItem
 			}
 			if err := parse(v.Index(i), item); err != nil {
 				return err
@@ -50,6 +49,9 @@ func parse(v reflect.Value, text string) error {
 }
 
 func resize(list reflect.Value, n int) error {
+	if n > maxList {
+		return fmt.Errorf("the list has %d items; the limit is %d", n, maxList)
+	}
 	if list.Kind() == reflect.Slice {
 		list.SetZero()
 		list.Grow(n)
@@ -76,3 +78,6 @@ func parseNumber(v reflect.Value, text string) error {
 	}
 	return nil
 }
+
+// Set reads the field's value from text, as Parse does. Empty text is the default.
+func (f Field) Set(text string) error { return parse(f.Value, text) }

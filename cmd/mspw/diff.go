@@ -1,0 +1,101 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/mspw/mspw/internal/config"
+)
+
+// change is one object before and after. One of the two may be nil.
+type change struct{ before, after config.Object }
+
+func changes(diff config.Diff) (list []change) {
+	type key struct{ section, name string }
+	keyOf := func(o config.Object) (k key) {
+		k.section, k.name = o.Key()
+		return k
+	}
+	old := map[key]config.Object{}
+	for o := range diff.Old.All() {
+		old[keyOf(o)] = o
+	}
+	for o := range diff.New.All() {
+		list = append(list, change{old[keyOf(o)], o})
+		delete(old, keyOf(o))
+	}
+	for o := range diff.Old.All() {
+		if old[keyOf(o)] != nil {
+			list = append(list, change{before: o})
+		}
+	}
+	return list
+}
+
+func (c change) String() string {
+	switch {
+	case c.before == nil:
+		return join(": ", "+ "+config.Title(c.after), chosen(c.after))
+	case c.after == nil:
+		return "- " + config.Title(c.before)
+	}
+	var parts []string
+	old := config.Fields(c.before)
+	for i, f := range config.Fields(c.after) {
+		if was, is := old[i].String(), f.String(); was != is {
+			parts = append(parts, fmt.Sprintf("%s %s -> %s", f.Key, cmp.Or(quoted(was), "default"), cmp.Or(quoted(is), "default")))
+		}
+	}
+	// The daemon keeps passwords to itself, so a change that shows nowhere is there.
+	return "~ " + config.Title(c.after) + ": " + cmp.Or(strings.Join(parts, ", "), "new password")
+}
+
+// chosen writes the keys that are not at their defaults, besides the name.
+func chosen(o config.Object) string {
+	var parts []string
+	for _, f := range config.Fields(o)[1:] {
+		if value := f.String(); value != "" {
+			parts = append(parts, f.Key+" "+quoted(value))
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+func quoted(value string) string {
+	if strings.Contains(value, " ") {
+		return strconv.Quote(value)
+	}
+	return value
+}
+
+func drawChanges(p *page, diff config.Diff) {
+	list := changes(diff)
+	if len(list) == 0 {
+		p.line("nothing changed")
+	}
+	for _, c := range list {
+		p.line("%s", c)
+	}
+}
+
+// drawApplied lists a dry run whole, and sums up a large change that was made.
+func drawApplied(p *page, diff config.Diff, dryRun bool) {
+	const listed = 100
+	list := changes(diff)
+	for _, c := range list {
+		if dryRun || len(list) <= listed {
+			p.line("%s", c)
+		}
+	}
+	added, deleted := len(list)-diff.Old.Len(), len(list)-diff.New.Len()
+	switch changed := len(list) - added - deleted; {
+	case dryRun:
+		p.line("dry run: %d to add, %d to change, %d to delete", added, changed, deleted)
+	case len(list) == 0:
+		p.line("nothing changed")
+	default:
+		p.line("%d added, %d changed, %d deleted", added, changed, deleted)
+	}
+}

@@ -1,0 +1,94 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/mspw/mspw/internal/api"
+	"github.com/mspw/mspw/internal/node"
+	"github.com/mspw/mspw/stitch"
+)
+
+func runCommand(run func(context.Context, node.Config) error) *cli.Command {
+	return &cli.Command{
+		Name:  "run",
+		Usage: "run the daemon in the foreground",
+		Description: "Each flag can also be a key of the --config file, or a variable such as MSPW_ROUTER_ID. " +
+			"A flag beats a variable, and a variable beats the file. With --json the log is JSON. " +
+			"Stopping the daemon does not stop forwarding; mspw purge does.",
+		Flags: settingsFlags(),
+		Action: func(c *cli.Context) error {
+			s, err := readSettings(c)
+			if err != nil {
+				return err
+			}
+			if err := s.check(); err != nil {
+				return err
+			}
+			cfg := s.node()
+			options := &slog.HandlerOptions{Level: s.LogLevel}
+			cfg.Log = slog.New(slog.NewTextHandler(c.App.ErrWriter, options))
+			if c.Bool("json") {
+				cfg.Log = slog.New(slog.NewJSONHandler(c.App.ErrWriter, options))
+			}
+			cfg.Ready = func() {
+				if err := notifySystemd("READY=1"); err != nil {
+					cfg.Log.Warn("systemd was not told that we are ready", "error", err)
+				}
+			}
+			err = run(c.Context, cfg)
+			if c.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(c.Context))) {
+				return nil // being told to stop is how a daemon ends well
+			}
+			return err
+		},
+	}
+}
+
+// notifySystemd speaks sd_notify(3), if systemd listens.
+func notifySystemd(state string) error {
+	path := os.Getenv("NOTIFY_SOCKET")
+	if path == "" {
+		return nil
+	}
+	conn, err := net.Dial("unixgram", path)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	_, err = conn.Write([]byte(state))
+	return err
+}
+
+func purgeCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "purge",
+		Usage: "remove all that mspw put in the kernel, which stops forwarding",
+		Description: "The daemon must be stopped. The data directory is kept, " +
+			"so the next mspw run installs everything again.",
+		Flags: settingsFlags("socket"),
+		Action: func(c *cli.Context) error {
+			s, err := readSettings(c)
+			if err != nil {
+				return err
+			}
+			running, err := api.Running(s.Socket)
+			if err != nil {
+				return err
+			}
+			if running {
+				return fmt.Errorf("a daemon is running at %s and would put everything back: stop it first", s.Socket)
+			}
+			if err := stitch.Purge(); err != nil {
+				return err
+			}
+			return done(c, "mspw's kernel state is removed")
+		},
+	}
+}

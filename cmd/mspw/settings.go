@@ -1,0 +1,156 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/api"
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/node"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/stitch"
+)
+
+// settings is one machine's own. Each key is a flag of run, a key of --config and an MSPW_* variable.
+type settings struct {
+	RouterID          pw.RouterID     `json:"router-id"`
+	AS                pw.ASN          `json:"as"`
+	DataDir           string          `json:"data-dir"`
+	Socket            string          `json:"socket"`
+	Dataplane         stitch.Backend  `json:"dataplane"`
+	Labels            pw.LabelRange   `json:"labels"`
+	PopLabels         []pw.Label      `json:"pop-labels"`
+	Transit           bool            `json:"transit"`
+	GracefulRestart   config.Duration `json:"graceful-restart"`
+	MemberName        string          `json:"member-name"`
+	ClusterAddress    memberAddress   `json:"cluster-address"`
+	ClusterKeyFile    string          `json:"cluster-key-file"`
+	Join              []memberAddress `json:"join"`
+	FloatingInterface string          `json:"floating-interface"`
+	LogLevel          slog.Level      `json:"log-level"`
+}
+
+var defaults = settings{
+	DataDir: "/var/lib/mspw",
+	Socket:  api.DefaultSocket,
+	// The top million, which leaves the usual ranges of static labels, LDP and segment routing free.
+	Labels:          pw.LabelRange{Lo: pw.MaxLabel + 1 - 1_000_000, Hi: pw.MaxLabel},
+	Transit:         true,
+	GracefulRestart: config.Duration(120 * time.Second),
+}
+
+const maxGracefulRestart = config.Duration(24 * time.Hour)
+
+var settingsUsage = map[string]string{
+	"router-id":          "the PE's LSR ID, an IPv4 `ADDRESS` that peers can reach; the same on every member",
+	"as":                 "the PE's AS `NUMBER`",
+	"data-dir":           "keep the records in `DIR` (default: " + defaults.DataDir + ")",
+	"dataplane":          "the `KIND` of label swap: auto, kernel (AF_MPLS) or ebpf (default: auto)",
+	"labels":             "allocate labels from `LO-HI` (default: " + defaults.Labels.String() + ")",
+	"pop-labels":         "our own tunnel `LABELS`, where the penultimate hop does not pop",
+	"transit":            "switch other PEs' dynamically placed pseudowires; on unless --transit=false",
+	"graceful-restart":   "wait this `TIME` for a restarting PE (RFC 3478), or off (default: " + defaults.GracefulRestart.String() + ")",
+	"member-name":        "this member's `NAME` in the cluster (default: made from the host's name, and then kept)",
+	"cluster-address":    fmt.Sprintf("the `IP[:PORT]` where other members reach this one; the default port is %d", cluster.DefaultPort),
+	"cluster-key-file":   "the `FILE` with the cluster's secret, from mspw cluster keygen",
+	"join":               "join the cluster of these `MEMBERS`, each IP[:PORT]",
+	"floating-interface": "while leading, hold the router ID on the interface with this `NAME`",
+	"log-level":          "the least `LEVEL` to log: debug, info, warn or error (default: info)",
+}
+
+// memberAddress is an address whose port may be left out.
+type memberAddress struct{ netip.AddrPort }
+
+func (m *memberAddress) UnmarshalText(text []byte) error {
+	if addr, err := netip.ParseAddr(string(text)); err == nil {
+		m.AddrPort = netip.AddrPortFrom(addr, cluster.DefaultPort)
+	} else {
+		m.AddrPort, _ = netip.ParseAddrPort(string(text))
+	}
+	if !m.IsValid() || m.Port() == 0 || m.Addr().IsUnspecified() || m.Addr().IsMulticast() {
+		return fmt.Errorf("%q is not a machine's address, such as 192.0.2.11 or 192.0.2.11:%d", text, cluster.DefaultPort)
+	}
+	return nil
+}
+
+// settingsFlags returns --config and the flags of the given keys, or of all if none is given.
+func settingsFlags(keys ...string) []cli.Flag {
+	fields := slices.DeleteFunc(config.Fields(&settings{}), func(f config.Field) bool {
+		return len(keys) > 0 && !slices.Contains(keys, f.Key)
+	})
+	return append(fieldFlags(fields, settingsUsage),
+		&cli.StringFlag{Name: "config", TakesFile: true, Usage: "read the machine's settings from `FILE`, in YAML or JSON"})
+}
+
+func variable(key string) string { return "MSPW_" + strings.ToUpper(strings.ReplaceAll(key, "-", "_")) }
+
+// readSettings takes the defaults, then the file, then the variables, then the flags.
+func readSettings(c *cli.Context) (settings, error) {
+	s := defaults
+	if path := cmp.Or(c.String("config"), os.Getenv(variable("config"))); path != "" {
+		in, name, err := openInput(c, path)
+		if err != nil {
+			return s, fmt.Errorf("--config: %w", err)
+		}
+		defer in.Close()
+		if err := config.ReadSettings(name, in, &s); err != nil {
+			return s, err
+		}
+	}
+	fields := config.Fields(&s)
+	for _, f := range fields {
+		if text := os.Getenv(variable(f.Key)); text != "" && !c.IsSet(f.Key) {
+			if err := f.Set(text); err != nil {
+				return s, usagef("%s: %w", variable(f.Key), err)
+			}
+		}
+	}
+	fromFile := s.Socket
+	_, err := readFlags(c, fields)
+	s.Socket = cmp.Or(s.Socket, fromFile, defaults.Socket)
+	s.DataDir, s.Labels = cmp.Or(s.DataDir, defaults.DataDir), cmp.Or(s.Labels, defaults.Labels)
+	return s, err
+}
+
+func (s *settings) check() error {
+	clustered := s.ClusterAddress.IsValid()
+	switch {
+	case s.RouterID == 0:
+		return usagef("--router-id is required: an IPv4 address of this PE that its peers can reach")
+	case clustered && s.ClusterKeyFile == "":
+		return usagef("--cluster-address needs --cluster-key-file: make the secret with `mspw cluster keygen`")
+	case !clustered && (len(s.Join) > 0 || s.ClusterKeyFile != ""):
+		return usagef("--join and --cluster-key-file need --cluster-address: this machine's own address, where the other members reach it")
+	case s.GracefulRestart > maxGracefulRestart:
+		return usagef("--graceful-restart %s is longer than %s", s.GracefulRestart, maxGracefulRestart)
+	}
+	for _, l := range s.PopLabels {
+		if l < pw.MinLabel || l > pw.MaxLabel || s.Labels.Contains(l) {
+			return usagef("--pop-labels: %d must be within %d-%d and outside --labels %s", l, pw.MinLabel, pw.MaxLabel, s.Labels)
+		}
+	}
+	return nil
+}
+
+func (s *settings) node() node.Config {
+	cfg := node.Config{
+		RouterID: s.RouterID, AS: s.AS, DataDir: s.DataDir, Socket: s.Socket,
+		Dataplane: s.Dataplane, Labels: s.Labels, PopLabels: s.PopLabels, Transit: s.Transit,
+		GracefulRestart: time.Duration(s.GracefulRestart),
+		MemberName:      s.MemberName, ClusterAddress: s.ClusterAddress.AddrPort, ClusterKeyFile: s.ClusterKeyFile,
+		FloatingInterface: s.FloatingInterface,
+	}
+	for _, member := range s.Join {
+		cfg.Join = append(cfg.Join, member.AddrPort)
+	}
+	return cfg
+}

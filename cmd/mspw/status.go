@@ -1,0 +1,99 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/mspw/mspw/internal/report"
+)
+
+func statusCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "status",
+		Usage: "sum up the PE and this member",
+		Action: func(c *cli.Context) error {
+			status, err := client(c).Status(c.Context)
+			if err != nil {
+				return err
+			}
+			return present(c, status, drawStatus)
+		},
+	}
+}
+
+func drawStatus(p *page, s report.Status) {
+	up := func(c report.Count) string { return fmt.Sprintf("%d of %d up", c.Up, c.Total) }
+	p.field("Router ID", s.RouterID.String(), given("AS %d", s.AS))
+	p.field("Ready", yesNo(s.Ready))
+	p.field("Role", s.Role, when(s.Stale, "with no leader: the counts may be stale"))
+	p.field("Reason", s.Reason)
+	p.field("Data plane", s.Dataplane)
+	p.field("Started", stamp(s.Started))
+	p.field("Peers", up(s.Peers))
+	p.field("Pseudowires", up(s.Pseudowires))
+	p.field("Switched", up(s.Switched))
+	p.field("Labels", fmt.Sprintf("%d of %d used", s.LabelsUsed, s.LabelsTotal))
+}
+
+func eventsCommand() *cli.Command {
+	return &cli.Command{
+		Name:        "events",
+		Usage:       "follow changes of state until interrupted",
+		Description: "With --json, each event is an object on a line of its own.",
+		Action: func(c *cli.Context) error {
+			for event, err := range client(c).Events(c.Context) {
+				switch {
+				case err != nil:
+				case c.Bool("json"):
+					err = encodeJSON(c.App.Writer, event, "")
+				default:
+					err = present(c, event, func(p *page, e report.Event) {
+						p.line("%s  %s", eventTime(e), join(": ", join(" ", e.Kind, e.Name, string(e.State)), why(e.Condition)))
+					})
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}
+}
+
+func eventTime(e report.Event) string { return e.Time.Local().Format("2006-01-02T15:04:05.000Z07:00") }
+
+// build is what `mspw version` reports.
+type build struct {
+	Version  string `json:"version"`
+	Commit   string `json:"commit,omitzero"`
+	Go       string `json:"go"`
+	Platform string `json:"platform"`
+}
+
+func thisBuild() build {
+	b := build{Version: "(devel)", Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH}
+	if info, ok := debug.ReadBuildInfo(); ok {
+		b.Version = info.Main.Version
+		for _, setting := range info.Settings {
+			if setting.Key == "vcs.revision" {
+				b.Commit = setting.Value
+			}
+		}
+	}
+	return b
+}
+
+func versionCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "version",
+		Usage: "show this binary's version",
+		Action: func(c *cli.Context) error {
+			return present(c, thisBuild(), func(p *page, b build) {
+				p.line("mspw %s (%s)", b.Version, join(", ", given("commit %.12s", b.Commit), b.Go, b.Platform))
+			})
+		},
+	}
+}
