@@ -32,7 +32,7 @@ func main() {
 
 func commands() []*cli.Command {
 	return []*cli.Command{
-		statusCommand(), eventsCommand(),
+		demoCommand(), statusCommand(), eventsCommand(),
 		peerCommand(), routeCommand(), pwCommand(), switchCommand(),
 		applyCommand(), exportCommand(), clusterCommand(), purgeCommand(), versionCommand(),
 	}
