@@ -1,31 +1,231 @@
-// Package bfd detects the loss of a peer within milliseconds (RFC 5880).
+// Package bfd detects the loss of a peer within milliseconds (RFC 5880). Sessions run between
+// router IDs, multihop (RFC 5883) unless the peer speaks single hop (RFC 5881).
+//
+// One thread runs every session and allocates nothing while they are up, so
+// that neither the daemon's load nor its garbage collector delays a packet much.
 package bfd
 
 import (
-	"errors"
+	"cmp"
+	"encoding/binary"
+	"fmt"
 	"log/slog"
+	"maps"
+	"runtime"
+	"sync"
+	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/pw"
 )
 
+// Config is a Server's own settings.
 type Config struct {
 	RouterID pw.RouterID
-	Log      *slog.Logger
+	Log      *slog.Logger // may be nil
 }
+
+// Peer is a PE to keep a session with.
 type Peer struct {
 	Address  pw.RouterID
-	Interval time.Duration
+	Interval time.Duration // in both directions, from 1 ms to an hour; three missed packets are a failure
 }
-type State struct {
-	Name       string
-	Up, Failed bool
-	Reason     string
-}
-type Server struct{}
 
-func Listen(Config) (*Server, error)          { return nil, errors.ErrUnsupported }
-func (*Server) SetPeers([]Peer)               {}
-func (*Server) Changed() <-chan struct{}      { return nil }
-func (*Server) Close()                        {}
-func (*Server) States() map[pw.RouterID]State { return nil }
+// State is a session's state.
+type State struct {
+	Name string // admin-down, down, init or up
+	Up   bool
+	// Failed is set from the loss of a session that was up, until it is up again or the peer turns BFD off.
+	Failed bool
+	Reason string // why it is not up
+}
+
+// Server runs the sessions. Its methods are safe for concurrent use.
+type Server struct {
+	config  Config
+	epoll   int
+	wake    int // an eventfd
+	changed chan struct{}
+	done    chan struct{}
+	states  atomic.Pointer[map[pw.RouterID]State]
+
+	mu     sync.Mutex
+	peers  map[pw.RouterID]*peer
+	closed bool
+}
+
+// Listen starts a Server. It binds no port until it has a peer.
+func Listen(config Config) (*Server, error) {
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	s := &Server{config: config, changed: make(chan struct{}, 1), done: make(chan struct{}), peers: map[pw.RouterID]*peer{}}
+	var err error
+	if s.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+		return nil, fmt.Errorf("BFD: %w", err)
+	}
+	if s.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
+		err = unix.EpollCtl(s.epoll, unix.EPOLL_CTL_ADD, s.wake, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET})
+	}
+	if err != nil {
+		_, _ = unix.Close(s.wake), unix.Close(s.epoll)
+		return nil, fmt.Errorf("BFD: %w", err)
+	}
+	s.states.Store(&map[pw.RouterID]State{})
+	go s.run()
+	return s, nil
+}
+
+// SetPeers replaces the set of peers. A removed one is told AdminDown, so that it sees no failure.
+func (s *Server) SetPeers(peers []Peer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return
+	}
+	now := time.Now()
+	wanted := make(map[pw.RouterID]bool, len(peers))
+	for _, config := range peers {
+		id, interval := config.Address, min(max(config.Interval, time.Millisecond), time.Hour)
+		wanted[id] = true
+		switch p := s.peers[id]; {
+		case p == nil:
+			s.peers[id] = &peer{session: newSession(interval), id: id, to: sockaddr(id, multihopPort)}
+			s.open(s.peers[id], now)
+		case p.state == adminDown:
+			p.session = newSession(interval)
+		default:
+			p.setInterval(interval)
+		}
+	}
+	for id, p := range s.peers {
+		if !wanted[id] && p.state != adminDown {
+			p.removed = now
+			p.enter(adminDown, disabled, "")
+		}
+	}
+	s.publish()
+	s.interrupt()
+}
+
+func (s *Server) open(p *peer, now time.Time) {
+	err := p.open(s.config.RouterID, s.epoll)
+	if p.opened = now; err == nil || p.openFault == nil || err.Error() != p.openFault.Error() {
+		p.openFault = err
+	}
+}
+
+// Changed receives when States has changed since the last receive.
+func (s *Server) Changed() <-chan struct{} { return s.changed }
+
+// States returns the state of each peer's session.
+func (s *Server) States() map[pw.RouterID]State { return maps.Clone(*s.states.Load()) }
+
+// Close stops without a word to the peers, who see what they would after a crash.
+func (s *Server) Close() {
+	s.mu.Lock()
+	if !s.closed {
+		s.closed = true
+		s.interrupt()
+	}
+	s.mu.Unlock()
+	<-s.done
+}
+
+func (s *Server) interrupt() { _, _ = unix.Write(s.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
+
+func (s *Server) run() {
+	defer close(s.done)
+	defer s.favourThread()()
+	events, buf := make([]unix.EpollEvent, 64), make([]byte, 512)
+	for ready := 0; ; {
+		wait, open := s.step(events[:max(ready, 0)], buf)
+		if !open {
+			return
+		}
+		ready, _ = unix.EpollWait(s.epoll, events, int((max(wait, 0)+time.Millisecond-1)/time.Millisecond))
+	}
+}
+
+// favourThread asks the kernel to run this goroutine ahead of the daemon's other work.
+func (s *Server) favourThread() (undo func()) {
+	const nice = -15
+	runtime.LockOSThread()
+	before, err := unix.Getpriority(unix.PRIO_PROCESS, unix.Gettid())
+	if err == nil {
+		err = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), nice)
+	}
+	if err != nil {
+		s.config.Log.Debug("BFD runs at the usual priority; a higher one needs CAP_SYS_NICE", "error", err)
+		return runtime.UnlockOSThread
+	}
+	return func() {
+		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), 20-before) // the system call's scale is inverted
+		runtime.UnlockOSThread()
+	}
+}
+
+// step reads the sockets that are ready, does what is due, and returns how long it can sleep.
+func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, open bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		for _, p := range s.peers {
+			s.drop(p)
+		}
+		_, _ = unix.Close(s.wake), unix.Close(s.epoll)
+		return 0, false
+	}
+	for _, e := range ready {
+		if p := s.peers[pw.RouterID(e.Fd)]; p != nil {
+			p.read(buf, time.Now())
+		}
+	}
+	wait, changed := time.Hour, false
+	for _, p := range s.peers {
+		now := time.Now()
+		if p.state == adminDown && (!p.isOpen() || now.Sub(p.removed) > multiplier*slowInterval) {
+			s.drop(p)
+			continue
+		}
+		if !p.isOpen() && now.Sub(p.opened) >= reopenInterval {
+			s.open(p, now)
+		}
+		if p.isOpen() {
+			p.run(buf, now)
+			wait = p.wait(now, wait)
+		} else {
+			wait = min(wait, reopenInterval)
+		}
+		if p.state == adminDown {
+			wait = min(wait, slowInterval)
+		} else if p.view() != p.shown {
+			changed = true
+		}
+	}
+	if changed {
+		s.publish()
+	}
+	return wait, true
+}
+
+func (s *Server) drop(p *peer) {
+	if delete(s.peers, p.id); p.isOpen() {
+		p.closeSockets()
+	}
+}
+
+func (s *Server) publish() {
+	states := make(map[pw.RouterID]State, len(s.peers))
+	for id, p := range s.peers {
+		if p.shown = p.view(); p.state != adminDown {
+			states[id] = p.shown.describe()
+		}
+	}
+	if !maps.Equal(states, *s.states.Swap(&states)) {
+		select {
+		case s.changed <- struct{}{}:
+		default:
+		}
+	}
+}

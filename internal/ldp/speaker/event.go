@@ -42,3 +42,29 @@ func (e Event) Done() {
 		e.free <- e.Messages[:0]
 	}
 }
+
+// lane is what a peer's successive sessions share, even across its removal.
+type lane struct {
+	turn  chan struct{} // full from a session's Up to its Down
+	free  chan []pw.Message
+	users int // the peer and its sessions; under the Speaker's lock
+}
+
+func (s *Speaker) enterLane(id pw.RouterID) *lane {
+	l := s.lanes[id]
+	if l == nil {
+		l = &lane{turn: make(chan struct{}, 1), free: make(chan []pw.Message, batchesPerPeer)}
+		for range batchesPerPeer {
+			l.free <- nil
+		}
+		s.lanes[id] = l
+	}
+	l.users++
+	return l
+}
+
+func (s *Speaker) leaveLane(id pw.RouterID) {
+	if s.lanes[id].users--; s.lanes[id].users == 0 {
+		delete(s.lanes, id)
+	}
+}

@@ -1,33 +1,183 @@
 // Package speaker runs targeted LDP sessions with the configured peers (RFC 5036).
+//
+// Discovery and the making of connections share the Speaker's lock and never block. A session has
+// a lock, a reader and a writer of its own, so that no peer waits for another or for the consumer.
 package speaker
 
 import (
-	"errors"
+	"cmp"
+	"context"
+	"fmt"
 	"log/slog"
+	"net"
 	"net/netip"
+	"slices"
+	"sync"
 
+	"github.com/mspw/mspw/internal/ldp"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/sockopt"
 )
 
+// Config is a Speaker's own settings.
 type Config struct {
 	RouterID pw.RouterID
-	Restart  pw.Restart
-	Log      *slog.Logger
+	Restart  pw.Restart   // what we announce; no FT Session TLV unless it is Capable
+	Port     uint16       // ours and our peers'; zero is LDP's
+	Log      *slog.Logger // may be nil
 }
-type Peer struct {
-	Address  pw.RouterID
-	Password string
-}
-type Speaker struct{}
-type Session struct{}
 
-func Listen(Config) (*Speaker, error)            { return nil, errors.ErrUnsupported }
-func (*Speaker) SetPeers([]Peer)                 {}
-func (*Speaker) SetAddresses([]netip.Addr)       {}
-func (*Speaker) Close()                          {}
-func (*Speaker) Events() <-chan Event            { return nil }
-func (*Speaker) Info(pw.RouterID) report.Session { return report.Session{} }
-func (*Speaker) Probe(pw.RouterID)               {}
-func (*Session) Send(*pw.Message)                {}
-func (*Session) Flush()                          {}
+// Peer is an LSR to keep a session with.
+type Peer struct {
+	Address  pw.RouterID // its LSR ID, and the source of its Hellos
+	Password string      // for TCP MD5, or empty
+}
+
+// Speaker is one LSR's end of its LDP sessions. Its methods are safe for concurrent use.
+type Speaker struct {
+	config    Config
+	udp       *net.UDPConn
+	tcp       *net.TCPListener
+	events    chan Event
+	strangers chan struct{} // a place for each connection whose address is not yet known
+	closed    chan struct{}
+	running   sync.WaitGroup
+
+	mu         sync.Mutex
+	peers      map[pw.RouterID]*peer
+	transports map[pw.RouterID]*peer // by transport address
+	lanes      map[pw.RouterID]*lane
+	addresses  []netip.Addr // sorted
+	hellos     ldp.Writer
+}
+
+// Listen binds LDP's ports on the router ID alone, which need not be one of the host's addresses yet.
+func Listen(config Config) (*Speaker, error) {
+	config.Port = cmp.Or(config.Port, ldp.Port)
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	local := netip.AddrPortFrom(config.RouterID.Addr(), config.Port).String()
+	// TCP comes first: unlike UDP, it refuses a second speaker before that can take any Hellos.
+	tcp, err := sockopt.Listener().Listen(context.Background(), "tcp4", local)
+	if err != nil {
+		return nil, fmt.Errorf("LDP: %w", err)
+	}
+	udp, err := sockopt.Listener().ListenPacket(context.Background(), "udp4", local)
+	if err != nil {
+		_ = tcp.Close()
+		return nil, fmt.Errorf("LDP: %w", err)
+	}
+	s := &Speaker{
+		config: config, udp: udp.(*net.UDPConn), tcp: tcp.(*net.TCPListener),
+		events: make(chan Event, eventBacklog), strangers: make(chan struct{}, maxStrangers), closed: make(chan struct{}),
+		peers: map[pw.RouterID]*peer{}, transports: map[pw.RouterID]*peer{}, lanes: map[pw.RouterID]*lane{},
+		hellos: ldp.Writer{Sender: config.RouterID},
+	}
+	s.running.Go(s.readHellos)
+	s.running.Go(s.acceptConnections)
+	return s, nil
+}
+
+// Events returns the sessions' events, in order for each peer. The channel is never closed.
+func (s *Speaker) Events() <-chan Event { return s.events }
+
+// SetPeers replaces the set of peers. A removed one is sent Shutdown.
+// One whose password changed gets a new session, as after a restart.
+func (s *Speaker) SetPeers(peers []Peer) {
+	wanted := make(map[pw.RouterID]string, len(peers))
+	for _, p := range peers {
+		wanted[p.Address] = p.Password
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if isClosed(s.closed) {
+		return
+	}
+	for id, p := range s.peers {
+		if _, ok := wanted[id]; !ok {
+			p.remove(ending{reason: "the peer was removed", shutdown: true, notice: ldp.Errorf(ldp.Shutdown, "removed")})
+		}
+	}
+	for id, password := range wanted {
+		if p := s.peers[id]; p == nil {
+			s.addPeer(id, password)
+		} else if p.password != password {
+			p.setPassword(password)
+		}
+	}
+}
+
+// SetAddresses replaces the addresses that we announce. Sessions are IPv4, so others are left out (RFC 7552 §7.1).
+func (s *Speaker) SetAddresses(addrs []netip.Addr) {
+	var next []netip.Addr
+	for _, a := range addrs {
+		if a = a.Unmap(); a.Is4() {
+			next = append(next, a)
+		}
+	}
+	slices.SortFunc(next, netip.Addr.Compare)
+	next = slices.Compact(next)
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	added, removed := without(next, s.addresses), without(s.addresses, next)
+	s.addresses = next
+	for _, p := range s.peers {
+		if p.session != nil {
+			p.session.announce(ldp.TypeAddress, added)
+			p.session.announce(ldp.TypeAddressWithdraw, removed)
+		}
+	}
+}
+
+func without(addrs, sorted []netip.Addr) []netip.Addr {
+	return slices.DeleteFunc(slices.Clone(addrs), func(a netip.Addr) bool {
+		_, found := slices.BinarySearchFunc(sorted, a, netip.Addr.Compare)
+		return found
+	})
+}
+
+// Probe says that the route to a peer has come back: it is greeted at once, and any back-off is forgotten.
+func (s *Speaker) Probe(id pw.RouterID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.peers[id]; p != nil {
+		p.hurry()
+		p.step()
+	}
+}
+
+// Info describes the session with a peer, or why there is none.
+func (s *Speaker) Info(id pw.RouterID) report.Session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.peers[id]; p != nil {
+		return p.info()
+	}
+	return report.Session{State: string(nonExistent), LastError: "not a configured peer"}
+}
+
+// Close ends every session without a Shutdown, so that peers keep forwarding and help
+// us restart (RFC 3478). The sessions' Down events are not delivered.
+func (s *Speaker) Close() {
+	s.mu.Lock()
+	if !isClosed(s.closed) {
+		close(s.closed)
+		// Nothing is listening by the time that a peer tries to connect again.
+		_, _ = s.tcp.Close(), s.udp.Close()
+		for _, p := range s.peers {
+			p.remove(ending{reason: "the speaker was closed"})
+		}
+	}
+	s.mu.Unlock()
+	s.running.Wait()
+}
+
+func isClosed(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
+	}
+}

@@ -1,0 +1,167 @@
+package ldp
+
+import (
+	"math"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// Initialization is an Initialization message (RFC 5036 §3.5.3). The advertisement mode and loop
+// detection are left out: pseudowire labels are always downstream unsolicited (RFC 8077 §4).
+type Initialization struct {
+	KeepAlive    time.Duration // whole seconds
+	MaxPDU       int
+	Receiver     Identifier
+	Capabilities pw.Capabilities
+}
+
+const (
+	sessionSize   = 14
+	ftSessionSize = 12
+	ftLearn       = 0x0001 // the L flag: graceful restart (RFC 3478 §2)
+	announce      = 0x80   // a capability's S bit
+)
+
+// Initialization writes an Initialization.
+func (w *Writer) Initialization(in Initialization) {
+	b := be.AppendUint16(appendHeader(w.begin(TypeInitialization), tlvSession, sessionSize), version)
+	b = be.AppendUint16(b, uint16(in.KeepAlive/time.Second))
+	b = in.Receiver.appendTo(be.AppendUint32(b, uint32(uint16(in.MaxPDU))))
+	c := in.Capabilities
+	if c.Restart.Capable {
+		b = be.AppendUint32(appendHeader(b, tlvFTSession|unknownBit, ftSessionSize), ftLearn<<16)
+		for _, d := range []time.Duration{c.Restart.Reconnect, c.Restart.Recovery} {
+			b = be.AppendUint32(b, uint32(min(d.Milliseconds(), math.MaxUint32)))
+		}
+	}
+	if c.TypedWildcard {
+		b = append(appendHeader(b, tlvTypedWildcard|unknownBit, 1), announce)
+	}
+	if c.EndOfLIB {
+		b = append(appendHeader(b, tlvUnrecognized|unknownBit, 1), announce)
+	}
+	if c.MultiSegment {
+		b = append(appendExperimental(b, tlvMultiSegment, 1), announce)
+	}
+	w.end(b)
+}
+
+func (in *Initialization) decode(tlvs []byte) *Error {
+	c := &in.Capabilities
+	err := eachTLV(tlvs, func(t tlv) *Error {
+		switch v := t.value(); t.typ() {
+		case tlvSession:
+			return in.decodeParameters(v)
+		case tlvATMSession, tlvFrameRelay:
+		case tlvFTSession:
+			if be.Uint16(v)&ftLearn != 0 {
+				c.Restart = pw.Restart{Capable: true, Reconnect: milliseconds(v[4:]), Recovery: milliseconds(v[8:])}
+			}
+		case tlvTypedWildcard:
+			return t.capability(&c.TypedWildcard)
+		case tlvUnrecognized:
+			return t.capability(&c.EndOfLIB)
+		default:
+			if _, ours := t.experimental(); ours && t.typ() == tlvMultiSegment {
+				return t.capability(&c.MultiSegment)
+			}
+			return t.unknown(UnsupportedCapability)
+		}
+		return nil
+	})
+	if err == nil && in.KeepAlive == 0 {
+		return Errorf(MissingParameters, "no Common Session Parameters")
+	}
+	return err
+}
+
+func (in *Initialization) decodeParameters(v []byte) *Error {
+	if got := be.Uint16(v); got != version {
+		return Errorf(BadVersion, "version %d, not %d", got, version)
+	}
+	in.KeepAlive = time.Duration(be.Uint16(v[2:])) * time.Second
+	if in.KeepAlive == 0 {
+		return Errorf(BadKeepAlive, "a KeepAlive time of 0")
+	}
+	if in.MaxPDU = int(be.Uint16(v[6:])); in.MaxPDU <= 255 {
+		in.MaxPDU = MaxPDU
+	}
+	in.Receiver = parseIdentifier(v[8:])
+	return nil
+}
+
+// capability ignores the S bit, as an Initialization's receiver should (RFC 5561 §6).
+func (t tlv) capability(announced *bool) *Error {
+	if *announced {
+		return t.malformed("is announced twice")
+	}
+	*announced = true
+	return nil
+}
+
+func milliseconds(b []byte) time.Duration { return time.Duration(be.Uint32(b)) * time.Millisecond }
+
+// KeepAlive writes a KeepAlive.
+func (w *Writer) KeepAlive() { w.end(w.begin(TypeKeepAlive)) }
+
+// Addresses writes as many messages of TypeAddress or TypeAddressWithdraw as the IPv4 addresses need.
+func (w *Writer) Addresses(t Type, addrs []netip.Addr) {
+	for some := range slices.Chunk(addrs, (w.room()-messageHeader-tlvHeader-2)/4) {
+		b := be.AppendUint16(appendHeader(w.begin(t), tlvAddressList, 2+4*len(some)), familyIPv4)
+		for _, a := range some {
+			b = be.AppendUint32(b, uint32(pw.RouterIDFrom(a)))
+		}
+		w.end(b)
+	}
+}
+
+func (m *Message) decodeAddresses(tlvs []byte) *Error {
+	var found bool
+	err := eachTLV(tlvs, func(t tlv) *Error {
+		switch t.typ() {
+		case tlvAddressList:
+			found = true
+			return m.decodeAddressList(t)
+		case tlvFEC: // a VPLS withdraws MAC addresses (RFC 4762 §6.2), and we learn none
+			found = true
+			return nil
+		}
+		return t.unknown(UnknownTLV)
+	})
+	if err == nil && !found {
+		return Errorf(MissingParameters, "no Address List")
+	}
+	return err
+}
+
+func (m *Message) decodeAddressList(t tlv) *Error {
+	v := t.value()
+	if len(v) < 2 {
+		return t.malformed("has no address family")
+	}
+	size, err := addressSize(be.Uint16(v))
+	if err != nil {
+		return err
+	}
+	if v = v[2:]; len(v)%size != 0 {
+		return t.malformed("has %d octets for addresses of %d", len(v), size)
+	}
+	for b := range slices.Chunk(v, size) {
+		addr, _ := netip.AddrFromSlice(b)
+		m.Addresses = append(m.Addresses, addr)
+	}
+	return nil
+}
+
+func addressSize(family uint16) (int, *Error) {
+	switch family {
+	case familyIPv4:
+		return 4, nil
+	case familyIPv6:
+		return 16, nil
+	}
+	return 0, Errorf(UnsupportedFamily, "family %d", family)
+}
