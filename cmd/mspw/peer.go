@@ -62,12 +62,12 @@ func drawPeer(p *page, peer report.Peer) {
 	p.field("Capabilities", s.Capabilities...)
 	p.field("Addresses", joinAll(", ", s.Addresses))
 	p.field("Messages", fmt.Sprintf("%d sent, %d received", s.Sent, s.Received))
-	p.field("Failures", given("%d flaps", s.Flaps), given("%d refusals", s.Refusals))
+	p.field("Failures", given("flaps %d", s.Flaps), given("refusals %d", s.Refusals))
 	p.field("Last error", s.LastError)
 	p.field("BFD", peer.BFD)
 	p.field("Tunnel", t.Interface, given("via %s", t.NextHop), given("labels %s", joinAll(",", t.Labels)), given("MTU %d", t.MTU))
 	p.field("Tunnel fault", t.Fault)
-	p.field("Segments", strconv.Itoa(peer.Segments), given("%d Mappings retained", peer.Retained))
+	p.field("Segments", strconv.Itoa(peer.Segments), given("retained Mappings %d", peer.Retained))
 	p.field("Bandwidth", peer.Reserved.String()+" reserved", free(peer).String()+" free")
 }
 

@@ -92,15 +92,18 @@ const DefaultTTL = 16
 
 // Switch joins two provisioned segments (RFC 6073).
 type Switch struct {
-	Name     string     `json:"name"`
-	Segments [2]Segment `json:"segments"`
-	Disabled bool       `json:"disabled,omitzero"`
+	Name     string   `json:"name"`
+	Segments Segments `json:"segments"`
+	Disabled bool     `json:"disabled,omitzero"`
 
 	// What a static segment would have signalled (RFC 6073 §7.1).
 	Type        pw.Type `json:"type,omitzero"` // default: ethernet
 	MTU         uint16  `json:"mtu,omitzero"`  // default: 1500
 	ControlWord Toggle  `json:"control-word,omitzero"`
 }
+
+// Segments is the two sides of a Switch.
+type Segments [2]Segment
 
 // Segment is one side of a Switch: static if it has labels, else FEC 129 if it has AI, else FEC 128.
 type Segment struct {

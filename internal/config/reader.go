@@ -95,16 +95,21 @@ func (r *reader) merge(n *yaml.Node, known *layout, lines []int32, depth int, vi
 
 // object fills the struct v, and returns its keys' lines and the keys whose values it could not read.
 func (r *reader) object(n *yaml.Node, v reflect.Value) (lines []int32, unread []string) {
-	known := layoutOf(v.Type())
+	known, nameless := layoutOf(v.Type()), false
 	lines = r.mapping(n, known, func(i int, value *yaml.Node) {
 		key := known.keys[i]
-		if key == PasswordKey {
+		if i == 0 && isBlank(value) {
+			nameless = true
+		} else if key == PasswordKey {
 			r.fail(value.Line, "a password does not belong in this file: name a file that holds it with password-file")
 		} else if line, err := r.value(value, v.Field(i)); err != nil {
 			r.fail(line, "%s: %s", key, clip(err.Error()))
 			unread = append(unread, key)
 		}
 	})
+	if nameless { // or a route with an empty "to" would be the default route
+		lines[0] = 0
+	}
 	return lines, unread
 }
 
@@ -121,7 +126,7 @@ func (r *reader) value(n *yaml.Node, v reflect.Value) (line int, err error) {
 		return n.Line, err
 	}
 	for i, item := range n.Content {
-		if item = r.resolve(item); isNull(item) || item.Kind == yaml.ScalarNode && strings.TrimSpace(item.Value) == "" {
+		if item = r.resolve(item); isBlank(item) {
 			return item.Line, errEmptyItem
 		}
 		if line, err := r.value(item, v.Index(i)); err != nil {
@@ -129,6 +134,10 @@ func (r *reader) value(n *yaml.Node, v reflect.Value) (line int, err error) {
 		}
 	}
 	return n.Line, nil
+}
+
+func isBlank(n *yaml.Node) bool {
+	return isNull(n) || n.Kind == yaml.ScalarNode && strings.TrimSpace(n.Value) == ""
 }
 
 func keyHint(key string, known []string) string {

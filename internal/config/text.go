@@ -196,3 +196,15 @@ func (r *Route) UnmarshalJSON(data []byte) error {
 	*r = Route{*read.To, read.Via}
 	return nil
 }
+
+// UnmarshalJSON insists on two: into an array, encoding/json would drop a third without a word.
+func (s *Segments) UnmarshalJSON(data []byte) error {
+	var texts []string
+	if err := json.Unmarshal(data, &texts); err != nil {
+		return err
+	}
+	if len(texts) != len(s) {
+		return fmt.Errorf("a switch has %d segments, not %d", len(s), len(texts))
+	}
+	return errors.Join(s[0].UnmarshalText([]byte(texts[0])), s[1].UnmarshalText([]byte(texts[1])))
+}

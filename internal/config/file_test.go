@@ -1,0 +1,209 @@
+package config
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"os/exec"
+	"runtime"
+	"strings"
+	"testing"
+	"unicode/utf16"
+
+	"github.com/google/go-cmp/cmp"
+	"github.com/google/go-cmp/cmp/cmpopts"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+const clean = `peers:
+  - address: 198.51.100.2
+    description: Zürich 🚠
+    bandwidth: 100M
+    gateway: true
+pseudowires:
+  - name: "010"
+    interface: eth1
+    vlan: 10
+    agi: "65001:10"
+    saii: "1"
+    control-word: "off"
+    backup: disjoint
+`
+
+var cleanDocument = Document{
+	Peers: []Peer{{Address: 0xC6336402, Description: "Zürich 🚠", Bandwidth: 100e6, Gateway: true}},
+	Pseudowires: []Pseudowire{{
+		Name: "010", Interface: "eth1", VLAN: 10, ControlWord: Off, Backup: DisjointBackup,
+		AGI: "\x01\x08\x00\x00\xfd\xe9\x00\x00\x00\x0a", SAII: "\x01\x04\x00\x00\x00\x01",
+	}},
+}
+
+func read(text string) *File { return ReadFile("f", strings.NewReader(text)) }
+
+func difference(want, got Document) string {
+	return cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Addr{}))
+}
+
+func inUTF16(order binary.AppendByteOrder, text string) string {
+	var data []byte
+	for _, unit := range utf16.Encode([]rune(text)) {
+		data = order.AppendUint16(data, unit)
+	}
+	return string(data)
+}
+
+func TestFilesAsPeopleSaveThem(t *testing.T) {
+	with := func(pairs ...string) string { return strings.NewReplacer(pairs...).Replace(clean) }
+	for name, text := range map[string]string{
+		"clean":             clean,
+		"byte-order mark":   "\ufeff" + clean,
+		"UTF-16 LE":         inUTF16(binary.LittleEndian, "\ufeff"+with("\n", "\r\n")),
+		"UTF-16 BE":         inUTF16(binary.BigEndian, "\ufeff"+clean),
+		"UTF-16, no mark":   inUTF16(binary.LittleEndian, clean),
+		"CRLF and Ctrl-Z":   with("\n", "\r\n") + "\x1a",
+		"CR":                with("\n", "\r"),
+		"comments":          "# top\n" + with("\n", "  # note\n"),
+		"several documents": "---\n" + with("pseudowires:", "...\n---\n# nothing\n---\nroutes:\npseudowires:") + "---\n",
+		"joined files":      "\ufeff" + with("pseudowires:", "\ufeffpseudowires:"),
+		"letter case":       with("peers", "Peers", "vlan", "VLAN", "disjoint", "DISJOINT", "control-word", "Control_Word", "true", "Yes"),
+		"no quotes":         with(`"`, "", "vlan: 10", "vlan: 010"),
+		"all quotes":        with("vlan: 10", `"vlan": ' 10 '`, "true", `"true"`),
+		"YAML 1.1 tool":     with(`"off"`, "false", "100M", "1.0e+8"),
+		"units":             with("100M", "0.1 Gbps"),
+		"nulls":             clean + "    mtu:\n    ttl: ~\n    explicit-route: []\n",
+		"anchors":           "x-all: &all {interface: eth1, vlan: 99}\n" + with("interface: eth1", "<<: *all"),
+		"JSON": "{\n\t\"peers\":[{\"address\":\"198.51.100.2\",\"description\":\"Z\\u00fcrich \\ud83d\\udea0\",\"bandwidth\":1e8,\"gateway\":true}],\n" +
+			"\t\"pseudowires\":[{\"name\":\"010\",\"interface\":\"eth1\",\"vlan\":10,\"agi\":\"65001:10\",\"saii\":1,\"control-word\":\"off\",\"backup\":\"disjoint\",\"mtu\":null}]\n}",
+	} {
+		file := read(text)
+		if diff := difference(cleanDocument, file.Document); diff != "" || file.Faults != nil {
+			t.Errorf("%s: %v\n%s", name, file.Faults, diff)
+		}
+	}
+}
+
+func TestFaultsNameTheirLine(t *testing.T) {
+	for text, want := range map[string]string{
+		"peer:\n":                                                                   `f:1: unknown key "peer": did you mean "peers"?`,
+		"peers:\n  address: 198.51.100.2\n":                                         `f:2: peers is a list: start each item with "- "`,
+		"peers: []\nroutes: []\npeers: []\n":                                        "f:3: peers is given twice, first on line 1",
+		"peers:\n- 198.51.100.2\n":                                                  `f:2: expected keys and values, such as "address: ..."`,
+		"peers:\n- address: 198.51.100.2\n  as: 1\n  AS: 2\n":                       "f:4: as is given twice, first on line 3",
+		"peers:\n- address: 198.51.100.2\n  as: 0x10\n":                             `f:3: as: "0x10" is not a whole number from 0 to 4294967295`,
+		"peers:\n- address: 198.51.100.2\n  bfd: 10\n":                              `f:3: bfd: "10" is not a duration such as 10ms, 30s or 5m`,
+		"peers:\n- address: 198.51.100.2\n  as: [1]\n":                              "f:3: as: expected a single value",
+		"peers:\n- address: 198.51.100.2\n\tas: 1\n":                                "indent with spaces, not tabs",
+		"peers:\n- description: Z\xfcrich\n":                                        "f: line 2 is neither UTF-8 nor UTF-16 text: save the file as UTF-8",
+		"routes:\n- to:\n  via: 198.51.100.2\n":                                     `f:2: a route needs the key "to"`,
+		"routes:\n- to: 0.0.0.0/0\n  via:\n  -\n":                                   "f:4: via: the list has an empty item",
+		"switches:\n- name: x\n  segments: [a, b, c]\n":                             "f:3: segments: there must be 2, not 3",
+		"peers: [{address: 198.51.100.2}]\n---\npeers: [{address: 198.51.100.2}]\n": "f:3: peer 198.51.100.2 is given twice, first on line 1",
+	} {
+		if faults := read(text).Faults; len(faults) != 1 || !strings.HasSuffix(faults.Error(), want) {
+			t.Errorf("%q:\n got %v\nwant %s", text, faults, want)
+		}
+	}
+}
+
+type endless struct{}
+
+func (endless) Read(p []byte) (int, error) { return copy(p, bytes.Repeat([]byte("#"), len(p))), nil }
+
+// TestLimits runs in a process of its own, so that the memory that it takes can be told.
+func TestLimits(t *testing.T) {
+	if os.Getenv("MSPW_TEST_ALONE") == "" {
+		alone := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestLimits$")
+		alone.Env = append(os.Environ(), "MSPW_TEST_ALONE=1")
+		if out, err := alone.CombinedOutput(); err != nil {
+			t.Fatalf("%v\n%s", err, out)
+		}
+		return
+	}
+	laughs := "x-0: &a0 {address: 198.51.100.2, description: " + strings.Repeat("a", 1000) + "}\n"
+	for i := 1; i < 12; i++ {
+		laughs += fmt.Sprintf("x-%d: &a%d {<<: [%s]}\n", i, i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 9))
+	}
+	for want, in := range map[string]io.Reader{
+		"larger than the limit":        endless{},
+		"lines, keys and list items":   strings.NewReader("peers: [" + strings.Repeat("a,", maxItems) + "]"),
+		"depth":                        strings.NewReader(strings.Repeat("[", 100_000)),
+		"with its aliases written out": strings.NewReader(laughs + "peers: [*a11]"),
+		"nested more than":             strings.NewReader("peers: [&a {<<: *a}]"),
+		"the limit is 1024":            strings.NewReader("routes: [{to: 0.0.0.0/0, via: '" + strings.Repeat(",", 1_000_000) + "'}]"),
+		"stopped after":                strings.NewReader("peers: [" + strings.Repeat("a,", 2*maxFaults) + "]"),
+	} {
+		if faults := ReadFile("f", in).Faults; !strings.Contains(faults.Error(), want) {
+			t.Errorf("got %.300v; want %q", faults, want)
+		}
+	}
+	var memory runtime.MemStats
+	if runtime.ReadMemStats(&memory); memory.HeapSys > 512<<20 {
+		t.Errorf("the refusals took %d MiB", memory.HeapSys>>20)
+	}
+}
+
+func TestReadSettings(t *testing.T) {
+	type settings struct {
+		Labels  pw.LabelRange `json:"labels"`
+		Transit bool          `json:"transit"`
+	}
+	got := settings{Transit: true}
+	err := ReadSettings("f", strings.NewReader("\ufeffLABELS: 100 - 0200\r\n"), &got)
+	if want := (settings{pw.LabelRange{Lo: 100, Hi: 200}, true}); got != want || err != nil {
+		t.Errorf("got %v, %v; want %v", got, err, want)
+	}
+	err = ReadSettings("f", strings.NewReader("transit: no\n---\ntransit: yes\npeers: []\n"), &got)
+	want := "f:3: transit is given twice, first on line 1\n" +
+		"f:4: unknown key \"peers\": sections of provisioning go at the top of a file for `mspw apply`"
+	if err == nil || err.Error() != want {
+		t.Errorf("got %v\nwant %s", err, want)
+	}
+}
+
+// FuzzReadFile checks that whatever is accepted survives storage and both forms of export.
+func FuzzReadFile(f *testing.F) {
+	f.Add(clean)
+	f.Add(everyKey)
+	f.Add("x-a: &a {via: 198.51.100.2}\nroutes: [{<<: [*a], to: 0.0.0.0/0}]")
+	f.Fuzz(func(t *testing.T, text string) {
+		doc := read(text).Document
+		if err := doc.Validate(); err != nil {
+			t.Fatalf("accepted, but %v", err)
+		}
+		stored, err := json.Marshal(doc)
+		if err != nil {
+			t.Fatal(err)
+		}
+		var loaded Document
+		if err := json.Unmarshal(stored, &loaded); err != nil || difference(doc, loaded) != "" {
+			t.Errorf("%s: %v\n%s", stored, err, difference(doc, loaded))
+		}
+		var exported strings.Builder
+		if err := doc.WriteYAML(&exported); err != nil {
+			t.Fatal(err)
+		}
+		for _, export := range []string{exported.String(), string(stored)} {
+			if again := read(export); again.Faults != nil || difference(doc, again.Document) != "" {
+				t.Errorf("%q: %v\n%s", export, again.Faults, difference(doc, again.Document))
+			}
+		}
+	})
+}
+
+func BenchmarkReadFile(b *testing.B) {
+	text := []byte("pseudowires:\n")
+	for i := range 10_000 {
+		text = fmt.Appendf(text, "  - {name: pw%d, interface: eth%d, vlan: %d, remote: 198.51.100.4, id: %d}\n", i, i/4000, i%4000+1, i+1)
+	}
+	b.ReportAllocs()
+	for b.Loop() {
+		if file := ReadFile("f", bytes.NewReader(text)); file.Len() != 10_000 {
+			b.Fatal(file.Faults)
+		}
+	}
+}
