@@ -3,13 +3,11 @@ package cluster
 import (
 	"errors"
 	"fmt"
-	"os"
 	"runtime/debug"
-	"time"
+	"strings"
 
 	"github.com/hashicorp/raft"
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
-	"go.etcd.io/bbolt"
 )
 
 // logSpan is the unbroken run of entries at the end of a log.
@@ -27,17 +25,10 @@ func checkLog(path string) (span logSpan, err error) {
 			err = fmt.Errorf("%v", r)
 		}
 	}()
-	info, err := os.Stat(path)
-	if err != nil {
+	if err := checkPages(path); err != nil {
 		return span, err
 	}
-	if info.Size() == 0 {
-		return span, errors.New("it is empty")
-	}
-	if span, err = checkEntries(path); err != nil {
-		return span, err
-	}
-	return span, checkPages(path, info.Size())
+	return checkEntries(path)
 }
 
 func checkEntries(path string) (span logSpan, err error) {
@@ -77,26 +68,6 @@ func checkEntries(path string) (span logSpan, err error) {
 	return span, nil
 }
 
-// checkPages finds damage to bolt's tree and free list, which a write would spread.
-func checkPages(path string, size int64) (err error) {
-	db, err := bbolt.Open(path, 0o600, &bbolt.Options{ReadOnly: true, PreLoadFreelist: true, Timeout: time.Second})
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, db.Close()) }()
-	return db.View(func(tx *bbolt.Tx) (first error) {
-		if tx.Size() > size {
-			return fmt.Errorf("it has %d bytes of %d", size, tx.Size())
-		}
-		for err := range tx.Check() {
-			if first == nil {
-				first = err
-			}
-		}
-		return first
-	})
-}
-
 // restoreSnapshot loads the snapshot, if any, and checks that the log carries on from it.
 func restoreSnapshot(snapshots raft.SnapshotStore, f *fsm, span logSpan) error {
 	list, err := snapshots.List()
@@ -111,7 +82,9 @@ func restoreSnapshot(snapshots raft.SnapshotStore, f *fsm, span logSpan) error {
 		if err := errors.Join(f.Restore(r), r.Close()); err != nil {
 			return err
 		}
-		if meta.Index < f.Index || len(meta.Configuration.Servers) == 0 {
+		// Only the records have a checksum, but the name repeats the position.
+		named := strings.HasPrefix(meta.ID, fmt.Sprintf("%d-%d-", meta.Term, meta.Index))
+		if !named || meta.Index < f.Index || len(meta.Configuration.Servers) == 0 {
 			return errors.New("its description does not match it")
 		}
 		f.Index = meta.Index

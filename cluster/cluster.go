@@ -93,6 +93,7 @@ type Cluster struct {
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup
+	leaving sync.Once
 	stop    func() error
 }
 
@@ -136,9 +137,12 @@ func (c *Cluster) start(cfg Config) (err error) {
 	if c.network, err = newNetwork(c.ctx, cfg); err != nil {
 		return err
 	}
-	c.network.greeter = &greeter{dir: c.dir, id: id}
+	c.network.greeter = &greeter{dir: c.dir, id: id, isRemoved: c.fsm.isRemoved}
 	if err := c.startRaft(); err != nil {
 		return fmt.Errorf("starting Raft in %s: %w", cfg.Dir, err)
+	}
+	if cfg.Address.IsValid() {
+		c.workers.Go(c.network.serve) // before probing a member that may be probing this one
 	}
 	switch n := len(c.servers()); {
 	case n == 0 && len(c.seeds) == 0:
@@ -147,7 +151,7 @@ func (c *Cluster) start(cfg Config) (err error) {
 		return fmt.Errorf("data directory %s belongs to a cluster of several members: give a cluster address, or run `mspw cluster recover` if the others are gone for good", cfg.Dir)
 	case n == 0 || c.Alone():
 		// An established member starts whatever the others say.
-		if err := c.probe(); errors.Is(err, errRefused) {
+		if err := c.probe(c.seeds); errors.Is(err, errRefused) {
 			return fmt.Errorf("cannot join the cluster: %w", err)
 		}
 	}
@@ -156,7 +160,7 @@ func (c *Cluster) start(cfg Config) (err error) {
 	c.workers.Go(c.lead)
 	c.workers.Go(c.compact)
 	if cfg.Address.IsValid() {
-		for _, work := range []func(){c.network.serve, c.transport.relay, c.runGossip, c.admit, c.watch} {
+		for _, work := range []func(){c.transport.relay, c.runGossip, c.admit, c.watch} {
 			c.workers.Go(work)
 		}
 	}
@@ -243,6 +247,11 @@ func (c *Cluster) compact() {
 // Close stops the member. A leader lets queued commits finish and, if there is
 // another voter, steps down first.
 func (c *Cluster) Close() error {
+	c.leaving.Do(c.leave)
+	return c.stop()
+}
+
+func (c *Cluster) leave() {
 	ctx, cancel := context.WithTimeout(c.ctx, c.timers.stall)
 	defer cancel()
 	if t := c.term.Load(); t != nil && t.Err() == nil && len(c.voters()) < 2 {
@@ -252,10 +261,9 @@ func (c *Cluster) Close() error {
 			c.log.Warn("stopping without a successor", "error", err)
 		}
 	}
-	if list := c.list.Swap(nil); list != nil && c.ctx.Err() == nil {
+	if list := c.list.Load(); list != nil && c.ctx.Err() == nil {
 		_ = list.Leave(c.timers.election) // the others notice by themselves a little later
 	}
-	return c.stop()
 }
 
 // shutDown stops whatever has been started, without a word to the other members.
@@ -284,6 +292,9 @@ func (c *Cluster) shutDown() error {
 func (c *Cluster) Role() string {
 	switch c.raft.State() {
 	case raft.Leader:
+		if c.givesWay() {
+			return "follower" // Raft cannot tell until the disk returns
+		}
 		return "leader"
 	case raft.Candidate:
 		return "candidate"

@@ -1,6 +1,10 @@
 package cluster
 
-import "iter"
+import (
+	"iter"
+
+	"github.com/hashicorp/raft"
+)
 
 // Event tells the reader of [Cluster.Events] about the records. It holds either
 // Records or Changes. The first one, and the first after a Term, holds Records.
@@ -104,6 +108,9 @@ func (c *Cluster) deliver() {
 		if !ok {
 			c.fsm.feed.wake.wait(c.ctx)
 			continue
+		}
+		if t := c.term.Load(); t != nil && !t.leading() {
+			t.end(c.explain(raft.ErrLeadershipLost)) // before the reader hears of its successor
 		}
 		var over <-chan struct{}
 		if e.Term != nil {

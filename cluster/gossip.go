@@ -64,11 +64,11 @@ func (g *gossip) locate(p peer) peer {
 
 const rejoinInterval = 500 * time.Millisecond
 
-// probe greets the addresses to join. It returns nil if one is of this member's
-// cluster, or else the refusals, if any.
-func (c *Cluster) probe() error {
-	results := make(chan error, len(c.seeds))
-	for _, address := range c.seeds {
+// probe greets the addresses. It returns nil if one is of this member's
+// cluster, and otherwise prefers a refusal to other errors.
+func (c *Cluster) probe(addresses []netip.AddrPort) error {
+	results := make(chan error, len(addresses))
+	for _, address := range addresses {
 		go func() {
 			conn, err := c.network.dial(c.ctx, forProbe, address, "")
 			if err == nil {
@@ -78,7 +78,7 @@ func (c *Cluster) probe() error {
 		}()
 	}
 	var worst error
-	for range c.seeds {
+	for range addresses {
 		err := <-results
 		if err == nil {
 			return nil
@@ -93,7 +93,7 @@ func (c *Cluster) probe() error {
 // runGossip takes part in gossip until the member closes.
 func (c *Cluster) runGossip() {
 	for c.network.greeter.own().Cluster == "" {
-		if c.setJoinError(c.probe()); !sleep(c.ctx, rejoinInterval/5) {
+		if c.setJoinError(c.probe(c.seeds)); !sleep(c.ctx, rejoinInterval/5) {
 			return
 		}
 	}
@@ -114,7 +114,7 @@ func (c *Cluster) runGossip() {
 		if len(c.gossip.peers()) > 1 {
 			c.setJoinError(nil)
 		} else {
-			c.setJoinError(c.probe())
+			c.setJoinError(c.probe(c.missing()))
 		}
 		if !sleep(c.ctx, rejoinInterval) {
 			return
@@ -138,7 +138,9 @@ func (c *Cluster) missing() (addresses []netip.AddrPort) {
 }
 
 func (c *Cluster) setJoinError(err error) {
-	if old := c.joinError.Swap(&err); err != nil && c.ctx.Err() == nil && (old == nil || *old == nil || errors.Is(err, errRefused) != errors.Is(*old, errRefused)) {
+	old := c.joinError.Swap(&err)
+	news := old == nil || *old == nil || errors.Is(err, errRefused) != errors.Is(*old, errRefused)
+	if err != nil && news && c.ctx.Err() == nil {
 		c.log.Warn("cannot join the cluster", "error", err)
 	}
 }

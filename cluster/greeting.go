@@ -19,18 +19,28 @@ type greeting struct {
 	Format   int           `json:"format"`
 	RouterID netip.Addr    `json:"router_id"`
 	Cluster  string        `json:"cluster"`
-	Member   raft.ServerID `json:"member"`           // the one that accepts the connection, if it matters
-	Purpose  purpose       `json:"purpose,omitzero"` // from the one that dials
+	Member   raft.ServerID `json:"member"`
+
+	// From the end that dials.
+	Purpose purpose       `json:"purpose,omitzero"`
+	To      raft.ServerID `json:"to,omitzero"`
+
+	// From the end that accepts, to a member that was removed while it was away.
+	Removed bool `json:"removed,omitzero"`
 }
 
 // errRefused marks a mismatch that trying again will not mend.
 var errRefused = errors.New("refused")
 
+var errRemoved = errors.New("this member was removed from the cluster: empty its data directory to join again")
+
 // greeter holds the member's identity, which joining completes.
 type greeter struct {
-	dir *dataDir
-	mu  sync.Mutex
-	id  identity
+	dir       *dataDir
+	isRemoved func(raft.ServerID) bool
+
+	mu sync.Mutex
+	id identity
 }
 
 func (g *greeter) own() greeting {
@@ -65,7 +75,9 @@ func (own greeting) match(other greeting) error {
 		return errors.New("it has not joined a cluster yet")
 	case other.Cluster != own.Cluster:
 		return fmt.Errorf("%w: it belongs to a cluster that was formed or recovered apart from this member's; a member can join one only with an empty data directory", errRefused)
-	case other.Member != "" && own.Member != "" && other.Member != own.Member:
+	case own.Removed || other.Removed:
+		return fmt.Errorf("%w: %w", errRefused, errRemoved)
+	case own.To != "" && own.To != other.Member, other.To != "" && other.To != own.Member:
 		return errors.New("another member has that address now")
 	}
 	return nil
@@ -73,7 +85,7 @@ func (own greeting) match(other greeting) error {
 
 func (g *greeter) greet(conn io.ReadWriter, p purpose, id raft.ServerID) error {
 	own := g.own()
-	own.Purpose, own.Member = p, id
+	own.Purpose, own.To = p, id
 	if err := writeGreeting(conn, own); err != nil {
 		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 			return fmt.Errorf("%w: its cluster secret is not this member's", errRefused)
@@ -98,6 +110,8 @@ func (g *greeter) answer(conn io.ReadWriter) (purpose, error) {
 		return "", err
 	}
 	own := g.own()
+	// A leader that removes itself still needs Raft to finish doing so.
+	own.Removed = other.Purpose != forRaft && g.isRemoved(other.Member)
 	return other.Purpose, errors.Join(writeGreeting(conn, own), own.match(other))
 }
 

@@ -3,6 +3,7 @@ package cluster
 import (
 	"bytes"
 	"context"
+	"flag"
 	"fmt"
 	"iter"
 	"log/slog"
@@ -10,6 +11,7 @@ import (
 	"net/netip"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,10 +23,18 @@ const patience = 60 * time.Second
 var (
 	routerID = netip.MustParseAddr("192.0.2.1")
 	// calm timers let a test keep its leader on a loaded machine.
-	calm = timers{election: 1500 * time.Millisecond, stall: 15 * time.Second}
+	calm = timers{election: 2 * time.Second, stall: 15 * time.Second}
 
 	addresses atomic.Uint32
 )
+
+// The tests mostly wait for timers, so more can run at once than there are cores.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 // newAddress returns a loopback address that no other test or test process uses.
 func newAddress() netip.AddrPort {
@@ -41,7 +51,7 @@ func must(t testing.TB, err error) {
 
 func wantError(t testing.TB, err error, text string) {
 	t.Helper()
-	if err == nil || !bytes.Contains([]byte(err.Error()), []byte(text)) {
+	if err == nil || !strings.Contains(err.Error(), text) {
 		t.Fatalf("got error %v, want one with %q", err, text)
 	}
 }
@@ -87,8 +97,12 @@ type member struct {
 	t   testing.TB
 	cfg Config
 
+	clings atomic.Bool // never calls Release
+	deaf   sync.Mutex  // held to stop the reader
+
 	mu     sync.Mutex
-	told   state // nil before the first Records
+	began  time.Time // of latest
+	told   state     // nil before the first Records
 	latest *Term
 	deltas int // events with Changes
 }
@@ -127,7 +141,9 @@ func (m *member) read() {
 				over = e.Term.Done()
 			}
 		case <-over:
-			m.latest.Release()
+			if !m.clings.Load() {
+				m.latest.Release()
+			}
 			over = nil
 		case <-m.ctx.Done():
 			return
@@ -136,13 +152,20 @@ func (m *member) read() {
 }
 
 func (m *member) take(e Event) {
+	m.deaf.Lock()
+	defer m.deaf.Unlock()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.latest != nil && m.latest.Err() == nil {
-		m.t.Errorf("%s: an event during a term", m.cfg.Name)
+	if m.latest != nil {
+		if m.latest.Err() == nil {
+			m.t.Errorf("%s: an event during a term", m.cfg.Name)
+		}
+		if !m.clings.Load() {
+			m.latest.Release()
+		}
 	}
 	if e.Term != nil {
-		m.latest, m.deltas = e.Term, -1
+		m.latest, m.deltas, m.began = e.Term, -1, time.Now()
 	}
 	if e.Records != nil {
 		if m.told = collect(e.Records); e.Term == nil {
@@ -168,6 +191,38 @@ func (m *member) crash() {
 	if err := m.stop(); err != nil {
 		m.t.Error(err)
 	}
+}
+
+// cut drops the member's connections and blocks new ones.
+func (m *member) cut() (heal func()) {
+	m.network.mu.Lock()
+	for c := range m.network.conns {
+		_ = c.Conn.Close()
+	}
+	heal = sync.OnceFunc(m.network.mu.Unlock)
+	m.t.Cleanup(heal)
+	return heal
+}
+
+// stall occupies the member's disk with a write that does not finish.
+func (m *member) stall() (resume func()) {
+	stalled, resumed := make(chan struct{}), make(chan struct{})
+	go func() {
+		_ = m.dir.store.write(func() error {
+			close(stalled)
+			<-resumed
+			return nil
+		})
+	}()
+	<-stalled
+	resume = sync.OnceFunc(func() { close(resumed) })
+	m.t.Cleanup(resume)
+	return resume
+}
+
+func (m *member) faults(text string) {
+	m.t.Helper()
+	eventually(m.t, "the fault "+text, func() bool { return strings.Contains(fmt.Sprint(m.Fault()), text) })
 }
 
 func (m *member) restart() *member {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -23,13 +24,13 @@ var (
 
 // explain replaces Raft's errors with their cause.
 func (c *Cluster) explain(err error) error {
-	switch {
+	deposed := errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrLeadershipLost)
+	switch disk := c.dir.store.failed(c.timers.stall); {
 	case errors.Is(err, raft.ErrRaftShutdown):
 		return errClosed
-	case errors.Is(err, raft.ErrNotLeader), errors.Is(err, raft.ErrLeadershipLost):
-		if err := c.dir.store.failed(c.timers.stall); err != nil {
-			return err
-		}
+	case err != nil && disk != nil && (deposed || strings.Contains(err.Error(), disk.Error())): // Raft quotes it
+		return disk
+	case deposed:
 		return errNoQuorum
 	}
 	return err
@@ -225,12 +226,17 @@ func (c *Cluster) watch() {
 			}
 			wait = max(left, c.timers.election/50)
 		}
-		if t := c.term.Load(); t != nil && len(c.voters()) > 1 {
-			if c.dir.store.stalled(c.timers.stall) {
-				t.end(errStalled)
-			} else if t.stuck(2 * c.timers.stall) {
-				t.end(errNotStored)
-			}
+		switch t := c.term.Load(); {
+		case t == nil:
+		case c.givesWay():
+			t.end(errStalled)
+		case t.stuck(2*c.timers.stall) && len(c.voters()) > 1:
+			t.end(errNotStored)
 		}
 	}
+}
+
+// givesWay reports whether the disk hangs and there are others to carry on.
+func (c *Cluster) givesWay() bool {
+	return c.dir.store.stalled(c.timers.stall) && len(c.voters()) > 1
 }

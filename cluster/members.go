@@ -3,7 +3,6 @@ package cluster
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/netip"
 	"regexp"
@@ -103,6 +102,10 @@ func (t *Term) answering(id raft.ServerID) bool {
 	return id == t.c.self.id || time.Since(t.c.leases.answer(id, t.claim.raftTerm).sent) < 2*t.c.timers.election
 }
 
+func (t *Term) caughtUp(id raft.ServerID, committed uint64) bool {
+	return t.answering(id) && t.c.leases.answer(id, t.claim.raftTerm).match >= committed
+}
+
 // Remove takes a member out of the cluster for good: it can join again only
 // with an empty data directory. A leader that removes itself steps down.
 func (c *Cluster) Remove(ctx context.Context, name string) error {
@@ -143,15 +146,17 @@ func (c *Cluster) expel(id raft.ServerID) error {
 	return c.raft.RemoveServer(id, 0, 0).Error()
 }
 
+const admitInterval = 100 * time.Millisecond
+
 // admit brings Raft's configuration in line with gossip while this member leads.
 func (c *Cluster) admit() {
 	var committed uint64 // a moment ago: what a joiner must have to be caught up
-	for sleep(c.ctx, c.timers.election/2) {
+	for sleep(c.ctx, admitInterval) {
 		if t := c.term.Load(); t != nil && t.leading() {
 			err := c.inOffice(c.ctx, func(t *Term) error {
 				return await(t.ctx, func() error { return c.admitOne(t, max(committed, t.id)) })
 			})
-			if err != nil && c.ctx.Err() == nil {
+			if err != nil && t.leading() {
 				c.log.Warn("cannot change the cluster's members", "error", err)
 			}
 		}
@@ -170,10 +175,10 @@ func (c *Cluster) admitOne(t *Term, committed uint64) error {
 		switch {
 		case c.fsm.isRemoved(s.ID) && s.ID != c.self.id:
 			return c.expel(s.ID)
-		case p != peerOf(s) && len(rivals(servers, p)) == 0:
+		case p != peerOf(s) && len(rivals(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
 			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
 			return c.raft.AddNonvoter(s.ID, p.server().Address, 0, 0).Error() // a voter stays one
-		case s.Suffrage != raft.Voter && t.answering(s.ID) && c.leases.answer(s.ID, t.claim.raftTerm).match >= committed:
+		case s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
 			c.log.Info("a member has caught up and now votes", "member", p.name)
 			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()
 		}
@@ -215,7 +220,7 @@ func (c *Cluster) Fault() error {
 		return errStalled
 	}
 	if c.fsm.isRemoved(c.self.id) && c.raft.State() != raft.Leader {
-		return errors.New("this member was removed from the cluster: empty its data directory to join again")
+		return errRemoved
 	}
 	if _, ok := c.otherLeader(); ok || c.raft.State() == raft.Leader {
 		return nil

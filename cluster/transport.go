@@ -66,6 +66,11 @@ func (t *transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, 
 	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
 	for {
 		err := t.appendOnce(id, t.target(id, address), *req, resp)
+		if err == nil && slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration }) {
+			// On our return Raft reads, with no lock, the address that its main
+			// loop may be changing for this very entry. Wait for that loop.
+			_ = await(t.c.ctx, func() error { return t.c.raft.VerifyLeader().Error() })
+		}
 		if err == nil || heartbeat || !sleep(t.c.ctx, t.c.timers.election/5) || !t.c.leads(req.Term) {
 			return err
 		}
@@ -81,8 +86,10 @@ func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req 
 		return errStalled
 	}
 	a := answer{claim: t.c.leases.current(req.Term), sent: time.Now()}
-	// Raft ignores this old field when the header has an address.
-	req.Leader = binary.BigEndian.AppendUint64(nil, a.claim.serial) //nolint:staticcheck // see above
+	// Raft ignores this old field when the header has an address. It carries the
+	// claim, and the commit index of now: the request's own may be long out of date.
+	note := binary.BigEndian.AppendUint64(nil, a.claim.serial)
+	req.Leader = binary.BigEndian.AppendUint64(note, t.c.raft.CommitIndex()) //nolint:staticcheck // see above
 	if err := t.NetworkTransport.AppendEntries(id, target, &req, resp); err != nil {
 		return err
 	}
@@ -95,8 +102,13 @@ func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req 
 
 func (t *transport) hear(req *raft.AppendEntriesRequest) {
 	t.leader.Store(new(raft.ServerID(req.ID)))
-	if serial := req.Leader; len(serial) == 8 { //nolint:staticcheck // see appendOnce
-		t.c.leases.hear(claim{req.Term, binary.BigEndian.Uint64(serial)})
+	note := req.Leader //nolint:staticcheck // see appendOnce
+	if len(note) != 16 {
+		return
+	}
+	t.c.leases.hear(claim{req.Term, binary.BigEndian.Uint64(note)})
+	if req.Term >= t.c.raft.CurrentTerm() {
+		t.c.fsm.follow(req.Term, binary.BigEndian.Uint64(note[8:]))
 	}
 }
 
@@ -124,9 +136,7 @@ func (t *transport) relay() {
 		}
 		switch req := rpc.Command.(type) {
 		case *raft.AppendEntriesRequest:
-			if t.hear(req); req.Term >= t.c.raft.CurrentTerm() && req.PrevLogEntry > 0 {
-				t.c.fsm.follow(req.Term, req.LeaderCommitIndex)
-			}
+			t.hear(req)
 		case *raft.RequestVoteRequest:
 			rpc.RespChan = t.holdVote(rpc.RespChan)
 		}
