@@ -58,6 +58,14 @@ type Server struct {
 
 // Listen starts a Server. It binds no port until it has a peer.
 func Listen(config Config) (*Server, error) {
+	s, err := newServer(config)
+	if err == nil {
+		go s.run()
+	}
+	return s, err
+}
+
+func newServer(config Config) (*Server, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Server{config: config, changed: make(chan struct{}, 1), done: make(chan struct{}), peers: map[pw.RouterID]*peer{}}
 	var err error
@@ -72,7 +80,6 @@ func Listen(config Config) (*Server, error) {
 		return nil, fmt.Errorf("BFD: %w", err)
 	}
 	s.states.Store(&map[pw.RouterID]State{})
-	go s.run()
 	return s, nil
 }
 
@@ -91,7 +98,6 @@ func (s *Server) SetPeers(peers []Peer) {
 		switch p := s.peers[id]; {
 		case p == nil:
 			s.peers[id] = &peer{session: newSession(interval), id: id, to: sockaddr(id, multihopPort)}
-			s.open(s.peers[id], now)
 		case p.state == adminDown:
 			p.session = newSession(interval)
 		default:
@@ -134,6 +140,7 @@ func (s *Server) Close() {
 
 func (s *Server) interrupt() { _, _ = unix.Write(s.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
 
+// run opens every socket, on one thread.
 func (s *Server) run() {
 	defer close(s.done)
 	defer s.favourThread()()

@@ -76,9 +76,15 @@ func (c *Conn) Handshake() error {
 		return err
 	}
 	c.peer.running.Go(func() {
-		repeat(c.lively, min(config.KeepAlive, c.Remote.KeepAlive)/4, func() { _ = c.Write((*ldp.Writer).KeepAlive) })
+		repeat(c.lively, min(config.KeepAlive, c.Remote.KeepAlive)/4, func() { _ = c.Write(c.keepAlive) })
 	})
 	return nil
+}
+
+func (c *Conn) keepAlive(w *ldp.Writer) {
+	if c.lively.Err() == nil {
+		w.KeepAlive()
+	}
 }
 
 // Mute stops the periodic KeepAlives. None is sent after a later write.

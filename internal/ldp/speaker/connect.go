@@ -49,7 +49,7 @@ func (p *peer) dial() {
 	dialer.Timeout = min(max(time.Since(p.hurried), firstDialTimeout), lastDialTimeout)
 	remote, hint := netip.AddrPortFrom(p.transport.Addr(), config.Port), p.silenceHint()
 	p.try(true, func(ctx context.Context, _ *attempt) (*net.TCPConn, error) {
-		conn, err := dialer.DialContext(ctx, "tcp4", remote.String())
+		conn, err := p.speaker.dial(dialer, ctx, "tcp4", remote.String())
 		if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
 			return nil, fmt.Errorf("its Hellos are heard, but %s does not answer TCP: %s", remote, hint)
 		}

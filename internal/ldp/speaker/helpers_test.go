@@ -134,4 +134,6 @@ func expectDown(t testing.TB, s *Speaker, part string, shutdown bool) {
 	}
 }
 
-func numbered(i int, m *pw.Message) { *m = ldptest.Mapping(pw.ID(i+1), pw.MinLabel+pw.Label(i%1000000)) }
+func numbered(i int, m *pw.Message) {
+	*m = ldptest.Mapping(pw.ID(i+1), pw.MinLabel+pw.Label(i%1000000))
+}

@@ -172,7 +172,7 @@ func (s *Session) ending() ending {
 
 // write is the writing goroutine. It sends the KeepAlives, and closes the connection.
 func (s *Session) write() {
-	defer s.conn.Close() //nolint:errcheck // nothing more can be sent
+	defer s.conn.Close()
 	ticker := time.NewTicker(s.hold / 3)
 	defer ticker.Stop()
 	for last := false; !last; {

@@ -39,6 +39,7 @@ type Speaker struct {
 	config    Config
 	udp       *net.UDPConn
 	tcp       *net.TCPListener
+	dial      func(d *net.Dialer, ctx context.Context, network, address string) (net.Conn, error)
 	events    chan Event
 	strangers chan struct{} // a place for each connection whose address is not yet known
 	closed    chan struct{}
@@ -68,7 +69,7 @@ func Listen(config Config) (*Speaker, error) {
 		return nil, fmt.Errorf("LDP: %w", err)
 	}
 	s := &Speaker{
-		config: config, udp: udp.(*net.UDPConn), tcp: tcp.(*net.TCPListener),
+		config: config, udp: udp.(*net.UDPConn), tcp: tcp.(*net.TCPListener), dial: (*net.Dialer).DialContext,
 		events: make(chan Event, eventBacklog), strangers: make(chan struct{}, maxStrangers), closed: make(chan struct{}),
 		peers: map[pw.RouterID]*peer{}, transports: map[pw.RouterID]*peer{}, lanes: map[pw.RouterID]*lane{},
 		hellos: ldp.Writer{Sender: config.RouterID},
