@@ -2,35 +2,220 @@ package stitch
 
 import (
 	"errors"
+	"fmt"
 	"net/netip"
-	"time"
+	"sync"
+	"sync/atomic"
 
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// Plane is the data plane of one network namespace.
-type Plane struct{}
+var errClosed = errors.New("the data plane is closed")
 
-// Open adopts what an earlier run left.
-func Open(Config) (*Plane, error) { return nil, errors.ErrUnsupported }
+// Plane is the data plane of one network namespace. Any goroutine may call its methods.
+type Plane struct {
+	cfg      Config
+	kernel   *kernel
+	tables   *tables
+	peers    *peers
+	circuits *circuits
+	labels   *labels
+	host     *host
+	watcher  *watcher
+	nextHops routeCache
+	rerouted signal
+	adopted  []pw.Circuit
 
-// Purge removes all our kernel state in this namespace.
-func Purge() error { return errors.ErrUnsupported }
+	probes     chan Probe
+	probesLost atomic.Uint64
 
-func (*Plane) Backend() Backend                 { return EBPF }
-func (*Plane) Close() error                     { return nil }
-func (*Plane) SetTunnels([]pw.Tunnel)           {}
-func (*Plane) Apply(*pw.Forwarding) error       { return errors.ErrUnsupported }
-func (*Plane) Replace(*pw.Forwarding) error     { return errors.ErrUnsupported }
-func (*Plane) Changed() <-chan struct{}         { return nil }
-func (*Plane) State() State                     { return State{} }
-func (*Plane) NextHops(netip.Addr) []netip.Addr { return nil }
-func (*Plane) Counters(pw.Attachment) (pw.Counters, error) {
-	return pw.Counters{}, errors.ErrUnsupported
+	stateMu sync.Mutex // for writers
+	state   atomic.Pointer[State]
+	changed signal
+
+	open      sync.RWMutex // read-locked while a method uses the tables, which Close unmaps
+	closed    bool
+	done      chan struct{}
+	interrupt cleanup // what the workers block on
+	workers   sync.WaitGroup
+	cleanup   cleanup
 }
-func (*Plane) Drops() map[string]uint64                          { return nil }
-func (*Plane) Serve(time.Time)                                   {}
-func (*Plane) ServeAlways()                                      {}
-func (*Plane) StandBy()                                          {}
-func (*Plane) Probes() <-chan Probe                              { return nil }
-func (*Plane) Inject(pw.RouterID, pw.Label, uint8, []byte) error { return errors.ErrUnsupported }
+
+// Backend returns the back end in use, which is never Auto.
+func (p *Plane) Backend() Backend { return p.cfg.Backend }
+
+// Adopted returns the circuits that Open found, and so the paths that were really in use.
+func (p *Plane) Adopted() []pw.Circuit { return p.adopted }
+
+// Close leaves forwarding as it is.
+func (p *Plane) Close() error {
+	p.open.Lock()
+	defer p.open.Unlock()
+	if !p.closed {
+		p.closed = true
+		close(p.done)
+		p.interrupt.run()
+		p.workers.Wait()
+		p.cleanup.run()
+	}
+	return nil
+}
+
+func (p *Plane) enter() bool {
+	p.open.RLock()
+	if p.closed {
+		p.open.RUnlock()
+		return false
+	}
+	return true
+}
+
+func (p *Plane) leave() { p.open.RUnlock() }
+
+// SetTunnels replaces the set of tunnels. On return, State has them.
+// An adopted tunnel that has not been named yet stays until Replace.
+func (p *Plane) SetTunnels(tunnels []pw.Tunnel) {
+	if p.enter() {
+		defer p.leave()
+		p.host.setTunnels(tunnels)
+	}
+}
+
+// Apply makes a batch of changes. Entries may come before their tunnels and ports, and work
+// whenever those do. A batch of only Circuits and Detached does not wait for other batches.
+//
+// A Swap or End that is not installed is in State.Failed until it is. The error is about entries
+// that are invalid or past the tables' limits; the rest of the batch is applied all the same.
+func (p *Plane) Apply(f *pw.Forwarding) error { return p.apply(f, false) }
+
+// Replace installs the whole wanted state and removes whatever else is ours,
+// without disturbing the entries that stay.
+func (p *Plane) Replace(f *pw.Forwarding) error { return p.apply(f, true) }
+
+func (p *Plane) apply(f *pw.Forwarding, prune bool) error {
+	if !p.enter() {
+		return errClosed
+	}
+	defer p.leave()
+	var bad faults
+	demands := p.circuits.demands.Load()
+	for _, at := range f.Detached {
+		p.circuits.detach(at)
+	}
+	if prune || len(f.Unbound)+len(f.Swaps)+len(f.Ends) > 0 {
+		p.labels.apply(f, prune, &bad)
+	}
+	for i := range f.Circuits {
+		c := &f.Circuits[i]
+		if err := p.circuits.set(c); err != nil {
+			p.circuits.detach(c.Attachment) // its old label may soon be another customer's
+			bad.add(fmt.Errorf("%s: %w", c.Attachment, err))
+		}
+	}
+	if prune {
+		p.circuits.keepOnly(f.Circuits)
+	}
+	bad.add(p.circuits.sweep())
+	if prune {
+		p.host.pruneTunnels()
+	} else if p.circuits.demands.Load() != demands {
+		p.host.refresh()
+	}
+	return bad.err()
+}
+
+// faults sums up many errors by the first.
+type faults struct {
+	first error
+	count int
+}
+
+func (f *faults) add(err error) {
+	if err == nil {
+		return
+	}
+	if f.count++; f.count == 1 {
+		f.first = err
+	}
+}
+
+func (f *faults) err() error {
+	if f.count > 1 {
+		return fmt.Errorf("%w (and %d more)", f.first, f.count-1)
+	}
+	return f.first
+}
+
+// Changed receives a value after State has changed, once for any number of changes.
+func (p *Plane) Changed() <-chan struct{} { return p.changed }
+
+// State returns the latest snapshot, without waiting.
+func (p *Plane) State() State { return *p.state.Load() }
+
+// publish lets edit change a copy of the state; edit reports whether it did.
+func (p *Plane) publish(edit func(*State) bool) {
+	p.stateMu.Lock()
+	defer p.stateMu.Unlock()
+	if next := p.State(); edit(&next) {
+		p.state.Store(&next)
+		p.changed.raise()
+	}
+}
+
+func (p *Plane) publishFailed(failed map[pw.Label]string) {
+	p.publish(func(s *State) bool { s.Failed = failed; return true })
+}
+
+// NextHops returns the gateways of the kernel's IP route to an address, or the address itself if it is
+// on a link of ours. The answer is cached until State.Routes grows, and must not be changed.
+func (p *Plane) NextHops(to netip.Addr) []netip.Addr {
+	if !p.enter() {
+		return nil
+	}
+	defer p.leave()
+	return p.nextHops.get(to.Unmap())
+}
+
+// Counters returns an attachment circuit's traffic since it was first named, across restarts.
+func (p *Plane) Counters(at pw.Attachment) (pw.Counters, error) {
+	if !p.enter() {
+		return pw.Counters{}, errClosed
+	}
+	defer p.leave()
+	return p.circuits.counters(at)
+}
+
+var dropNames = [bpfDropDROP_REASONS]string{
+	bpfDropDROP_MALFORMED:      "malformed",
+	bpfDropDROP_UNKNOWN_LABEL:  "unknown_label",
+	bpfDropDROP_SPOOFED_LABEL:  "spoofed_label",
+	bpfDropDROP_NO_TUNNEL:      "no_tunnel",
+	bpfDropDROP_NO_CIRCUIT:     "no_circuit",
+	bpfDropDROP_NO_PATH:        "no_path",
+	bpfDropDROP_NO_PORT:        "no_port",
+	bpfDropDROP_NOT_LEADER:     "not_leader",
+	bpfDropDROP_TOO_BIG:        "too_big",
+	bpfDropDROP_OUT_OF_ORDER:   "out_of_order",
+	bpfDropDROP_STRAY_PROBE:    "stray_probe",
+	bpfDropDROP_PROBE_LIMIT:    "probe_limit",
+	bpfDropDROP_REWRITE_FAILED: "rewrite_failed",
+}
+
+// Drops returns how many packets have been dropped, by reason.
+func (p *Plane) Drops() map[string]uint64 {
+	if !p.enter() {
+		return nil
+	}
+	defer p.leave()
+	drops := map[string]uint64{dropNames[bpfDropDROP_PROBE_LIMIT]: p.probesLost.Load()}
+	for reason, name := range dropNames {
+		var perCPU []uint64
+		if err := p.tables.table(bpfMapMspwDrops).Lookup(uint32(reason), &perCPU); err != nil {
+			p.cfg.Log.Warn("cannot read a drop counter", "reason", name, "error", err)
+		}
+		for _, n := range perCPU {
+			drops[name] += n
+		}
+	}
+	return drops
+}

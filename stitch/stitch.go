@@ -18,7 +18,7 @@ type Backend uint8
 
 // The back ends.
 const (
-	Auto   Backend = iota // the one found running, else Kernel where AF_MPLS exists, else EBPF
+	Auto   Backend = iota // Kernel where AF_MPLS exists, else EBPF
 	Kernel                // AF_MPLS routes
 	EBPF                  // a tc program
 )
@@ -54,7 +54,9 @@ type Config struct {
 	Labels pw.LabelRange
 	// PopLabels are our own tunnel labels, where the penultimate hop does not pop.
 	PopLabels []pw.Label
-	Log       *slog.Logger
+	// CoreInterfaces may bring us labelled packets although no tunnel of ours leaves by them.
+	CoreInterfaces []string
+	Log            *slog.Logger
 }
 
 // State is what the kernel says. Its maps and slices are never changed, and must not be.

@@ -1,0 +1,120 @@
+// From a pseudowire to its attachment circuit (RFC 4448 §4, RFC 4385).
+#pragma once
+
+#include "probe.h"
+
+// After this many frames out of order in a row, the sender is taken to have started again.
+#define RESYNC_AFTER 8
+// bpf_skb_adjust_room leaves no less than an IPv4 header behind the Ethernet header.
+#define SHORTEST_FRAME (ETH_HLEN + 20)
+
+// RFC 4385 §4.2. Each path has its own numbers, so a new label starts afresh.
+INLINE bool in_order(struct circuit *circuit, __u32 label, __u16 number)
+{
+	if (!number)
+		return true;
+	__u16 expected = circuit->expected;
+	bool late = number < expected ? expected - number < 32768 : number - expected >= 32768;
+	if (late && circuit->sequence_label == label && circuit->late++ < RESYNC_AFTER)
+		return false;
+	circuit->sequence_label = label;
+	circuit->expected = number == 0xffff ? 1 : number + 1;
+	circuit->late = 0;
+	return true;
+}
+
+// Removes the bytes between the Ethernet header and offset.
+INLINE bool cut(struct __sk_buff *skb, __u32 offset, __u16 ethertype)
+{
+	return disguise(skb, ethertype) && !bpf_skb_adjust_room(skb, ETH_HLEN - offset, BPF_ADJ_ROOM_MAC, 0);
+}
+
+// Leaves only the customer's frame, which starts at offset, with the circuit's service tag.
+INLINE bool unwrap_ethernet(struct __sk_buff *skb, __u32 offset, bool tagged, __u16 vlan)
+{
+	struct {
+		__u8 addresses[MACS_LEN];
+		__be16 type, tci, inner_type;
+	} header;
+	__u16 priority = 0;
+
+	if (tagged) {
+		if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)) ||
+		    (header.type != bpf_htons(ETH_P_8021Q) && header.type != bpf_htons(ETH_P_8021AD)))
+			return false;
+		priority = bpf_ntohs(header.tci) & ~VID_MASK;
+		header.type = header.inner_type;
+		offset += TAG_LEN;
+	} else if (bpf_skb_load_bytes(skb, offset, &header, ETH_HLEN)) {
+		return false;
+	}
+
+	__u32 length = skb->len - offset;
+	if (length < SHORTEST_FRAME && bpf_skb_change_tail(skb, offset + SHORTEST_FRAME, 0))
+		return false;
+	if (!cut(skb, offset + ETH_HLEN, ETH_P_IP) || bpf_skb_store_bytes(skb, 0, &header, ETH_HLEN, 0))
+		return false;
+	if (length < SHORTEST_FRAME)
+		bpf_skb_change_tail(skb, length, 0); // if it stays, it is ordinary padding
+	return !vlan || !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), priority | vlan);
+}
+
+// Leaves the IP packet at offset behind the Ethernet header, which the redirection removes.
+INLINE bool unwrap_ip(struct __sk_buff *skb, __u32 offset, __u32 control_word)
+{
+	__u32 word, length = control_word >> 16 & 0x3f;
+
+	if (!load_word(skb, offset, &word) || !ip_ethertype(word))
+		return false;
+	if (length > CONTROL_WORD_LEN && offset + length - CONTROL_WORD_LEN < skb->len)
+		bpf_skb_change_tail(skb, offset + length - CONTROL_WORD_LEN, 0); // a core link's padding
+	return cut(skb, offset, ip_ethertype(word));
+}
+
+// Ends the pseudowire whose label is on top, in entry.
+static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, __u32 from)
+{
+	struct circuit *circuit = lookup(&mspw_circuits, value >> LABEL_SHIFT);
+	const struct settings *settings = lookup(&mspw_settings, 0);
+	if (!circuit || !settings)
+		return drop(DROP_NO_CIRCUIT);
+	struct traffic *traffic = &circuit->received;
+
+	__u32 offset = ETH_HLEN + ENTRY_LEN, word, control_word = 0;
+	if (!load_word(skb, offset, &word))
+		return drop_on(traffic, DROP_MALFORMED);
+	if (!(entry & BOTTOM)) {
+		if (word >> LABEL_SHIFT == GAL || !(word & BOTTOM))
+			return punt(skb, entry, from);
+		offset += ENTRY_LEN;
+		if (!(value & FLOW_LABEL) || word >> LABEL_SHIFT < FIRST_LABEL || !load_word(skb, offset, &word))
+			return drop_on(traffic, DROP_MALFORMED);
+	}
+	if (value & CONTROL_WORD) {
+		if (word >> 28 == 1) // the associated channel (RFC 4385 §5)
+			return punt(skb, entry, from);
+		if (word >> 28)
+			return drop_on(traffic, DROP_MALFORMED);
+		control_word = word;
+		offset += CONTROL_WORD_LEN;
+	} else if (is_echo_request(skb, offset, word)) {
+		return drop_on(traffic, DROP_STRAY_PROBE);
+	}
+
+	if (!leased(settings))
+		return drop_on(traffic, DROP_NOT_LEADER);
+	struct attachment port = SNAPSHOT(&circuit->attachment);
+	if (!port.ifindex || port.layer3 != !!(value & IP))
+		return drop_on(traffic, DROP_NO_PORT);
+	if (value & SEQUENCED && !in_order(circuit, entry >> LABEL_SHIFT, control_word))
+		return drop_on(traffic, DROP_OUT_OF_ORDER);
+
+	if (value & IP ? !unwrap_ip(skb, offset, control_word) :
+			 !unwrap_ethernet(skb, offset, value & TAGGED, circuit->vlan))
+		return drop_on(traffic, DROP_MALFORMED);
+	__u32 payload = skb->len - ETH_HLEN;
+	if (payload > port.mtu + (port.layer3 ? 0 : 2 * TAG_LEN))
+		return drop_on(traffic, DROP_TOO_BIG);
+	count_on(traffic, 1, port.layer3 ? payload : skb->len + (circuit->vlan ? TAG_LEN : 0));
+	return bpf_redirect(port.ifindex, 0);
+}

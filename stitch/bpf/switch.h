@@ -1,0 +1,130 @@
+// Labelled packets: who may send them, and the swap (RFC 6073 §7, RFC 8077 §9.1).
+#pragma once
+
+#include "receive.h"
+
+#define MAX_POPS 2
+// AF_MPLS gives a tunnel label the pseudowire label's TTL. Below this, it might not last the tunnel.
+#define LOW_TTL 64
+// In skb->tc_index, for a packet from a border that another daemon's route may pop to lo.
+#define FROM_BORDER 0x6d73
+#define LOOPBACK_IFINDEX 1
+
+INLINE bool top_entry(struct __sk_buff *skb, __u32 *entry)
+{
+	if ((void *)(long)skb->data + ETH_HLEN + ENTRY_LEN > (void *)(long)skb->data_end)
+		bpf_skb_pull_data(skb, ETH_HLEN + ENTRY_LEN);
+	__be32 *top = (void *)(long)skb->data + ETH_HLEN;
+	if ((void *)(top + 1) > (void *)(long)skb->data_end)
+		return false;
+	*entry = bpf_ntohl(*top);
+	return true;
+}
+
+// Reports whether the packet is from the peer at the end of a tunnel. Peers that
+// share a link are told apart by their next hops' addresses.
+INLINE bool sent_by(struct __sk_buff *skb, const struct port *port, __u16 from)
+{
+	struct {
+		__u32 high;
+		__u16 low;
+	} source;
+
+	if (port->owner)
+		return port->owner == from;
+	const struct hop *hop = next_hop(from);
+	return hop && hop->ifindex == skb->ifindex && !bpf_skb_load_bytes(skb, ETH_ALEN, &source, ETH_ALEN) &&
+	       source.high == *(__u32 *)hop->addresses && source.low == *(__u16 *)(hop->addresses + 4);
+}
+
+INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding)
+{
+	const struct tunnel *tunnel = lookup(&mspw_tunnels, binding.to);
+	if (!tunnel)
+		return drop(DROP_NO_TUNNEL);
+	__u32 version = version_of(tunnel);
+	const struct hop *hop = hop_at(tunnel, version);
+	if (!hop->ifindex)
+		return drop(DROP_NO_TUNNEL);
+
+	__u32 depth = hop->depth, room = depth * ENTRY_LEN;
+	if (skb->len + room - ETH_HLEN > hop->mtu && !skb->gso_size)
+		return drop(DROP_TOO_BIG);
+	bool routable = entry >> LABEL_SHIFT < LABELS - 1; // the kernel's table is one short
+	if (tunnel->routed == version && routable && (!depth || (entry & TTL_MASK) >= LOW_TTL))
+		return TC_ACT_OK; // to its AF_MPLS route
+	if ((room && bpf_skb_change_head(skb, room, 0)) ||
+	    !write_stack(skb, hop, depth, (binding.value & LABEL_MASK) | ((entry & ~LABEL_MASK) - 1)))
+		return drop(DROP_REWRITE_FAILED);
+	return bpf_redirect(hop->ifindex, 0);
+}
+
+// A label that means nothing to us may be another daemon's, so it is left to the kernel.
+INLINE int unbound(struct __sk_buff *skb, __u32 entry, const struct port *border)
+{
+	if (border && !(border->flags & PASS_LABELS))
+		return drop(DROP_SPOOFED_LABEL);
+	if (border)
+		skb->tc_index = FROM_BORDER;
+	const struct settings *settings = lookup(&mspw_settings, 0);
+	__u32 label = entry >> LABEL_SHIFT;
+	if (!settings || label < settings->label_lo || label > settings->label_hi)
+		return NOT_OURS;
+	if (!border && (entry & TTL_MASK) <= 1)
+		return punt(skb, entry, 0); // so that a trace learns that the entry is missing
+	count(DROP_UNKNOWN_LABEL);
+	return NOT_OURS;
+}
+
+// The tunnel ends here with IP in it, such as the peer's LDP session.
+INLINE int pop_to_ip(struct __sk_buff *skb)
+{
+	__u32 word;
+
+	if (!load_word(skb, ETH_HLEN + ENTRY_LEN, &word) || !ip_ethertype(word) || !pop_label(skb, ip_ethertype(word)))
+		return drop(DROP_MALFORMED);
+	return NOT_OURS;
+}
+
+// Handles a packet from a core link; border is its port if the link leads to another provider.
+INLINE int from_core(struct __sk_buff *skb, const struct port *border)
+{
+	struct binding binding;
+	__u32 entry;
+
+	// A switch floods frames for other machines to us too. A VLAN's interface has its own filter.
+	if (skb->pkt_type != PACKET_HOST || (skb->vlan_present && skb->vlan_tci & VID_MASK))
+		return NOT_OURS;
+	if (skb->protocol != bpf_htons(ETH_P_MPLS_UC)) {
+		// The kernel would strip a pile of priority tags and switch what is under it.
+		bool piled = skb->protocol == bpf_htons(ETH_P_8021Q) || skb->protocol == bpf_htons(ETH_P_8021AD);
+		return border && piled ? drop(DROP_MALFORMED) : NOT_OURS;
+	}
+	if (skb->vlan_present && bpf_skb_vlan_pop(skb))
+		return drop(DROP_REWRITE_FAILED);
+
+	for (int pops = 0;; pops++) {
+		if (!top_entry(skb, &entry))
+			return drop(DROP_MALFORMED);
+		const struct binding *found = lookup(&mspw_labels, entry >> LABEL_SHIFT);
+		if (!found)
+			return drop(DROP_UNKNOWN_LABEL);
+		binding = SNAPSHOT(found);
+		if (!(binding.value & POP))
+			break;
+		if (entry & BOTTOM)
+			return pop_to_ip(skb);
+		if (pops == MAX_POPS || !pop_label(skb, ETH_P_MPLS_UC))
+			return drop(DROP_MALFORMED);
+	}
+
+	if (!binding.value)
+		return unbound(skb, entry, border);
+	if (border ? !sent_by(skb, border, binding.from) : skb->tc_index == FROM_BORDER && skb->ifindex == LOOPBACK_IFINDEX)
+		return drop(DROP_SPOOFED_LABEL);
+	if ((entry & TTL_MASK) <= 1)
+		return punt(skb, entry, binding.from);
+	if (binding.value & END)
+		return receive(skb, entry, binding.value, binding.from);
+	return swap(skb, entry, binding);
+}

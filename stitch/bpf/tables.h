@@ -1,0 +1,199 @@
+// The tables that the programs share with the daemon, which maps the arrays into
+// its memory. They outlive the daemon, so a change of layout needs a new LAYOUT.
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <bpf/bpf_helpers.h>
+
+enum limit {
+	LAYOUT = 1,
+	LABELS = 1 << 20,
+	TUNNELS = 1 << 12,
+	CIRCUITS = 1 << 16,
+	PORTS = 1 << 17,
+	TUNNEL_LABELS = 8,
+	HOP_VERSIONS = 4,
+	PROBE_BYTES = 2000,
+};
+
+// The low bits of binding.value and path.value.
+enum flag {
+	SWAP = 1 << 0,
+	END = 1 << 1,
+	POP = 1 << 2,
+	CONTROL_WORD = 1 << 3,
+	SEQUENCED = 1 << 4,
+	FLOW_LABEL = 1 << 5,
+	TAGGED = 1 << 6,
+	IP = 1 << 7,
+	// Kept for the next daemon.
+	CIRCUIT = 1 << 8, // the slot is not there only for its ends
+	HOLD_DOWN = 1 << 9,
+};
+
+// binding, path and attachment are one 64-bit word each, so that no packet sees half a change.
+
+// What an incoming label means.
+struct binding {
+	__u32 value; // the outgoing label or the circuit, above 12 bits of flags
+	__u16 from;  // the tunnel of the peer that was given the label
+	__u16 to;
+} __attribute__((aligned(8)));
+
+// Where a circuit's frames go.
+struct path {
+	__u32 value; // the outgoing label, above 12 bits of flags
+	__u16 vlan;  // the requested VLAN
+	__u16 to;
+} __attribute__((aligned(8)));
+
+struct attachment {
+	__u32 ifindex; // zero while there is no such interface
+	__u16 mtu;
+	__u8 layer3;
+	__u8 unused;
+} __attribute__((aligned(8)));
+
+struct traffic {
+	__u64 packets, bytes, drops;
+};
+
+// Each direction writes to a cache line of its own.
+struct circuit {
+	struct path path;
+	struct traffic sent;
+	__u64 sent_sequence;
+	__u8 name[16]; // of the interface; empty in a free slot
+	__u64 unused;
+
+	struct attachment attachment;
+	struct traffic received;
+	__u32 sequence_label; // the label that `expected` is about
+	__u16 expected;
+	__u16 late; // frames out of order in a row
+	__u16 vlan;
+	__u16 unused2[11];
+};
+
+struct circuit_key {
+	__u32 ifindex, vlan;
+};
+
+struct hop {
+	__u32 ifindex; // zero while the tunnel is down
+	__u32 mtu;
+	__u8 addresses[2 * ETH_ALEN]; // destination, then source
+	__u8 depth;
+	__u8 offloads; // the link would pass unfinished packets to its card
+	__u16 unused;
+	__u32 labels[TUNNEL_LABELS];
+	__u8 gateway[16];
+};
+
+// The daemon fills the next of hops and then counts version up: a reroute is that one write.
+struct tunnel {
+	__u32 version;
+	__u32 routed; // the version that the AF_MPLS routes follow, or zero
+	struct hop hops[HOP_VERSIONS];
+	__u64 probe_time; // the rate limiter's clock
+	__u32 peer;       // zero in a free slot
+	__u32 external;
+};
+
+enum port_flag {
+	PASS_UNTAGGED = 1 << 0, // the host uses this customer port too
+	PASS_TAGGED = 1 << 1,
+	PASS_LABELS = 1 << 2, // the operator turned MPLS on at this border
+	// What the daemon did to the interface, and has to undo.
+	HELD_DOWN = 1 << 3,
+	SET_PROMISCUOUS = 1 << 4,
+	SET_INPUT = 1 << 5,
+};
+
+struct port {
+	__u8 role;
+	__u8 flags;
+	__u16 owner; // the tunnel of the only peer on a border link, or zero
+	__u32 peer;  // whose tunnel used the link last
+};
+
+struct settings {
+	__u64 lease; // circuits forward until this CLOCK_BOOTTIME
+	__u32 layout;
+	__u32 label_lo, label_hi;
+	__u32 segmenter; // its ifindex
+	__u32 standby;
+	__u32 unused;
+};
+
+struct probe {
+	__u64 time;
+	__u32 entry; // the label stack entry
+	__u32 length;
+	__u8 payload[PROBE_BYTES];
+};
+
+enum drop {
+	DROP_MALFORMED,
+	DROP_UNKNOWN_LABEL,
+	DROP_SPOOFED_LABEL,
+	DROP_NO_TUNNEL,
+	DROP_NO_CIRCUIT,
+	DROP_NO_PATH,
+	DROP_NO_PORT,
+	DROP_NOT_LEADER,
+	DROP_TOO_BIG,
+	DROP_OUT_OF_ORDER,
+	DROP_STRAY_PROBE,
+	DROP_PROBE_LIMIT,
+	DROP_REWRITE_FAILED,
+	DROP_REASONS,
+};
+
+#define SHARED_ARRAY(name, value_type, entries) \
+	struct { \
+		__uint(type, BPF_MAP_TYPE_ARRAY); \
+		__uint(map_flags, BPF_F_MMAPABLE); \
+		__uint(max_entries, entries); \
+		__type(key, __u32); \
+		__type(value, value_type); \
+	} name SEC(".maps")
+
+#define HASH(name, key_type, value_type, entries) \
+	struct { \
+		__uint(type, BPF_MAP_TYPE_HASH); \
+		__uint(map_flags, BPF_F_NO_PREALLOC); \
+		__uint(max_entries, entries); \
+		__type(key, key_type); \
+		__type(value, value_type); \
+	} name SEC(".maps")
+
+SHARED_ARRAY(mspw_settings, struct settings, 1);
+SHARED_ARRAY(mspw_labels, struct binding, LABELS);
+SHARED_ARRAY(mspw_tunnels, struct tunnel, TUNNELS);
+SHARED_ARRAY(mspw_circuits, struct circuit, CIRCUITS);
+HASH(mspw_attached, struct circuit_key, __u32, CIRCUITS);
+HASH(mspw_ports, __u32, struct port, PORTS);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, DROP_REASONS);
+	__type(key, __u32);
+	__type(value, __u64);
+} mspw_drops SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 20);
+} mspw_probes SEC(".maps");
+
+// These keep the types in the object, from which their Go twins are generated.
+struct exported {
+	enum limit limit;
+	enum flag flag;
+	enum port_flag port_flag;
+	enum drop drop;
+	struct probe probe;
+};
+const struct exported *exported __attribute__((unused));

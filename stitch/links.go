@@ -1,0 +1,106 @@
+package stitch
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const loopbackIndex = 1
+
+// link is an interface as it was last listed.
+type link struct {
+	index int
+	name  string
+	kind  string // the driver's family, such as "veth"
+	media string // "ether", or "none" for tun
+	mtu   int
+	mac   net.HardwareAddr
+
+	up, carrier, promiscuous bool
+	addressed                bool // it has an IPv4 address
+	enslaved                 bool // to a bridge or a bond
+	trunk                    bool // it has VLAN interfaces
+	input                    bool // AF_MPLS accepts its packets
+}
+
+func (l *link) ethernet() bool { return l.media == "ether" }
+func (l *link) layer3() bool   { return l.media == "none" }
+
+// device names an interface to the netlink library.
+func device(index int) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+}
+
+// listLinks returns the interfaces by index, and their IPv4 addresses. m may be nil.
+func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, error) {
+	found, err := whole(handle.LinkList)
+	if err != nil {
+		return nil, nil, fmt.Errorf("list the interfaces: %w", err)
+	}
+	links := make(map[int]*link, len(found))
+	for _, f := range found {
+		a := f.Attrs()
+		l := &link{
+			index: a.Index, name: a.Name, kind: f.Type(), media: a.EncapType, mtu: a.MTU, mac: a.HardwareAddr,
+			up: a.RawFlags&unix.IFF_UP != 0, carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
+			promiscuous: a.RawFlags&unix.IFF_PROMISC != 0, enslaved: a.MasterIndex != 0,
+		}
+		if m != nil {
+			input, _ := m.get(inputSysctl(l.name)) // an interface that has just gone has none
+			l.input = input != 0
+		}
+		links[l.index] = l
+	}
+	for _, f := range found {
+		if parent := links[f.Attrs().ParentIndex]; parent != nil && f.Type() == "vlan" {
+			parent.trunk = true
+		}
+	}
+
+	assigned, err := whole(func() ([]netlink.Addr, error) { return handle.AddrList(nil, netlink.FAMILY_V4) })
+	if err != nil {
+		return nil, nil, fmt.Errorf("list the addresses: %w", err)
+	}
+	var addresses []netip.Addr
+	for _, a := range assigned {
+		addresses = append(addresses, toAddr(a.IP))
+		if l := links[a.LinkIndex]; l != nil {
+			l.addressed = true
+		}
+	}
+	slices.SortFunc(addresses, netip.Addr.Compare)
+	return links, slices.Compact(addresses), nil
+}
+
+func toAddr(ip net.IP) netip.Addr {
+	addr, _ := netip.AddrFromSlice(ip)
+	return addr.Unmap()
+}
+
+// ethtool makes a request of the kind that has one value, through any socket of the namespace.
+func ethtool(fd int, name string, command, value uint32) (uint32, error) {
+	data := struct{ command, value uint32 }{command, value}
+	request := struct {
+		name [unix.IFNAMSIZ]byte
+		data unsafe.Pointer
+		_    [16]byte
+	}{data: unsafe.Pointer(&data)}
+	copy(request.name[:], name)
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCETHTOOL, uintptr(unsafe.Pointer(&request))); errno != 0 {
+		return 0, errno
+	}
+	return data.value, nil
+}
+
+// offloads reports whether a link may be given packets that lack their checksums or are
+// not yet segmented. Without checksum offload, the kernel uses no other.
+func (h *host) offloads(l *link) bool {
+	on, err := ethtool(h.packets, l.name, unix.ETHTOOL_GTXCSUM, 0)
+	return err != nil || on != 0
+}

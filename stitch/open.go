@@ -1,0 +1,211 @@
+package stitch
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/cilium/ebpf/ringbuf"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	needPrivileges = "run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_SYS_ADMIN"
+	// lockName is an abstract socket, of which each network namespace has its own.
+	lockName = "@mspw/dataplane"
+	// lockWait lets a process that has just been killed finish dying.
+	lockWait = 2 * time.Second
+)
+
+// Open takes over the data plane of the calling thread's network namespace. It adopts what an
+// earlier run left, and changes no forwarding. Circuits that are not adopted wait for Serve or ServeAlways.
+func Open(cfg Config) (_ *Plane, err error) {
+	if err := cfg.check(); err != nil {
+		return nil, err
+	}
+	p := &Plane{cfg: cfg, done: make(chan struct{}), changed: newSignal(), rerouted: newSignal(), probes: make(chan Probe, probeQueue)}
+	p.state.Store(&State{})
+	defer func() {
+		if err != nil {
+			_ = p.Close()
+		}
+	}()
+	if p.kernel, err = openKernel(cfg.Backend != EBPF, &p.cleanup); err != nil {
+		return nil, err
+	}
+	switch {
+	case p.kernel.mpls == nil && cfg.Backend == Kernel:
+		return nil, errors.New("this kernel has no AF_MPLS: load the module mpls_router, or use the ebpf data plane")
+	case p.kernel.mpls == nil:
+		p.cfg.Backend = EBPF
+	case cfg.Backend == Auto:
+		p.cfg.Backend = Kernel
+	}
+	// Subscribe before looking, so that no change falls between.
+	if p.watcher, err = watch(p.kernel.mpls); err != nil {
+		return nil, err
+	}
+	p.interrupt = append(p.interrupt, p.watcher.socket.Close)
+	if p.nextHops.netlink, err = openHandle(&p.cleanup); err != nil {
+		return nil, err
+	}
+	if err := p.adopt(); err != nil {
+		return nil, err
+	}
+	ring, err := ringbuf.NewReader(p.tables.table(bpfMapMspwProbes))
+	if err != nil {
+		return nil, fmt.Errorf("open the probes' ring: %w", err)
+	}
+	p.interrupt = append(p.interrupt, func() { _ = ring.Close() })
+	now := sinceBoot()
+	p.workers.Go(func() { p.readProbes(ring, now) })
+	p.workers.Go(func() { p.watcher.listen(p.done, p.tables.labels) })
+	p.workers.Go(p.followHost)
+	p.workers.Go(p.followLabels)
+	p.cfg.Log.Info("data plane open", "router_id", cfg.RouterID, "backend", p.cfg.Backend, "adopted", p.tables.adopted)
+	return p, nil
+}
+
+func (c *Config) check() error {
+	if c.Log == nil {
+		c.Log = slog.New(slog.DiscardHandler)
+	}
+	if c.Backend > EBPF {
+		return fmt.Errorf("there is no %s", c.Backend)
+	}
+	for _, label := range c.PopLabels {
+		if err := checkLabel(label); err != nil {
+			return fmt.Errorf("tunnel label to pop: %w", err)
+		}
+	}
+	return nil
+}
+
+func (p *Plane) adopt() (err error) {
+	h := &host{kernel: p.kernel, cfg: &p.cfg, publish: p.publish, rerouted: p.rerouted.raise}
+	if err := h.relist(); err != nil {
+		return err
+	}
+	running, err := runningProgram(h.netlink, h.links)
+	if err != nil {
+		return err
+	}
+	if p.tables, err = openTables(running); err != nil {
+		return err
+	}
+	p.cleanup.add(func() { _ = p.tables.Close() })
+
+	p.peers = adoptPeers(p.tables.tunnels)
+	if p.circuits, err = adoptCircuits(p.tables, p.peers); err != nil {
+		return err
+	}
+	p.adopted = p.circuits.list()
+	if p.labels, err = adoptLabels(p.tables, p.peers, p.circuits, p.cfg.PopLabels); err != nil {
+		return err
+	}
+	p.labels.publish = p.publishFailed
+	p.tables.settings.LabelLo, p.tables.settings.LabelHi = uint32(p.cfg.Labels.Lo), uint32(p.cfg.Labels.Hi)
+	p.host, h.tables, h.peers, h.circuits = h, p.tables, p.peers, p.circuits
+	if err := h.adopt(); err != nil {
+		return err
+	}
+
+	// Either back end can take over from the other: eBPF swaps until the kernel is ready to.
+	if p.cfg.Backend == EBPF {
+		for slot := range p.tables.tunnels {
+			atomic.StoreUint32(&p.tables.tunnels[slot].Routed, 0)
+		}
+	}
+	h.settle()
+	if lo := h.ports[loopbackIndex]; lo.err != nil {
+		return lo.err
+	}
+	if p.cfg.Backend == Kernel {
+		p.labels.routes, err = adoptRoutes(h.mpls, p.labels, p.tables.tunnels, &p.cfg)
+		p.labels.report()
+	} else if h.mpls != nil {
+		err = h.mpls.flush()
+	}
+	return err
+}
+
+// cleanup is what to release, last first.
+type cleanup []func()
+
+func (c *cleanup) add(f func()) { *c = append(*c, f) }
+
+func (c *cleanup) run() {
+	for _, f := range slices.Backward(*c) {
+		f()
+	}
+}
+
+// openKernel claims the namespace's data plane and opens the sockets.
+func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
+	if err := checkPrivileges(); err != nil {
+		return nil, err
+	}
+	lock, err := claim()
+	if err != nil {
+		return nil, err
+	}
+	c.add(func() { _ = lock.Close() })
+	k = new(kernel)
+	if k.netlink, err = openHandle(c); err != nil {
+		return nil, err
+	}
+	if k.socket, err = openSocket(); err != nil {
+		return nil, err
+	}
+	c.add(k.socket.close)
+	if k.packets, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	c.add(func() { _ = unix.Close(k.packets) })
+	if k.mpls, err = openMPLS(loadMPLS); k.mpls != nil {
+		c.add(k.mpls.close)
+	}
+	return k, err
+}
+
+func openHandle(c *cleanup) (*netlink.Handle, error) {
+	handle, err := netlink.NewHandle(unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open a netlink socket: %w", err)
+	}
+	c.add(handle.Close)
+	return handle, handle.SetSocketTimeout(netlinkTimeout * time.Second)
+}
+
+// checkPrivileges asks for CAP_SYS_ADMIN even at a first start: without it, the next could not adopt.
+func checkPrivileges() error {
+	const needed = 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW | 1<<unix.CAP_SYS_ADMIN
+	var sets [2]unix.CapUserData
+	if err := unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]); err != nil {
+		return fmt.Errorf("read the process's capabilities: %w", err)
+	}
+	if sets[0].Effective&needed != needed {
+		return fmt.Errorf("open the data plane: %w: %s", os.ErrPermission, needPrivileges)
+	}
+	return nil
+}
+
+func claim() (net.Conn, error) {
+	for deadline := time.Now().Add(lockWait); ; time.Sleep(lockWait / 100) {
+		lock, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: lockName})
+		switch {
+		case err == nil:
+			return lock, nil
+		case !errors.Is(err, unix.EADDRINUSE):
+			return nil, fmt.Errorf("lock the data plane: %w", err)
+		case time.Now().After(deadline):
+			return nil, errors.New("another mspw has the data plane of this network namespace: stop it first")
+		}
+	}
+}

@@ -1,0 +1,189 @@
+package stitch
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// routes is the kernel back end: it keeps an AF_MPLS route for each swap in the label
+// table. While a tunnel's routes are being rewritten, the eBPF program carries its
+// packets, so that a reroute takes effect at once here too. labels.mu guards it.
+type routes struct {
+	mpls    *mpls
+	log     *slog.Logger
+	table   []bpfBinding
+	tunnels []bpfTunnel
+	bound   labelSet
+
+	highest   pw.Label // the kernel's table must reach this far
+	installed labelSet
+	followed  []bpfHop // for each tunnel, the hop that its routes have
+	failed    map[pw.Label]string
+	unsure    bool // the kernel's routes could not be listed
+}
+
+func adoptRoutes(m *mpls, l *labels, tunnels []bpfTunnel, cfg *Config) (*routes, error) {
+	r := &routes{
+		mpls: m, log: cfg.Log, table: l.table, tunnels: tunnels, bound: l.bound, highest: max(cfg.Labels.Hi, pw.MinLabel),
+		installed: newLabelSet(), followed: make([]bpfHop, len(tunnels)), failed: make(map[pw.Label]string),
+	}
+	if err := m.makeRoom(r.highest); err != nil {
+		return nil, err
+	}
+	for slot := range tunnels {
+		hop, _ := tunnels[slot].current()
+		r.followed[slot] = hop.routable()
+	}
+	return r, r.reconcile()
+}
+
+// routable keeps the part of a hop that is in a route.
+func (h *bpfHop) routable() bpfHop {
+	return bpfHop{Ifindex: h.Ifindex, Depth: h.Depth, Labels: h.Labels, Gateway: h.Gateway}
+}
+
+// wanted returns a label's route. The kernel's table ends one short of the last label, which eBPF swaps.
+func (r *routes) wanted(in pw.Label) (route, bool) {
+	b := r.table[in]
+	if hop := &r.followed[b.To]; b.is(bpfFlagSWAP) && hop.Ifindex != 0 && in != pw.MaxLabel {
+		return routeFor(in, b.out(), hop), true
+	}
+	return route{}, false
+}
+
+// write brings the routes of these labels up to date, and those of every tunnel that has moved.
+func (r *routes) write(labels []pw.Label) {
+	versions, moved := make(map[int]uint32), make(map[uint16]bool)
+	for slot := range r.tunnels {
+		tunnel := &r.tunnels[slot]
+		if atomic.LoadUint32(&tunnel.Version) == 0 {
+			continue
+		}
+		hop, version := tunnel.current()
+		versions[slot] = version
+		if hop = hop.routable(); hop != r.followed[slot] {
+			r.followed[slot] = hop
+			// The routes of a tunnel that is down stay, behind the program that drops its packets.
+			if hop.Ifindex != 0 {
+				moved[uint16(slot)] = true
+			}
+		}
+	}
+	if len(moved) > 0 {
+		labels = slices.DeleteFunc(labels, func(in pw.Label) bool { return moved[r.table[in].To] })
+		for in := range r.bound.all() {
+			if moved[r.table[in].To] {
+				labels = append(labels, in)
+			}
+		}
+	}
+	r.install(labels)
+	for slot, version := range versions {
+		atomic.StoreUint32(&r.tunnels[slot].Routed, version)
+	}
+}
+
+func (r *routes) follow() { r.write(nil) }
+
+func (r *routes) install(labels []pw.Label) {
+	if len(labels) == 0 {
+		return
+	}
+	r.highest = max(r.highest, slices.Max(labels))
+	noRoom := r.mpls.makeRoom(r.highest)
+	var unwanted []pw.Label
+	var added []pw.Label
+	refused := make(map[pw.Label]error)
+	b := batch{socket: r.mpls.socket, refused: func(in uint32, err error) { refused[pw.Label(in)] = err }}
+	// A label may be named twice, and must be created only once.
+	slices.Sort(labels)
+	for _, in := range slices.Compact(labels) {
+		if route, ok := r.wanted(in); ok {
+			b.addRoute(route, r.installed.has(in))
+			added = append(added, in)
+		} else {
+			unwanted = append(unwanted, in)
+		}
+	}
+	b.flush()
+	for _, in := range added {
+		if refused[in] == nil {
+			r.installed.add(in)
+			delete(r.failed, in)
+		} else {
+			unwanted = append(unwanted, in) // an older route would take its frames the wrong way
+		}
+	}
+	r.remove(unwanted)
+	for in, err := range refused {
+		switch {
+		case errors.Is(err, unix.EEXIST):
+			r.failed[in] = fmt.Sprintf("another program has an MPLS route for label %d", in)
+		case noRoom != nil:
+			r.failed[in] = fmt.Sprintf("no room for label %d in the kernel: %v", in, noRoom)
+		default:
+			r.failed[in] = fmt.Sprintf("the kernel refused the MPLS route for label %d: %v", in, err)
+		}
+	}
+}
+
+func (r *routes) remove(labels []pw.Label) {
+	// The audit finds whatever is left.
+	b := batch{socket: r.mpls.socket, refused: func(uint32, error) { r.unsure = true }}
+	for _, in := range labels {
+		delete(r.failed, in)
+		if r.installed.has(in) {
+			r.installed.remove(in)
+			b.deleteRoute(in)
+		}
+	}
+	b.flush()
+}
+
+func (r *routes) retry() {
+	if err := r.mpls.makeRoom(r.highest); err != nil {
+		r.log.Debug("cannot raise the kernel's label table", "error", err)
+	}
+	if r.unsure {
+		r.audit()
+	} else {
+		r.write(slices.Collect(maps.Keys(r.failed)))
+	}
+}
+
+// audit undoes what others have done to our routes.
+func (r *routes) audit() {
+	if err := r.reconcile(); err != nil {
+		r.log.Warn("cannot check the MPLS routes", "error", err)
+	}
+}
+
+func (r *routes) reconcile() error {
+	found, err := r.mpls.list()
+	if r.unsure = err != nil; r.unsure {
+		return err
+	}
+	clear(r.installed)
+	var wrong []pw.Label
+	for _, have := range found {
+		r.installed.add(have.in)
+		if want, ok := r.wanted(have.in); ok && have != want || !r.table[have.in].is(bpfFlagSWAP) {
+			wrong = append(wrong, have.in)
+		}
+	}
+	for in := range r.bound.all() {
+		if r.table[in].is(bpfFlagSWAP) && !r.installed.has(in) {
+			wrong = append(wrong, in)
+		}
+	}
+	r.write(wrong)
+	return nil
+}

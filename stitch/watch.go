@@ -1,0 +1,205 @@
+package stitch
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// retryInterval is the time between attempts at whatever failed.
+	retryInterval = time.Second
+	// maxRest bounds the pause after a pass, which keeps a storm of routes from taking a whole core.
+	maxRest = 10 * time.Millisecond
+	// maxEvents is how many neighbours or filters are told apart before everything is checked.
+	maxEvents = 1024
+)
+
+// events is what has happened in the kernel since we last looked.
+type events struct {
+	links, routes bool
+	neighbours    map[netip.Addr]bool
+	filters       map[int]bool // by ifindex
+	lost          bool         // some events never reached us
+	tick          bool
+}
+
+// signal wakes a goroutine once, however often it is raised.
+type signal chan struct{}
+
+func newSignal() signal { return make(signal, 1) }
+
+func (s signal) raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}
+
+// watcher gathers the kernel's announcements.
+type watcher struct {
+	socket *nl.NetlinkSocket
+	wake   signal // there are events
+	audit  signal // someone has touched our MPLS routes
+
+	mu      sync.Mutex
+	pending events
+}
+
+// watch subscribes. m, if not nil, is the writer whose MPLS routes are no news.
+func watch(m *mpls) (*watcher, error) {
+	socket, err := nl.Subscribe(unix.NETLINK_ROUTE,
+		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE,
+		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_MPLS_ROUTE, unix.RTNLGRP_MPLS_NETCONF)
+	if err != nil {
+		return nil, fmt.Errorf("subscribe to the kernel's events: %w", err)
+	}
+	if m != nil {
+		if err := ignoreSender(socket, m.socket.conn); err != nil {
+			socket.Close()
+			return nil, fmt.Errorf("filter the kernel's events: %w", err)
+		}
+	}
+	return &watcher{socket: socket, wake: newSignal(), audit: newSignal()}, nil
+}
+
+// ignoreSender has the kernel drop the echoes of our own writes, which would overflow the socket.
+func ignoreSender(socket, sender *nl.NetlinkSocket) error {
+	const portOffset = 12 // of nlmsg_pid, which the filter reads as big-endian
+	port, err := sender.GetPid()
+	if err != nil {
+		return err
+	}
+	program := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: portOffset},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: bits.ReverseBytes32(port), Jf: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: 0},
+		{Code: unix.BPF_RET | unix.BPF_K, K: ^uint32(0)},
+	}
+	return unix.SetsockoptSockFprog(socket.GetFd(), unix.SOL_SOCKET, unix.SO_ATTACH_FILTER,
+		&unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
+}
+
+// listen runs until done is closed, and then the socket.
+func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
+	for {
+		messages, _, err := w.socket.Receive()
+		if err != nil {
+			pause := retryInterval
+			if errors.Is(err, unix.ENOBUFS) {
+				pause = 0 // the socket overflowed, and goes on working
+			}
+			select {
+			case <-done:
+				return
+			case <-time.After(pause):
+			}
+		}
+		w.mu.Lock()
+		for _, m := range messages {
+			w.note(m, table)
+		}
+		if err != nil || len(w.pending.neighbours)+len(w.pending.filters) > maxEvents {
+			w.pending = events{links: true, routes: true, lost: true}
+			w.audit.raise()
+		}
+		w.mu.Unlock()
+		w.wake.raise()
+	}
+}
+
+func (w *watcher) note(m syscall.NetlinkMessage, table []bpfBinding) {
+	e := &w.pending
+	switch m.Header.Type {
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR:
+		e.links, e.routes = true, true // the routes that go with a link or an address are not announced
+	case unix.RTM_NEWNETCONF:
+		e.links = true
+	case unix.RTM_NEWRULE, unix.RTM_DELRULE, unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
+		e.routes = true
+	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
+		if len(m.Data) == 0 || m.Data[0] != unix.AF_MPLS {
+			e.routes = true
+		} else if r, ours := parseRoute(m.Data); ours || load(&table[r.in]).is(bpfFlagSWAP) {
+			w.audit.raise()
+		}
+	case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
+		if entry, err := netlink.NeighDeserialize(m.Data); err == nil && entry.IP != nil {
+			e.neighbours = with(e.neighbours, toAddr(entry.IP))
+		}
+	case unix.RTM_NEWTFILTER, unix.RTM_DELTFILTER, unix.RTM_DELQDISC, unix.RTM_DELCHAIN:
+		if len(m.Data) >= nl.SizeofTcMsg {
+			e.filters = with(e.filters, int(nl.DeserializeTcMsg(m.Data).Ifindex))
+		}
+	}
+}
+
+func with[K comparable](set map[K]bool, key K) map[K]bool {
+	if set == nil {
+		set = make(map[K]bool)
+	}
+	set[key] = true
+	return set
+}
+
+func (w *watcher) take() events {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	e := w.pending
+	w.pending = events{}
+	return e
+}
+
+// followHost keeps the tunnels and the ports up to date.
+func (p *Plane) followHost() {
+	ticker := time.NewTicker(retryInterval)
+	defer ticker.Stop()
+	for {
+		e := events{tick: true}
+		select {
+		case <-p.done:
+			return
+		case <-ticker.C:
+		case <-p.watcher.wake:
+			e = p.watcher.take()
+		}
+		start := time.Now()
+		p.host.update(&e)
+		if e.routes {
+			p.nextHops.forget()
+			p.publish(func(s *State) bool { s.Routes++; return true })
+		}
+		time.Sleep(min(time.Since(start), maxRest))
+	}
+}
+
+// followLabels retries entries and keeps the AF_MPLS routes up to date. That can
+// take long, so it has a goroutine of its own and never delays the news of a fault.
+func (p *Plane) followLabels() {
+	ticker := time.NewTicker(retryInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-p.done:
+			return
+		case <-p.rerouted:
+			p.labels.withRoutes((*routes).follow)
+		case <-p.watcher.audit:
+			p.labels.withRoutes((*routes).audit)
+		case <-ticker.C:
+			demands := p.circuits.demands.Load()
+			p.labels.retry()
+			if p.circuits.demands.Load() != demands {
+				p.host.refresh()
+			}
+		}
+	}
+}
