@@ -70,15 +70,15 @@ func (p *peer) closeSockets() {
 func (p *peer) read(buf []byte, now time.Time) {
 	for _, r := range p.receivers {
 		for range maxBurst {
-			datagram, ok := r.read(buf)
-			if !ok {
+			n, err := unix.Read(r.fd, buf)
+			if err != nil {
 				break
 			}
 			if r.port != p.to.Port && p.remote.mine != 0 {
 				continue
 			}
 			var received packet
-			if received, p.readFault = parse(datagram); p.readFault == nil {
+			if received, p.readFault = parse(buf[:n]); p.readFault == nil {
 				p.to.Port = r.port
 				p.receive(&received, now)
 			}

@@ -16,12 +16,11 @@ const (
 	singleHopPort = 3784 // RFC 5881
 
 	firstSourcePort = 49152
-	udpHeader       = 8
 )
 
 // openSocket returns a socket that has been prepared and then set up, or nothing.
-func openSocket(kind int, setUp func(fd int) error) (int, error) {
-	fd, err := unix.Socket(unix.AF_INET, kind|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_UDP)
+func openSocket(setUp func(fd int) error) (int, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_UDP)
 	if err != nil {
 		return 0, err
 	}
@@ -41,7 +40,7 @@ func sockaddr(id pw.RouterID, port int) *unix.SockaddrInet4 {
 
 // openSender returns a socket with a source port of its own (RFC 5881 §4).
 func openSender(local pw.RouterID) (int, error) {
-	return openSocket(unix.SOCK_DGRAM, func(fd int) error {
+	return openSocket(func(fd int) error {
 		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0); err != nil {
 			return err
 		}
@@ -54,18 +53,16 @@ func openSender(local pw.RouterID) (int, error) {
 	})
 }
 
-// receiver hears one peer on one port, so that nobody else can fill its buffer.
-type receiver struct {
-	fd, port int
-	raw      bool
-}
+// receiver hears one peer on one port, so that nobody else can fill its buffer,
+// and another BFD daemon on the wildcard address keeps everyone else's packets.
+type receiver struct{ fd, port int }
 
-// openReceiver binds the port. If another daemon will not share it, a raw socket takes copies of its packets.
-func openReceiver(local, peer pw.RouterID, port int) (r receiver, err error) {
-	setUp := func(fd int) error {
-		program := r.filter()
-		if err := unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}); err != nil {
-			return err
+func openReceiver(local, peer pw.RouterID, port int) (receiver, error) {
+	fd, err := openSocket(func(fd int) error {
+		if port == singleHopPort {
+			if err := requireTTL255(fd); err != nil {
+				return err
+			}
 		}
 		if err := unix.Bind(fd, sockaddr(local, port)); err != nil {
 			return err
@@ -79,46 +76,21 @@ func openReceiver(local, peer pw.RouterID, port int) (r receiver, err error) {
 			}
 		}
 		return nil
-	}
-	r.port = port
-	if r.fd, err = openSocket(unix.SOCK_DGRAM, setUp); errors.Is(err, unix.EADDRINUSE) {
-		r.raw = true
-		if r.fd, err = openSocket(unix.SOCK_RAW, setUp); errors.Is(err, unix.EPERM) {
-			err = errors.New("another daemon holds the port, and sharing it needs CAP_NET_RAW")
-		}
-	}
+	})
 	if err != nil {
-		return r, fmt.Errorf("listen on %s:%d for %s: %w", local, port, peer, err)
+		return receiver{}, fmt.Errorf("listen on %s:%d for %s: %w", local, port, peer, err)
 	}
-	return r, nil
+	return receiver{fd, port}, nil
 }
 
-// filter passes the port's packets, and on a single hop only those with TTL 255 (RFC 5881 §5).
-func (r receiver) filter() []unix.SockFilter {
-	const ipHeader = 1<<32 - 0x100000 // SKF_NET_OFF
-	var minTTL uint32
-	if r.port == singleHopPort {
-		minTTL = 255
-	}
-	return []unix.SockFilter{
-		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS, K: ipHeader + 8},
-		{Code: unix.BPF_JMP | unix.BPF_JGE | unix.BPF_K, K: minTTL, Jf: 4},
-		{Code: unix.BPF_LDX | unix.BPF_B | unix.BPF_MSH, K: ipHeader},
-		{Code: unix.BPF_LD | unix.BPF_H | unix.BPF_IND, K: ipHeader + 2},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: uint32(r.port), Jf: 1},
+// requireTTL255 has the kernel drop packets that have crossed a router (RFC 5881 §5).
+func requireTTL255(fd int) error {
+	const ttlOffset = 1<<32 - 0x100000 + 8 // from SKF_NET_OFF
+	program := [...]unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS, K: ttlOffset},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: 255, Jf: 1},
 		{Code: unix.BPF_RET | unix.BPF_K, K: 1 << 16},
 		{Code: unix.BPF_RET | unix.BPF_K},
 	}
-}
-
-// read returns the next datagram, if one is waiting.
-func (r receiver) read(buf []byte) (datagram []byte, ok bool) {
-	n, err := unix.Read(r.fd, buf)
-	if err != nil {
-		return nil, false
-	}
-	if r.raw {
-		return buf[min(n, 4*int(buf[0]&0x0F)+udpHeader):n], true
-	}
-	return buf[:n], true
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
 }

@@ -35,14 +35,18 @@ func (p *peer) affordable() time.Time { return p.paidUntil.Add(-(sessionBurst - 
 
 // nextDial returns when to open a connection, if at all. A session that is in doubt stays until another is up.
 func (p *peer) nextDial() (at time.Time, wanted bool) {
-	if p.adjacency == nil || !p.active() || p.attempt != nil || p.keyFault != nil || p.session != nil && p.doubted.IsZero() {
+	if !p.active() || p.attempt != nil || p.keyFault != nil || p.session != nil && p.doubted.IsZero() {
 		return at, false
+	}
+	if p.adjacency == nil { // other LSRs accept our Hello at once, but answer it only at their own pace
+		return p.hurried.Add(guessAfter), p.guess && p.sendFault == nil
 	}
 	at = later(p.after(p.attempted, lastRetry), p.attempted.Add(p.backOff))
 	return later(later(at, p.affordable()), p.doubted.Add(acknowledgeWithin)), true
 }
 
 func (p *peer) dial() {
+	p.guess = false
 	config := &p.speaker.config
 	dialer := sockopt.Dialer(config.RouterID.Addr(), p.transport.Addr(), p.password)
 	// A new SYN comes sooner than the kernel would repeat a lost one.
@@ -211,7 +215,11 @@ func (p *peer) fail(a *attempt, err error) {
 	if p.attempt != a {
 		return
 	}
-	p.attempt, p.attempted, p.doubted, p.lastError = nil, time.Now(), time.Time{}, err.Error()
+	defer p.step()
+	if p.attempt, p.attempted, p.doubted = nil, time.Now(), (time.Time{}); a.dialled && p.adjacency == nil {
+		return // it was only a guess
+	}
+	p.lastError = err.Error()
 	_, refused := errors.AsType[*ldp.Error](err)
 	_, rejected := errors.AsType[*rejection](err)
 	if refused {
@@ -220,5 +228,4 @@ func (p *peer) fail(a *attempt, err error) {
 	if (refused || rejected) && a.dialled && a.started.After(p.hurried) {
 		p.backOff = min(max(2*p.backOff, firstBackOff), lastBackOff)
 	}
-	p.step()
 }

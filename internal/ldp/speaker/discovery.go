@@ -21,6 +21,22 @@ type adjacency struct {
 	sequence      uint32
 }
 
+// uninvited is the trace of Hellos from LSRs that are not peers. They often explain a peer that is silent.
+type uninvited struct {
+	count         uint64
+	source        pw.RouterID // of the last
+	heard, logged time.Time
+}
+
+func (s *Speaker) turnAway(source pw.RouterID) {
+	u := &s.uninvited
+	u.count++
+	if u.source, u.heard = source, time.Now(); u.heard.Sub(u.logged) > time.Minute {
+		u.logged = u.heard
+		s.config.Log.Info("LDP ignores Hellos from an LSR that is not a peer", "from", source, "total", u.count)
+	}
+}
+
 func (s *Speaker) readHellos() {
 	buf := make([]byte, 4+ldp.MaxPDU)
 	for {
@@ -40,6 +56,8 @@ func (s *Speaker) readHellos() {
 			} else {
 				p.hear(hello)
 			}
+		} else if err == nil && hello.Targeted {
+			s.turnAway(source)
 		}
 		s.mu.Unlock()
 	}

@@ -46,7 +46,11 @@ func (p *peer) obstacle() string {
 	case p.sendFault != nil:
 		return fmt.Sprintf("cannot send Hellos from %s to %s: %v", p.speaker.config.RouterID, p.id, p.sendFault)
 	case p.adjacency == nil:
-		return fmt.Sprintf("no Hellos heard from %s: it must be reachable and have %s as a peer", p.id, p.speaker.config.RouterID)
+		text := fmt.Sprintf("no Hellos heard from %s: it must be reachable and have %s as a peer", p.id, p.speaker.config.RouterID)
+		if u := &p.speaker.uninvited; time.Since(u.heard) < helloHold && p.speaker.peers[u.source] == nil {
+			text += fmt.Sprintf(" (Hellos come from %s, which is not a peer)", u.source)
+		}
+		return text
 	case p.backOff > 0:
 		return fmt.Sprintf("trying again in %s", max(0, time.Until(p.attempted.Add(p.backOff))).Round(time.Second))
 	case !p.active() && p.attempt == nil && time.Since(later(p.adjacency.formed, later(p.since, p.attempted))) > lastRetry:

@@ -14,6 +14,7 @@ const (
 	firstRetry        = 100 * time.Millisecond
 	lastRetry         = time.Second
 	helloInterval     = 5 * time.Second // once the session is up
+	guessAfter        = 250 * time.Millisecond
 	firstDialTimeout  = 400 * time.Millisecond
 	lastDialTimeout   = 3 * time.Second
 	firstBackOff      = 15 * time.Second // after a rejected Initialization (RFC 5036 §2.5.3)

@@ -30,6 +30,7 @@ type peer struct {
 	sendFault error
 	adjacency *adjacency
 
+	guess     bool // we may try one connection before any Hello is heard
 	attempt   *attempt
 	attempted time.Time // when the last one ended
 	backOff   time.Duration
@@ -45,7 +46,7 @@ type peer struct {
 
 func (s *Speaker) addPeer(id pw.RouterID, password string) {
 	now := time.Now()
-	p := &peer{speaker: s, id: id, password: password, since: now, sequence: max(1, uint32(now.UnixMicro()/100))}
+	p := &peer{speaker: s, id: id, password: password, guess: true, since: now, sequence: max(1, uint32(now.UnixMicro()/100))}
 	p.timer = time.AfterFunc(helloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -165,6 +166,9 @@ func (p *peer) disconnect(why ending) {
 func (p *peer) adopt(s *Session) {
 	p.disconnect(ending{reason: "the peer has restarted"})
 	now := time.Now()
+	if p.adjacency == nil { // a guess was right, and Hellos must now follow
+		p.adjacency = &adjacency{formed: now, heard: now, hold: helloHold}
+	}
 	p.session, p.since, p.lastError, p.backOff = s, now, "", 0
 	p.paidUntil = later(p.paidUntil, now).Add(sessionGap)
 	s.announce(ldp.TypeAddress, p.speaker.addresses)

@@ -184,15 +184,17 @@ func TestFloodIsThrottled(t *testing.T) {
 
 func TestUnreadRepliesAreBounded(t *testing.T) {
 	w := newWorld(t)
-	_, session, conn := w.open(ldptest.Config{Timeout: 3 * time.Second})
+	s, session, conn := w.open(ldptest.Config{Timeout: 3 * time.Second})
 	if !flood(conn, w.raw(ldp.TypeWithdraw, hexPrefix)) {
 		t.Fatal("the flood was all read")
 	}
 	session.mu.Lock()
-	defer session.mu.Unlock()
 	if session.queued > 1<<20 {
 		t.Errorf("%d octets are queued", session.queued)
 	}
+	session.mu.Unlock()
+	conn.Close()
+	expectDown(t, s, "connection", false)
 }
 
 func TestQueueIsBounded(t *testing.T) {

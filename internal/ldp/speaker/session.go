@@ -32,7 +32,7 @@ type Session struct {
 	decoder ldp.Decoder
 
 	wake    chan struct{} // there is something to write
-	drained chan struct{} // everything has been written
+	drained chan struct{} // everything has been written, or never will be
 	ended   chan struct{}
 
 	mu        sync.Mutex
@@ -76,6 +76,11 @@ func (s *Session) Send(m *pw.Message) {
 	}
 	if s.writer.Message(m) || m.Kind != pw.KindMapping && s.writer.Message(bare(m)) {
 		s.wrote()
+		// Wireshark 4.0 reads ten octets of any FEC element, and calls a PDU that ends sooner malformed.
+		if m.FEC.Scope != pw.One || m.FEC.Form == pw.Wildcard {
+			s.writer.KeepAlive()
+			s.writer.KeepAlive()
+		}
 		return
 	}
 	if s.lastError == "" {
@@ -188,6 +193,7 @@ func (s *Session) write() {
 				if errors.Is(err, os.ErrDeadlineExceeded) {
 					s.end(ending{reason: "the peer is not reading: no progress for " + stallTimeout.String()})
 				}
+				close(s.drained)
 				<-s.ended // the reader meets any other error too, after the peer's last words
 				return
 			}

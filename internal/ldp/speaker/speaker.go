@@ -51,6 +51,7 @@ type Speaker struct {
 	lanes      map[pw.RouterID]*lane
 	addresses  []netip.Addr // sorted
 	hellos     ldp.Writer
+	uninvited  uninvited
 }
 
 // Listen binds LDP's ports on the router ID alone, which need not be one of the host's addresses yet.
@@ -143,6 +144,7 @@ func (s *Speaker) Probe(id pw.RouterID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if p := s.peers[id]; p != nil {
+		p.guess = true
 		p.hurry()
 		p.step()
 	}

@@ -203,6 +203,15 @@ func TestHoldTimer(t *testing.T) {
 	expectDown(t, s, "no Hello for 1s", false)
 }
 
+func TestSessionDoesNotWaitForThePeersNextHello(t *testing.T) {
+	w := newWorld(t)
+	p := w.script(ldptest.Config{RouterID: w.low, Remote: w.middle, Quiet: true})
+	s := w.speaker(w.middle, w.low)
+	_, err := p.Open()
+	must(t, err)
+	next(t, s, Up)
+}
+
 func TestRefusedHellos(t *testing.T) {
 	w := newWorld(t)
 	s := w.speaker(w.middle, w.low, w.high)
@@ -231,6 +240,8 @@ func TestRefusedHellos(t *testing.T) {
 	impostor := w.script(ldptest.Config{RouterID: w.high + 1, Remote: w.middle, Quiet: true})
 	must(t, impostor.SendDatagram(hello(w.low, ldp.Hello{Targeted: true})))
 	awaitError(t, s, w.low, "it came from")
+	must(t, impostor.SendHello(ldp.Hello{Targeted: true}))
+	awaitError(t, s, w.low, "Hellos come from "+(w.high+1).String())
 }
 
 func TestConnectionsWithoutHellos(t *testing.T) {
