@@ -37,8 +37,11 @@ func apply(c *cli.Context) error {
 		return err
 	}
 	change := config.Edit{Put: file.Document, Prune: c.Bool("prune"), DryRun: c.Bool("dry-run")}
-	if file.Blank && change.Prune && file.Faults == nil {
-		return errors.New("the file is empty, so --prune would delete everything: if that is meant, apply a file that holds {}")
+	if file.Blank && file.Faults == nil {
+		if change.Prune {
+			return errors.New("the file is empty, so --prune would delete everything: if that is meant, apply a file that holds {}")
+		}
+		warn(c, "the file is empty")
 	}
 	if file.Faults != nil {
 		// The daemon checks the sound objects too, so that one run shows every fault.

@@ -29,7 +29,7 @@ func peerCommand() *cli.Command {
 			"allow-target":    "let the peer place pseudowires only towards these `PREFIXES` (default: any)",
 			"via":             "the tunnel's next hop, an `ADDRESS` (default: the kernel's route to the peer)",
 			"tunnel-labels":   "the tunnel's `LABELS`, outermost first (default: those of the kernel's route)",
-			"ldp":             "`on|off`; off is for a peer with static segments only (default: on)",
+			"ldp":             "turn LDP `on|off`; a peer with static segments only needs none (default: on)",
 		},
 	}
 	return &cli.Command{

@@ -39,11 +39,11 @@ func pwCommand() *cli.Command {
 			"revert":            "go back to a mended primary path after this `TIME`, such as 30s (default: never)",
 			"mtu":               "the MTU to signal, in `BYTES` (default: the interface's)",
 			"ignore-mtu":        "come up even if the two ends' MTUs differ",
-			"control-word":      "`on|off`: offer the control word (default: on)",
+			"control-word":      "turn the offer of the control word `on|off` (default: on)",
 			"sequencing":        "number frames, and drop those out of order (RFC 4385)",
 			"flow-label":        "the `DIRECTION` of flow labels (RFC 6391): off, transmit, receive or both (default: off)",
 			"request-vlan":      "ask the far end to write our VLAN ID (RFC 4448)",
-			"status-tlv":        "`on|off`; off signals faults by withdrawing the label (default: on)",
+			"status-tlv":        "turn the status TLV `on|off`; without it, a fault withdraws the label (default: on)",
 			"propagate-fault":   "take the port down when the far end has a fault",
 		},
 	}

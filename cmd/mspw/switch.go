@@ -22,7 +22,7 @@ func switchCommand() *cli.Command {
 			"disabled":     "keep it out of service",
 			"type":         "a static segment's PW `TYPE`, by name or number (default: ethernet)",
 			"mtu":          "a static segment's MTU, in `BYTES` (default: 1500)",
-			"control-word": "`on|off`: whether a static segment has the control word (default: on)",
+			"control-word": "turn a static segment's control word `on|off` (default: on)",
 		},
 	}
 	add := n.add("mspw switch add x1 198.51.100.2:100 198.51.100.3:200\n" +

@@ -3,11 +3,9 @@ package config
 import (
 	"bytes"
 	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
 	"unicode/utf16"
 	"unicode/utf8"
 
@@ -17,10 +15,11 @@ import (
 
 // The limits on a file.
 const (
-	maxFile   = 64 << 20
-	maxItems  = 4_000_000 // lines, keys and list items: each costs the parser a node
-	maxDepth  = 16
-	maxFaults = 10_000
+	maxFile      = 64 << 20
+	maxYAMLItems = 1_000_000 // in a document: each costs the parser up to a kilobyte
+	maxJSONItems = 5_000_000
+	maxDepth     = 16
+	maxFaults    = 10_000
 )
 
 // ReadText reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
@@ -82,25 +81,37 @@ func notText(data []byte) error {
 // documents calls visit with the root of each YAML or JSON document that is not empty.
 func (r *reader) documents(in io.Reader, visit func(*yaml.Node)) {
 	data, err := ReadText(in, maxFile)
-	if err == nil && countItems(data) > maxItems {
-		err = fmt.Errorf("it has more than %d lines, keys and list items: split it", maxItems)
-	}
-	var loader *yaml.Loader
+	var roots []*yaml.Node
 	if err == nil {
-		loader, err = yaml.NewLoader(bytes.NewReader(joinSurrogates(data)),
-			yaml.WithPlugin(loaderlimits.New(loaderlimits.DepthValue(maxDepth))))
+		roots, err = parseJSON(data)
 	}
-	for err == nil && !r.stopped {
-		var doc yaml.Node
-		if err = loader.Load(&doc); err == nil && len(doc.Content) == 1 && !isNull(doc.Content[0]) {
-			visit(doc.Content[0])
-		}
+	for _, root := range roots {
+		visit(root)
+	}
+	if errors.Is(err, errNotJSON) {
+		err = r.yamlDocuments(data, visit)
 	}
 	if syntax, ok := errors.AsType[*yaml.LoadError](err); ok {
 		r.fail(syntax.Mark.Line, "%s", describeSyntax(syntax, data))
 	} else if err != nil && !errors.Is(err, io.EOF) {
 		r.fail(0, "%v", err)
 	}
+}
+
+func (r *reader) yamlDocuments(data []byte, visit func(*yaml.Node)) error {
+	for doc := range bytes.SplitSeq(data, []byte("\n---\n")) {
+		if count(doc, ",", "[", "{", ": ", ":\n", ":\t", "- ", "-\n", "-\t", "?") > maxYAMLItems {
+			return fmt.Errorf("a document has more than %d keys and list items: divide it with lines of ---", maxYAMLItems)
+		}
+	}
+	loader, err := yaml.NewLoader(bytes.NewReader(data), yaml.WithPlugin(loaderlimits.New(loaderlimits.DepthValue(maxDepth))))
+	for err == nil && !r.stopped {
+		var doc yaml.Node
+		if err = loader.Load(&doc); err == nil && len(doc.Content) == 1 && !isNull(doc.Content[0]) {
+			visit(doc.Content[0])
+		}
+	}
+	return err
 }
 
 func describeSyntax(err *yaml.LoadError, data []byte) string {
@@ -110,34 +121,23 @@ func describeSyntax(err *yaml.LoadError, data []byte) string {
 	}
 	number := 0
 	for line := range bytes.Lines(data) {
-		if number++; number == err.Mark.Line && bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")) {
+		switch number++; {
+		case number > err.Mark.Line:
+			return message
+		case number == err.Mark.Line && bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")):
 			return message + "; indent with spaces, not tabs"
+		case number >= err.Mark.Line-1 && bytes.ContainsRune(line, '\u00a0'):
+			return fmt.Sprintf("%s; line %d has a no-break space, so type it again", message, number)
 		}
 	}
 	return message
 }
 
-func countItems(data []byte) (n int) {
-	for _, mark := range [...]string{"\n", ",", "[", "{", ": ", "- ", "? "} {
+func count(data []byte, marks ...string) (n int) {
+	for _, mark := range marks {
 		n += bytes.Count(data, []byte(mark))
 	}
 	return n
-}
-
-var jsonEscape = regexp.MustCompile(`\\\\|\\u[dD][89abAB][[:xdigit:]]{2}\\u[dD][c-fC-F][[:xdigit:]]{2}`)
-
-// joinSurrogates rewrites the one thing in JSON that YAML parsers refuse: a character escaped as a UTF-16 pair.
-func joinSurrogates(data []byte) []byte {
-	if !bytes.Contains(data, []byte(`\u`)) || !json.Valid(data) {
-		return data
-	}
-	return jsonEscape.ReplaceAllFunc(data, func(escape []byte) []byte {
-		var char string
-		if len(escape) == len(`\\`) || json.Unmarshal([]byte(`"`+string(escape)+`"`), &char) != nil {
-			return escape
-		}
-		return []byte(char)
-	})
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }

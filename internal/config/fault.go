@@ -49,7 +49,7 @@ func (f Fault) String() string {
 }
 
 // Faults is all the reasons for refusing a change.
-type Faults []Fault
+type Faults []Fault //nolint:errname // it is a list first, and an error second
 
 // Error has a line for each fault.
 func (fs Faults) Error() string {

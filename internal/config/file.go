@@ -28,7 +28,7 @@ type FileFault struct {
 }
 
 // FileFaults is all the faults of a file.
-type FileFaults []FileFault
+type FileFaults []FileFault //nolint:errname // it is a list first, and an error second
 
 // Error has a line for each fault.
 func (fs FileFaults) Error() string {
@@ -92,6 +92,7 @@ func ReadFile(name string, in io.Reader) *File {
 				r.fail(list.Line, `%s is a list: start each item with "- "`, known.keys[i])
 				return
 			}
+			sections.Field(i).Grow(min(len(list.Content), 1<<16)) // a list of nonsense must not claim much memory
 			for _, item := range list.Content {
 				if !r.stopped {
 					f.add(r, item, sections.Field(i))

@@ -77,6 +77,11 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"units":             with("100M", "0.1 Gbps"),
 		"nulls":             clean + "    mtu:\n    ttl: ~\n    explicit-route: []\n",
 		"anchors":           "x-all: &all {interface: eth1, vlan: 99}\n" + with("interface: eth1", "<<: *all"),
+		"JSON with comments, twice": `// top
+			{"peers": [{"address": "198.51.100.2", /* "a" */ "description": "Zürich 🚠", "bandwidth": "100M", "gateway": true, "x-url": "a//b"}]}
+			{"pseudowires": [{"name": "010", "interface": "eth1", "vlan": 10, "agi": "65001:10", "saii": 1, "control-word": false, "backup": "disjoint"}]}`,
+		"flow": "{peers: [{address: 198.51.100.2, description: Zürich 🚠, bandwidth: 100M, gateway: on},],\n" +
+			"pseudowires: [{name: 010, interface: eth1, vlan: 10, agi: 65001:10, saii: 1, control-word: off, backup: disjoint}]}",
 		"JSON": "{\n\t\"peers\":[{\"address\":\"198.51.100.2\",\"description\":\"Z\\u00fcrich \\ud83d\\udea0\",\"bandwidth\":1e8,\"gateway\":true}],\n" +
 			"\t\"pseudowires\":[{\"name\":\"010\",\"interface\":\"eth1\",\"vlan\":10,\"agi\":\"65001:10\",\"saii\":1,\"control-word\":\"off\",\"backup\":\"disjoint\",\"mtu\":null}]\n}",
 	} {
@@ -89,6 +94,8 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestFaultsNameTheirLine(t *testing.T) {
 	for text, want := range map[string]string{
+		"{\"peers\": [\n/*\n*/{\"address\": 1}]}":         `f:3: address: "1" is not an IPv4 address such as 198.51.100.2`,
+		"peers:\n- address:\u00a0198.51.100.2\n  as: 1\n": "line 2 has a no-break space, so type it again",
 		"peer:\n":                                                                   `f:1: unknown key "peer": did you mean "peers"?`,
 		"peers:\n  address: 198.51.100.2\n":                                         `f:2: peers is a list: start each item with "- "`,
 		"peers: []\nroutes: []\npeers: []\n":                                        "f:3: peers is given twice, first on line 1",
@@ -130,11 +137,13 @@ func TestLimits(t *testing.T) {
 	}
 	for want, in := range map[string]io.Reader{
 		"larger than the limit":        endless{},
-		"lines, keys and list items":   strings.NewReader("peers: [" + strings.Repeat("a,", maxItems) + "]"),
+		"divide it with lines of ---":  strings.NewReader("peers: [" + strings.Repeat("a,", maxYAMLItems) + "]"),
+		"keys and values: split it":    strings.NewReader(`{"peers": [` + strings.Repeat("1,", maxJSONItems) + "1]}"),
+		"beyond a depth of":            strings.NewReader(`{"peers": ` + strings.Repeat("[", 100_000)),
 		"depth":                        strings.NewReader(strings.Repeat("[", 100_000)),
 		"with its aliases written out": strings.NewReader(laughs + "peers: [*a11]"),
 		"nested more than":             strings.NewReader("peers: [&a {<<: *a}]"),
-		"the limit is 1024":            strings.NewReader("routes: [{to: 0.0.0.0/0, via: '" + strings.Repeat(",", 1_000_000) + "'}]"),
+		"the limit is 1024":            strings.NewReader("routes: [{to: 0.0.0.0/0, via: '" + strings.Repeat(",", 100_000) + "'}]"),
 		"stopped after":                strings.NewReader("peers: [" + strings.Repeat("a,", 2*maxFaults) + "]"),
 	} {
 		if faults := ReadFile("f", in).Faults; !strings.Contains(faults.Error(), want) {
@@ -144,6 +153,20 @@ func TestLimits(t *testing.T) {
 	var memory runtime.MemStats
 	if runtime.ReadMemStats(&memory); memory.HeapSys > 512<<20 {
 		t.Errorf("the refusals took %d MiB", memory.HeapSys>>20)
+	}
+}
+
+func TestLargeExportIsDivided(t *testing.T) {
+	var doc Document
+	for i := range maxYAMLItems / maxDescription { // commas count as items, even in a description
+		doc.Peers = append(doc.Peers, Peer{Address: pw.RouterID(198<<24 + 18<<16 + i), Description: strings.Repeat(",", maxDescription)})
+	}
+	var exported bytes.Buffer
+	if err := doc.WriteYAML(&exported); err != nil {
+		t.Fatal(err)
+	}
+	if file := ReadFile("f", &exported); file.Faults != nil || file.Len() != doc.Len() {
+		t.Errorf("read %d of %d: %v", file.Len(), doc.Len(), file.Faults)
 	}
 }
 
@@ -169,6 +192,7 @@ func TestReadSettings(t *testing.T) {
 func FuzzReadFile(f *testing.F) {
 	f.Add(clean)
 	f.Add(everyKey)
+	f.Add(`{"peers": [{"address": "198.51.100.2", "description": "\u0085\u007f", "bandwidth": 1e8}]} // end`)
 	f.Add("x-a: &a {via: 198.51.100.2}\nroutes: [{<<: [*a], to: 0.0.0.0/0}]")
 	f.Fuzz(func(t *testing.T, text string) {
 		doc := read(text).Document
@@ -205,5 +229,17 @@ func BenchmarkReadFile(b *testing.B) {
 		if file := ReadFile("f", bytes.NewReader(text)); file.Len() != 10_000 {
 			b.Fatal(file.Faults)
 		}
+	}
+}
+
+func TestTheManualsExample(t *testing.T) {
+	page, err := os.ReadFile("../../docs/provisioning.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, example, _ := strings.Cut(string(page), "```yaml\n")
+	example, _, _ = strings.Cut(example, "```")
+	if file := read(example); file.Faults != nil || file.Len() != 6 {
+		t.Errorf("read %d objects: %v", file.Len(), file.Faults)
 	}
 }
