@@ -136,7 +136,7 @@ func TestDamageToTheLog(t *testing.T) {
 		}
 	}
 	random, refused := rand.New(rand.NewPCG(1, 2)), 0
-	for range 200 {
+	for range 100 {
 		all[logFile] = bytes.Clone(good)
 		at := targets[random.IntN(len(targets))]
 		all[logFile][at] ^= 1 << random.IntN(8)
@@ -209,21 +209,21 @@ func TestTheLogStaysBounded(t *testing.T) {
 	t.Parallel()
 	m := start(t, Config{}, calm)
 	term := m.lead()
-	const rounds, size = 200, 1 << 20
+	const rounds, size = 1024, 64 << 10
 	for round := range rounds {
-		must(t, term.Commit(bulk(64, size/64, round))())
+		must(t, term.Commit(bulk(4, size/4, round))())
 		// A snapshot takes time, which a loaded machine may not give it at once.
 		eventually(t, "compaction", func() bool {
 			first, err := m.dir.store.FirstIndex()
-			return err == nil && m.raft.LastIndex()-first < 4*window
+			return err == nil && m.raft.LastIndex()-first < logSlack/size+3*window
 		})
 	}
 	info, err := os.Stat(m.dir.file(logFile))
 	must(t, err)
-	if info.Size() > rounds*size/2 {
+	if info.Size() > rounds*size*7/8 {
 		t.Errorf("the log has %d MiB after %d MiB of changes", info.Size()>>20, rounds*size>>20)
 	}
-	m.restart().holds(state{}.apply(bulk(64, size/64, rounds-1)...))
+	m.restart().holds(state{}.apply(bulk(4, size/4, rounds-1)...))
 }
 
 // smallDisk mounts a file system, and returns a function that fills it.

@@ -28,8 +28,11 @@ var (
 	addresses atomic.Uint32
 )
 
-// The tests mostly wait for timers, so more can run at once than there are cores.
 func TestMain(m *testing.M) {
+	if dir := os.Getenv(victimDir); dir != "" {
+		victim(dir)
+	}
+	// The tests mostly wait for timers, so more can run at once than there are cores.
 	if err := flag.Set("test.parallel", "4"); err != nil {
 		panic(err)
 	}
@@ -97,6 +100,7 @@ type member struct {
 	t   testing.TB
 	cfg Config
 
+	reader sync.WaitGroup
 	clings atomic.Bool // never calls Release
 	deaf   sync.Mutex  // held to stop the reader
 
@@ -123,12 +127,8 @@ func start(t testing.TB, cfg Config, tm timers) *member {
 	c, err := open(cfg, tm)
 	must(t, err)
 	m := &member{Cluster: c, t: t, cfg: cfg}
-	var reader sync.WaitGroup
-	reader.Go(m.read)
-	t.Cleanup(func() {
-		m.crash()
-		reader.Wait()
-	})
+	m.reader.Go(m.read)
+	t.Cleanup(m.crash)
 	return m
 }
 
@@ -191,6 +191,7 @@ func (m *member) crash() {
 	if err := m.stop(); err != nil {
 		m.t.Error(err)
 	}
+	m.reader.Wait()
 }
 
 // cut drops the member's connections and blocks new ones.

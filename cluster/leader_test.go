@@ -41,6 +41,20 @@ func TestTermsDoNotOverlap(t *testing.T) {
 	}
 }
 
+func TestFiveMembersOutliveTwoLeaders(t *testing.T) {
+	t.Parallel()
+	g, want := form(t, 5, defaultTimers), state{}
+	for i := range uint64(2) {
+		g.commit(put(i, "a"))
+		want.apply(put(i, "a"))
+		m, _ := g.leader()
+		m.crash()
+		g = g.without(m)
+	}
+	g.commit(put(2, "a"))
+	g.hold(want.apply(put(2, "a")))
+}
+
 func TestWithoutAQuorum(t *testing.T) {
 	t.Parallel()
 	g := form(t, 3, defaultTimers)

@@ -189,7 +189,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	err := errors.New("the election is over")
 	timeout := t.c.timers.election
 	deadline := time.Now().Add(timeout)
-	for wait := t.turn() * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
+	for wait := time.Duration(t.turn()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
 		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
 			break
 		}
@@ -202,7 +202,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 }
 
 // turn is this member's place among the voters other than the last leader.
-func (t *transport) turn() (n time.Duration) {
+func (t *transport) turn() (n int) {
 	last := t.leader.Load()
 	for _, v := range t.c.voters() {
 		if v.ID < t.c.self.id && (last == nil || v.ID != *last) {
