@@ -42,6 +42,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("BUSY", apitest.Serve(t, api.Handler(&apitest.Backend{State: busy()})))
 			env.Setenv("ALONE", apitest.Serve(t, api.Handler(alone)))
 			env.Setenv("TZ", "UTC")
+			env.Setenv("GORACE", "atexit_sleep_ms=0") // or each command takes a second
 			return nil
 		},
 	})
