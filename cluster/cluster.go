@@ -63,7 +63,7 @@ type timers struct {
 	stall    time.Duration // for one write, after which the disk counts as hung
 }
 
-var defaultTimers = timers{election: 250 * time.Millisecond, stall: 3 * time.Second}
+var defaultTimers = timers{election: 300 * time.Millisecond, stall: 3 * time.Second}
 
 // Cluster is this machine's member. Its methods may be called from any goroutine.
 type Cluster struct {
@@ -211,7 +211,7 @@ func (c *Cluster) startRaft() error {
 	conf.HeartbeatTimeout = c.timers.election
 	conf.LeaderLeaseTimeout = c.timers.election
 	conf.ElectionTimeout = c.timers.election + 1 // room for hurry
-	conf.CommitTimeout = 20 * time.Millisecond   // how soon an idle follower learns of a commit
+	conf.CommitTimeout = 100 * time.Millisecond  // how soon an idle follower learns of a commit
 	conf.MaxAppendEntries = window
 	conf.BatchApplyCh = true
 	conf.ShutdownOnRemove = false

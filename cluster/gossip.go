@@ -166,7 +166,6 @@ func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
 	conf.SuspicionMult = 3
 	conf.SuspicionMaxTimeoutMult = 2
 	conf.AwarenessMaxMultiplier = 2
-	conf.GossipInterval = 100 * time.Millisecond
 	conf.PushPullInterval = 5 * time.Second
 	conf.EnableCompression = false
 	return memberlist.Create(conf)

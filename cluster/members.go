@@ -146,7 +146,7 @@ func (c *Cluster) expel(id raft.ServerID) error {
 	return c.raft.RemoveServer(id, 0, 0).Error()
 }
 
-const admitInterval = 100 * time.Millisecond
+const admitInterval = 200 * time.Millisecond
 
 // admit brings Raft's configuration in line with gossip while this member leads.
 func (c *Cluster) admit() {
