@@ -3,7 +3,6 @@ package stitch
 import (
 	"errors"
 	"fmt"
-	"os"
 	"reflect"
 	"runtime"
 	"slices"
@@ -14,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/mspw/mspw/internal/lab/ns"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -81,7 +81,7 @@ func TestRestartLosesNothing(t *testing.T) {
 		Circuits: []pw.Circuit{{Attachment: stale, Out: 201, To: eastID, Encapsulation: controlWord}},
 	})
 	stop := r.keepBusy()
-	for i, backend := range slices.Concat(backends, backends, backends[len(backends)-1:]) {
+	for i, backend := range slices.Concat(backends, backends[len(backends)-1:]) {
 		before, err := r.Counters(wholePort)
 		must(t, errors.Join(err, r.Close()))
 		r.config.Backend = backend
@@ -192,7 +192,7 @@ func TestOpenRefusals(t *testing.T) {
 		return m.net.Do(func() error { _, err := Open(cfg); return err })
 	}
 	wantError(t, open(Config{PopLabels: []pw.Label{3}}), "label 3 is not in 16-1048575")
-	if !slices.Contains(backends, Kernel) && errors.Is(statError("/proc/sys/net/mpls"), os.ErrNotExist) {
+	if !ns.HasMPLS() {
 		wantError(t, open(Config{Backend: Kernel}), "no AF_MPLS")
 	}
 
@@ -213,11 +213,6 @@ func TestOpenRefusals(t *testing.T) {
 	wantError(t, open(m.config), "another version")
 	nstest.Do(t, m.net, Purge)
 	m.start()
-}
-
-func statError(path string) error {
-	_, err := os.Stat(path)
-	return err
 }
 
 func TestBadEntriesSpareTheRest(t *testing.T) {

@@ -8,11 +8,15 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net/netip"
+	"os/exec"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 )
 
@@ -183,4 +187,30 @@ func TestVLANInterfaces(t *testing.T) {
 	r.StandBy()
 	r.wantUp("ce", true)
 	r.wantUp("ce.6", false)
+}
+
+func BenchmarkRoutesBesideIPBatch(b *testing.B) {
+	ip := nstest.NeedTool(b, "ip")
+	r := newRig(b, Kernel)
+	f, undo := manySwaps(10_000)
+	batch := func(line string, offset pw.Label) time.Duration {
+		var lines strings.Builder
+		for _, s := range f.Swaps {
+			fmt.Fprintf(&lines, line, s.In+offset, s.Out)
+		}
+		cmd := exec.Command(ip, "-M", "-batch", "-")
+		cmd.Stdin = strings.NewReader(lines.String())
+		return timed(func() { must(b, r.net.Start(cmd)); must(b, cmd.Wait()) })
+	}
+	must(b, r.net.Sysctl("net/mpls/platform_labels", "100000"))
+	took := compare(b, "x-ip-batch", func() time.Duration {
+		defer r.apply(undo)
+		return timed(func() { r.apply(f) })
+	}, func() time.Duration {
+		must(b, r.Close()) // ip must not pay for our listening
+		defer r.start()
+		defer batch("route del %d as %d\n", 50_000)
+		return batch("route add %d as %d via inet 192.0.2.10 dev east\n", 50_000)
+	})
+	b.ReportMetric(float64(len(f.Swaps))/took.Seconds(), "routes/s")
 }

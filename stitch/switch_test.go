@@ -69,8 +69,9 @@ func (m *machine) listenUDP() *net.UDPConn {
 }
 
 // forSelf returns a datagram of that size for listenUDP.
-func forSelf(size int) []byte {
-	packet := udp(selfID.Addr(), 9, 9, size)
+func forSelf(size int) []byte { return checksummed(udp(selfID.Addr(), 9, 9, size)) }
+
+func checksummed(packet []byte) []byte {
 	var sum uint32
 	for i := 0; i < 20; i += 2 {
 		sum += uint32(packet[i])<<8 | uint32(packet[i+1])

@@ -30,6 +30,7 @@ func TestTunnelFaults(t *testing.T) {
 	elsewhere := []netip.Addr{netip.MustParseAddr("192.0.2.99")}
 	const distant = eastID + 1
 	r.route(distant, eastAddr)
+	must(t, r.net.Netlink.RouteAdd(&netlink.Route{Dst: ns.IPNet(netip.PrefixFrom((distant + 2).Addr(), 32)), Type: unix.RTN_BLACKHOLE}))
 	for _, c := range []struct {
 		pw.Tunnel
 		fault string
@@ -42,6 +43,7 @@ func TestTunnelFaults(t *testing.T) {
 		{pw.Tunnel{Peer: distant, Labels: make([]pw.Label, 9)}, "the tunnel has 9 labels, and the limit is 8"},
 		{pw.Tunnel{Peer: distant, Labels: []pw.Label{1 << 20}}, "tunnel label 1048576 is above 1048575"},
 		{pw.Tunnel{Peer: distant + 1}, "no route to 198.51.100.5"},
+		{pw.Tunnel{Peer: distant + 2}, "no route to 198.51.100.6"},
 		{pw.Tunnel{Peer: selfID}, "198.51.100.2 is a local or broadcast address"},
 		{pw.Tunnel{Peer: pw.RouterIDFrom(eastAddr)}, ""},
 		{pw.Tunnel{Peer: distant, Via: eastAddr.Next()}, "next hop 192.0.2.11 does not answer on east"},
@@ -83,7 +85,6 @@ func TestTunnelFollowsTheKernel(t *testing.T) {
 		r.awaitTunnelFault(eastID, "no route to 198.51.100.3")
 		r.west.sendLabelled(bottom(300, 255), sample)
 		r.awaitDrops("no_tunnel", 1)
-		must(t, r.net.Netlink.RouteAdd(&netlink.Route{Dst: eastRoute, Type: unix.RTN_BLACKHOLE}))
 		must(t, r.net.Netlink.RouteReplace(&netlink.Route{Dst: eastRoute, MultiPath: []*netlink.NexthopInfo{
 			{Gw: eastAddr.AsSlice()}, {Gw: spareAddr.AsSlice()},
 		}}))
@@ -171,4 +172,22 @@ func TestEventOverflow(t *testing.T) {
 	r.route(eastID, eastAddr)
 	r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400)}})
 	awaitPassage(r.west, r.west.under(bottom(300, 255)), r.east)
+}
+
+// BGP unnumbered gives an IPv4 route an IPv6 gateway.
+func TestIPv6NextHop(t *testing.T) {
+	eachBackend(t, func(t *testing.T, backend Backend) {
+		r := newRig(t, backend)
+		gateway := netip.MustParseAddr("fe80::2")
+		must(t, r.net.Sysctl("net/ipv6/conf/east/disable_ipv6", "0"))
+		r.setNeighbour("east", gateway, r.east.far)
+		must(t, r.net.Netlink.RouteReplace(&netlink.Route{
+			Dst: eastRoute, LinkIndex: r.link("east").Attrs().Index, Via: &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: gateway.AsSlice()},
+		}))
+		r.setTunnels(westTunnel(), eastTunnel(pw.ImplicitNull))
+		must(t, differ(r.State().Tunnels[eastID].NextHop, gateway))
+		r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400)}})
+		r.west.sendLabelled(bottom(300, 255), sample)
+		r.east.expectLabelled(bottom(400, 254), sample)
+	})
 }

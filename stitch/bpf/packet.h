@@ -10,6 +10,8 @@
 #include "tables.h"
 
 #define INLINE static __always_inline
+// Verified once, not for each way of reaching it, which shortens the start. Its pointers may be NULL.
+#define GLOBAL __noinline
 
 // A label stack entry (RFC 3032 §2.1).
 #define ENTRY_LEN 4

@@ -26,11 +26,13 @@ struct frames {
 // The kernel holds the outermost tag beside the packet, where it would end up on the outer
 // header, and replaces it with the next when it is popped. So all come off, to be written
 // back as plain bytes. The service tag follows the table in RFC 4448 §4.4.1.
-static __noinline bool lift_tags(struct __sk_buff *skb, struct tags *tags, bool service_tag, __u32 value, __u16 requested)
+GLOBAL int lift_tags(struct __sk_buff *skb, struct tags *tags, __u32 vlan, __u32 value, __u32 requested)
 {
 	__u32 n = 0, tci = 0;
 
-	if (service_tag) {
+	if (!tags)
+		return false;
+	if (vlan) {
 		tci = skb->vlan_tci;
 		if (bpf_skb_vlan_pop(skb))
 			return false;
@@ -91,9 +93,9 @@ INLINE __u32 flow_entry(struct __sk_buff *skb)
 	return label << LABEL_SHIFT | BOTTOM | 1; // RFC 6391 §1.3: its TTL is 1
 }
 
-static __noinline bool push_stack(struct __sk_buff *skb, const struct hop *hop, __u32 depth, __u32 room, __u32 entry)
+GLOBAL int push_stack(struct __sk_buff *skb, const struct hop *hop, __u32 depth, __u32 room, __u32 entry)
 {
-	return !bpf_skb_change_head(skb, room, 0) && write_stack(skb, hop, depth, entry);
+	return hop && !bpf_skb_change_head(skb, room, 0) && write_stack(skb, hop, depth, entry);
 }
 
 // Moves the addresses, which are behind the room for the tags, to offset, and fills the gap.

@@ -1,0 +1,192 @@
+package stitch
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"testing"
+	"time"
+	"unsafe"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// compare runs the two in turn, so that they share the machine's moods, and reports the median of baseline's time over ours.
+func compare(b *testing.B, unit string, ours, baseline func() time.Duration) (median time.Duration) {
+	b.Helper()
+	var ratios []float64
+	var times []time.Duration
+	for b.Loop() {
+		took := ours()
+		times, ratios = append(times, took), append(ratios, float64(baseline())/float64(took))
+	}
+	slices.Sort(ratios)
+	slices.Sort(times)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(ratios[len(ratios)/2], unit)
+	return times[len(times)/2]
+}
+
+func timed(f func()) time.Duration {
+	start := time.Now()
+	f()
+	return time.Since(start)
+}
+
+// threadTime suits work that the kernel does in the caller's thread, as veth does, and ignores other load.
+func threadTime(f func()) time.Duration {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var start, end unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &start)
+	f()
+	_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &end)
+	return time.Duration(end.Nano() - start.Nano())
+}
+
+func manySwaps(n int) (f pw.Forwarding, undo pw.Forwarding) {
+	for i := range pw.Label(n) {
+		f.Swaps, undo.Unbound = append(f.Swaps, eastward(1000+i, 2000+i)), append(undo.Unbound, 1000+i)
+	}
+	return f, undo
+}
+
+func BenchmarkInstall100kSwaps(b *testing.B) {
+	r := newRig(b, EBPF)
+	f, undo := manySwaps(100_000)
+	for b.Loop() {
+		r.apply(f)
+		b.StopTimer()
+		r.apply(undo)
+		b.StartTimer()
+	}
+}
+
+func BenchmarkFailOver10kCircuits(b *testing.B) {
+	r := newRig(b, EBPF)
+	var paths [2]pw.Forwarding
+	for i := range 10_000 {
+		at := pw.Attachment{Interface: []string{"ce", "ce1", "ce2"}[i/maxVLAN], VLAN: pw.VLAN(i%maxVLAN + 1)}
+		for path, to := range []pw.RouterID{westID, eastID} {
+			paths[path].Circuits = append(paths[path].Circuits, pw.Circuit{Attachment: at, Out: pw.Label(1000 + i), To: to, Encapsulation: raw})
+		}
+	}
+	r.apply(paths[1])
+	for i := 0; b.Loop(); i++ {
+		r.apply(paths[i%2])
+	}
+}
+
+// flood returns a function that sends the frames and waits until they have all left by the other wire.
+func (r *rig) flood(frames [][]byte) func() time.Duration {
+	type mmsghdr struct {
+		unix.Msghdr
+		_ uint32
+	}
+	messages := make([]mmsghdr, len(frames))
+	for i, frame := range frames {
+		messages[i].Iov, messages[i].Iovlen = &unix.Iovec{Base: &frame[0]}, 1
+		messages[i].Iov.SetLen(len(frame))
+	}
+	conn, err := r.west.file.SyscallConn()
+	must(r.tb, err)
+	sent := func() uint64 { return r.link("east").Attrs().Statistics.TxPackets }
+	return func() time.Duration {
+		before := sent()
+		took := threadTime(func() {
+			must(r.tb, conn.Control(func(fd uintptr) {
+				for rest := messages; len(rest) > 0; {
+					n, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, fd, uintptr(unsafe.Pointer(&rest[0])), uintptr(min(len(rest), 64)), 0, 0, 0)
+					if errno == 0 {
+						rest = rest[n:]
+					}
+				}
+			}))
+		})
+		if got := sent() - before; got < uint64(len(frames))*99/100 {
+			r.tb.Fatalf("%d of %d frames were forwarded", got, len(frames))
+		}
+		return took
+	}
+}
+
+func BenchmarkSwapBesideIPForwarding(b *testing.B) {
+	const packets, size = 100_000, 64
+	for name, labels := range map[string]int{"1 label": 1, "100k labels": 100_000} {
+		b.Run(name, func(b *testing.B) {
+			r := newRig(b, EBPF)
+			// The far end drops both kinds at once, as frames for someone else.
+			r.setNeighbour("east", eastAddr, net.HardwareAddr{2, 0, 0, 0, 0, 7})
+			must(b, errors.Join(r.east.file.Close(), r.net.Sysctl("net/ipv4/ip_forward", "1"),
+				r.net.Sysctl("net/ipv4/conf/all/rp_filter", "0"), r.net.Sysctl("net/ipv4/conf/west/rp_filter", "0")))
+			f, _ := manySwaps(labels)
+			r.apply(f)
+			var labelled, routed [][]byte
+			for _, i := range rand.Perm(packets) {
+				labelled = append(labelled, r.west.labelled(bottom(uint32(1000+i%labels), 255), make([]byte, size-18)))
+				routed = append(routed, slices.Concat(r.west.near, r.west.far, []byte{8, 0}, checksummed(udp(eastID.Addr(), 9, 9, size-42))))
+			}
+			// IP must not pay for our program.
+			must(b, r.Close())
+			west := r.link("west").Attrs().Index
+			swap, route := r.flood(labelled), r.flood(routed)
+			took := compare(b, "x-ip", func() time.Duration {
+				r.start()
+				must(b, r.Close())
+				swap() // warms the caches
+				return swap()
+			}, func() time.Duration {
+				must(b, detach(r.net.Netlink, west))
+				route()
+				return route()
+			})
+			b.ReportMetric(packets/took.Seconds()/1e6, "Mpps")
+		})
+	}
+}
+
+// bridgeWithVXLAN joins the customers the way that Linux does without us.
+func (l *line) bridgeWithVXLAN() {
+	must(l.tb, l.middle.net.Sysctl("net/ipv4/ip_forward", "1"))
+	for m, remote := range map[*machine]netip.Addr{l.west: eastID.Addr(), l.east: westID.Addr()} {
+		bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "br0", Flags: net.FlagUp, TxQLen: -1}}
+		must(l.tb, m.net.Netlink.LinkAdd(bridge))
+		must(l.tb, errors.Join(m.net.Netlink.LinkSetMaster(m.link("ce"), bridge), m.net.Netlink.LinkAdd(&netlink.Vxlan{
+			LinkAttrs: netlink.LinkAttrs{Name: "vx0", MTU: 1500, Flags: net.FlagUp, MasterIndex: bridge.Index, TxQLen: -1},
+			VxlanId:   1, Port: 4789, SrcAddr: m.config.RouterID.Addr().AsSlice(), Group: remote.AsSlice(),
+		})))
+	}
+}
+
+func BenchmarkTCPBesideVXLAN(b *testing.B) {
+	const size = 64 << 20
+	transfer := func(l *line) func() time.Duration {
+		client, server := l.dial()
+		out, in := make([]byte, 1<<20), make([]byte, 1<<20)
+		return func() time.Duration {
+			go func() {
+				for range size / len(out) {
+					_, _ = client.Write(out)
+				}
+			}()
+			return timed(func() {
+				for range size / len(in) {
+					_, err := io.ReadFull(server, in)
+					must(b, err)
+				}
+			})
+		}
+	}
+	ours, theirs := newLine(b, EBPF, false), newLine(b, EBPF, false)
+	ours.connect(controlWord)
+	theirs.bridgeWithVXLAN()
+	took := compare(b, "x-vxlan", transfer(ours), transfer(theirs))
+	b.ReportMetric(size*8/took.Seconds()/1e9, "Gbit/s")
+}
