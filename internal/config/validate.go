@@ -17,7 +17,7 @@ const (
 	maxDescription  = 80 // RFC 8077 §6.4
 	maxPassword     = 80 // Linux's longest TCP MD5 key
 	maxPath         = 4096
-	maxTunnelLabels = 4
+	maxTunnelLabels = 8
 	maxNextHops     = 16
 	maxList         = 1024
 	maxExplicitHops = 32
