@@ -13,6 +13,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/mspw/mspw/internal/node"
+
 	"github.com/mspw/mspw/internal/api"
 	"github.com/mspw/mspw/internal/config"
 )
@@ -32,7 +34,7 @@ func main() {
 
 func commands() []*cli.Command {
 	return []*cli.Command{
-		demoCommand(), statusCommand(), eventsCommand(),
+		demoCommand(), runCommand(node.Run), statusCommand(), eventsCommand(),
 		peerCommand(), routeCommand(), pwCommand(), switchCommand(),
 		applyCommand(), exportCommand(), clusterCommand(), purgeCommand(), versionCommand(),
 	}

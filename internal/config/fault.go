@@ -41,8 +41,11 @@ type Fault struct {
 	Key     string    `json:"key,omitzero"` // the key at fault, if it is one key
 }
 
+// Object names what is at fault, such as "peer 198.51.100.2".
+func (f Fault) Object() string { return strings.TrimSpace(nouns[f.Section] + " " + f.Name) }
+
 func (f Fault) String() string {
-	if object := strings.TrimSpace(nouns[f.Section] + " " + f.Name); object != "" {
+	if object := f.Object(); object != "" {
 		return object + ": " + f.Message
 	}
 	return f.Message

@@ -19,6 +19,11 @@ func (f *Forwarding) Empty() bool {
 	return len(f.Unbound)+len(f.Detached)+len(f.Swaps)+len(f.Ends)+len(f.Circuits) == 0
 }
 
+// Reset empties the batch and keeps its memory.
+func (f *Forwarding) Reset() {
+	*f = Forwarding{f.Unbound[:0], f.Detached[:0], f.Swaps[:0], f.Ends[:0], f.Circuits[:0]}
+}
+
 // Swap is one direction of a cross-connect: In, which we gave to From, becomes Out in the tunnel to To.
 type Swap struct {
 	In, Out  Label

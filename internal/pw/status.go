@@ -20,8 +20,10 @@ const (
 
 	// ACFault is a failed attachment circuit, which no other path can mend.
 	ACFault = ACReceiveFault | ACTransmitFault
+	// PSNFault is a failed tunnel, which another path may mend.
+	PSNFault = PSNReceiveFault | PSNTransmitFault
 	// PathFault is the bits that make a U-PE leave a path.
-	PathFault = NotForwarding | PSNReceiveFault | PSNTransmitFault
+	PathFault = NotForwarding | PSNFault
 	// Fault is the bits that take a pseudowire down.
 	Fault = ACFault | PathFault
 )

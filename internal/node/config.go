@@ -1,0 +1,39 @@
+// Package node is the daemon: the event loop that joins a PE's state machines
+// to LDP, BFD, Raft, the kernel and the API.
+package node
+
+import (
+	"log/slog"
+	"net/netip"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/stitch"
+)
+
+// Config is one machine's own settings. The PE's provisioning lives in Raft.
+type Config struct {
+	RouterID  pw.RouterID
+	AS        pw.ASN
+	DataDir   string
+	Socket    string
+	Dataplane stitch.Backend
+	Labels    pw.LabelRange
+	PopLabels []pw.Label // our own tunnel labels, where the penultimate hop does not pop
+	Transit   bool       // switch other PEs' dynamically placed pseudowires
+
+	// CoreInterfaces may bring labelled packets although no tunnel of ours leaves by them.
+	CoreInterfaces []string
+
+	// GracefulRestart is how long a restarting PE is waited for (RFC 3478). Zero turns it off.
+	GracefulRestart time.Duration
+
+	MemberName        string
+	ClusterAddress    netip.AddrPort
+	ClusterKeyFile    string
+	Join              []netip.AddrPort
+	FloatingInterface string
+
+	Log   *slog.Logger
+	Ready func() // if not nil, called once, when the member is ready
+}

@@ -1,0 +1,219 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"net"
+	"net/http"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/api"
+	"github.com/mspw/mspw/internal/pe"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/stitch"
+)
+
+// node is one member of a PE.
+type node struct {
+	Config
+	started  time.Time
+	cluster  *cluster.Cluster
+	plane    *stitch.Plane
+	floating *floatingAddress
+	events   events
+	stale    staleView
+
+	leader   atomic.Pointer[leader] // nil unless this member leads
+	caughtUp atomic.Bool            // its kernel matches the records
+	ready    sync.Once
+}
+
+// Run runs the daemon until ctx ends. Forwarding goes on after it.
+func Run(ctx context.Context, c Config) error {
+	// BFD and the lease must not queue behind a busy event loop and the collector.
+	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+	n := &node{Config: c, started: time.Now()}
+	n.events.log = c.Log
+
+	socket, err := api.Listen(c.Socket)
+	if err != nil {
+		return err
+	}
+	defer socket.Close() //nolint:errcheck // the server has closed it if all went well
+	if n.floating, err = newFloatingAddress(c); err != nil {
+		return err
+	}
+	n.plane, err = stitch.Open(stitch.Config{
+		RouterID: c.RouterID, Backend: c.Dataplane, Labels: c.Labels, PopLabels: c.PopLabels, CoreInterfaces: c.CoreInterfaces, Log: c.Log,
+	})
+	if err != nil {
+		return err
+	}
+	defer n.plane.Close() //nolint:errcheck // it only lets go of descriptors
+	if n.cluster, err = openCluster(c); err != nil {
+		return err
+	}
+	defer n.serve(socket, api.Handler(n))()
+	defer n.serve(n.cluster.Listener(), api.MemberHandler(n))()
+	c.Log.Info("started", "router_id", c.RouterID, "dataplane", n.plane.Backend(), "socket", c.Socket)
+
+	// The loop outlasts the cluster, which hands over the leadership as it closes.
+	loop, stop := context.WithCancel(context.WithoutCancel(ctx))
+	failed := make(chan error, 1)
+	go func() { failed <- n.run(loop) }()
+	select {
+	case err = <-failed:
+		failed <- nil
+	case <-ctx.Done():
+	}
+	err = errors.Join(err, n.cluster.Close())
+	stop()
+	return errors.Join(err, <-failed)
+}
+
+func openCluster(c Config) (*cluster.Cluster, error) {
+	config := cluster.Config{Dir: c.DataDir, RouterID: c.RouterID.Addr(), Name: c.MemberName, Address: c.ClusterAddress, Join: c.Join, Log: c.Log}
+	if c.ClusterKeyFile != "" {
+		secret, err := cluster.ReadSecretFile(c.ClusterKeyFile)
+		if err != nil {
+			return nil, err
+		}
+		config.Secret = secret
+	}
+	return cluster.Open(config)
+}
+
+// serve serves HTTP until the function that it returns is called.
+func (n *node) serve(listener net.Listener, handler http.Handler) (stop func()) {
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	go func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
+			n.Log.Error("the API has stopped", "error", err)
+		}
+	}()
+	return func() { _ = server.Close() } // event streams never drain, so it cannot wait for them
+}
+
+// run follows the records, and leads whenever it is this member's turn.
+func (n *node) run(ctx context.Context) error {
+	if !n.cluster.Alone() {
+		n.standBy()
+	}
+	var mirror *pe.Mirror
+	for {
+		var event cluster.Event
+		select {
+		case <-ctx.Done():
+			return nil
+		case event = <-n.cluster.Events():
+		}
+		n.stale.forget()
+		var err error
+		switch {
+		case event.Term != nil:
+			err = n.lead(ctx, event)
+		case event.Records != nil:
+			mirror = pe.NewMirror(n.AS)
+			err = n.replace(mirror, event.Records)
+		default:
+			err = n.follow(mirror, event.Changes)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (n *node) announceReady() {
+	n.caughtUp.Store(true)
+	if n.Ready != nil {
+		n.ready.Do(n.Ready)
+	}
+}
+
+func changes(records iter.Seq2[cluster.Key, []byte]) iter.Seq[record.Change] {
+	return func(yield func(record.Change) bool) {
+		for key, value := range records {
+			if !yield(change(key, value)) {
+				return
+			}
+		}
+	}
+}
+
+func change(key cluster.Key, value []byte) record.Change {
+	return record.Change{Table: record.Table(key.Table), ID: record.ID(key.ID), Value: value}
+}
+
+// entries returns what the whole of the records asks of the data plane.
+func entries(mirror *pe.Mirror, records iter.Seq2[cluster.Key, []byte]) (*pw.Forwarding, error) {
+	var f pw.Forwarding
+	for c := range changes(records) {
+		if _, err := mirror.Apply(&f, c, nil); err != nil {
+			return nil, fmt.Errorf("read the records: %w", err)
+		}
+	}
+	return &f, nil
+}
+
+// replace makes a follower's kernel match the whole of the records.
+func (n *node) replace(mirror *pe.Mirror, records iter.Seq2[cluster.Key, []byte]) error {
+	f, err := entries(mirror, records)
+	if err != nil {
+		return err
+	}
+	if !n.cluster.Alone() {
+		n.standBy()
+	}
+	n.plane.SetTunnels(mirror.Tunnels())
+	n.installed(n.plane.Replace(f))
+	n.announceReady()
+	return nil
+}
+
+// follow applies the leader's commits, as one batch with each record's net change.
+func (n *node) follow(mirror *pe.Mirror, committed []cluster.Change) error {
+	latest := make(map[cluster.Key][]byte, len(committed))
+	for _, c := range committed {
+		latest[c.Key] = c.Value
+	}
+	var f pw.Forwarding
+	tunnels := false
+	for _, c := range committed {
+		value, first := latest[c.Key]
+		if !first {
+			continue
+		}
+		delete(latest, c.Key)
+		changed, err := mirror.Apply(&f, change(c.Key, value), c.Old)
+		if err != nil {
+			return fmt.Errorf("read the records: %w", err)
+		}
+		tunnels = tunnels || changed
+	}
+	if tunnels {
+		n.plane.SetTunnels(mirror.Tunnels())
+	}
+	n.apply(&f)
+	return nil
+}
+
+func (n *node) apply(f *pw.Forwarding) {
+	if !f.Empty() {
+		n.installed(n.plane.Apply(f))
+	}
+}
+
+// installed logs entries that the data plane cannot take at all. It retries the others by itself.
+func (n *node) installed(err error) {
+	if err != nil {
+		n.Log.Error("the data plane refused entries", "error", err)
+	}
+}

@@ -1,0 +1,227 @@
+package segment
+
+import (
+	"bytes"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
+)
+
+const (
+	// lazyDelay keeps the saving of statuses out of the way of a fail-over.
+	lazyDelay = 250 * time.Millisecond
+	// maxEvents bounds the events of one Observe; the rest are only counted.
+	maxEvents = 1024
+)
+
+// Sequence numbers the batches.
+type Sequence uint64
+
+// Urgent is the effects that wait for nothing.
+type Urgent struct {
+	Circuits pw.Forwarding // they use only peers' labels
+	Messages []pw.Message
+}
+
+// Batch is effects to carry out in order: commit the records, install the
+// entries, then call Done, which lets the messages go that tell of them.
+type Batch struct {
+	Records    []record.Change
+	Forwarding pw.Forwarding
+
+	sequence Sequence
+	held     []held
+	owners   []Owner
+}
+
+type held struct {
+	pw.Message
+	peer    *Peer
+	session uint32
+}
+
+type effects struct {
+	urgent     Urgent
+	next       Batch
+	open, done Sequence
+	backlog    int
+	spare      []held
+
+	lazy    []Owner
+	lazyAt  Time
+	watched []Owner
+	events  []report.Event
+	unsaid  int
+
+	counters []byte
+	codec    record.Codec
+	entries  pw.Forwarding
+	differ   record.Differ
+}
+
+// Touch has an owner's record written in the next batch.
+func (t *Table) Touch(o Owner) {
+	if b := o.Base(); !b.dirty {
+		b.dirty = true
+		t.next.owners = append(t.next.owners, o)
+	}
+}
+
+// TouchLater has it written soon.
+func (t *Table) TouchLater(o Owner) {
+	if b := o.Base(); !b.dirty && !b.lazy {
+		if b.lazy = true; len(t.lazy) == 0 {
+			t.lazyAt = t.Now + lazyDelay
+		}
+		t.lazy = append(t.lazy, o)
+	}
+}
+
+func (t *Table) saveLazy() {
+	n := min(len(t.lazy), 4*tickSize)
+	for _, o := range t.lazy[:n] {
+		o.Base().lazy = false
+		t.Touch(o)
+	}
+	if t.lazy = t.lazy[n:]; len(t.lazy) == 0 {
+		t.lazy = nil
+	}
+}
+
+// change notes that a segment's labels are not as committed.
+func (t *Table) change(s *Segment) {
+	if s.Owner != nil {
+		s.batch = t.open
+		t.Touch(s.Owner)
+	}
+}
+
+// Pending reports whether a segment's labels have yet to be committed and installed.
+func (t *Table) Pending(s *Segment) bool { return s.batch > t.done }
+
+// Write adds a record that no owner keeps to the next batch.
+func (t *Table) Write(table record.Table, id record.ID, value []byte) {
+	t.next.Records = append(t.next.Records, record.Change{Table: table, ID: id, Value: value})
+}
+
+// Circuits returns the urgent changes to attachment circuits, to be added to.
+func (t *Table) Circuits() *pw.Forwarding { return &t.urgent.Circuits }
+
+// TakeUrgent returns the urgent effects. They are valid until the next input.
+func (t *Table) TakeUrgent() Urgent {
+	u := t.urgent
+	t.urgent = Urgent{Messages: reuse(u.Messages)}
+	return u
+}
+
+// reuse empties a buffer, unless it is too large to keep.
+func reuse[T any](buffer []T) []T {
+	if cap(buffer) > 16384 {
+		return nil
+	}
+	return buffer[:0]
+}
+
+// Backlog returns the number of messages that wait for a commit.
+func (t *Table) Backlog() int { return t.backlog }
+
+// Dirty reports whether TakeBatch has anything to return.
+func (t *Table) Dirty() bool { return len(t.next.owners)+len(t.next.held)+len(t.next.Records) > 0 }
+
+// TakeBatch returns all that has to be committed since the last batch.
+func (t *Table) TakeBatch() *Batch {
+	b := t.next
+	t.next, t.spare = Batch{held: t.spare}, nil
+	b.sequence = t.open
+	t.open++
+	b.Records = slices.Grow(b.Records, len(b.owners)+1)
+	for _, o := range b.owners {
+		t.save(o, &b)
+	}
+	b.Forwarding.Circuits, b.Forwarding.Detached = nil, nil // they went as urgent
+	t.codec.Write()
+	if t.codeCounters(&t.codec); !bytes.Equal(t.codec.Bytes(), t.counters) {
+		t.counters = bytes.Clone(t.codec.Bytes())
+		b.Records = append(b.Records, record.Change{Table: record.Counters, Value: t.counters})
+	}
+	return &b
+}
+
+func (t *Table) save(o Owner, b *Batch) {
+	base := o.Base()
+	base.dirty = false
+	var value []byte
+	if !base.removed {
+		t.entries.Reset()
+		o.Entries(&t.entries)
+		t.codec.Write()
+		t.codeOwner(&t.codec, o)
+		value = t.codec.Bytes()
+	}
+	if bytes.Equal(value, base.record) {
+		return
+	}
+	value = bytes.Clone(value)
+	if err := t.differ.Diff(&b.Forwarding, base.record, value); err != nil {
+		panic(err) // both were written or read by this process
+	}
+	base.record = value
+	b.Records = append(b.Records, record.Change{Table: base.Table, ID: base.ID, Value: value})
+}
+
+// Done says that a batch, and so every earlier one, is committed and installed.
+func (t *Table) Done(b *Batch) {
+	t.done = b.sequence
+	t.backlog -= len(b.held)
+	t.urgent.Messages = slices.Grow(t.urgent.Messages, len(b.held))
+	for i := range b.held {
+		if m := &b.held[i]; m.session == m.peer.session {
+			t.urgent.Messages = append(t.urgent.Messages, m.Message)
+		}
+	}
+	clear(b.held)
+	t.spare = reuse(b.held)
+	for _, o := range b.owners {
+		t.watch(o)
+	}
+}
+
+func (t *Table) watch(o Owner) {
+	if b := o.Base(); !b.watched {
+		b.watched = true
+		t.watched = append(t.watched, o)
+	}
+}
+
+// Observe lets the owners that have changed notice it, and returns their events.
+func (t *Table) Observe() []report.Event {
+	for _, o := range t.watched {
+		if o.Base().watched = false; !o.Base().removed {
+			o.Observe()
+		}
+	}
+	clear(t.watched)
+	t.watched = reuse(t.watched)
+	events := t.events
+	if t.unsaid > 0 {
+		events = append(events, report.Event{Time: t.Wall, Kind: "summary", Condition: report.Condition{
+			Reason: strconv.Itoa(t.unsaid) + " more changes of state at the same moment",
+		}})
+	}
+	t.events, t.unsaid = nil, 0
+	return events
+}
+
+// Announce reports a change of state. In a mass of them, describe is not called.
+func (t *Table) Announce(kind string, describe func() (name string, c report.Condition)) {
+	if len(t.events) >= maxEvents {
+		t.unsaid++
+		return
+	}
+	name, condition := describe()
+	t.events = append(t.events, report.Event{Time: t.Wall, Kind: kind, Name: name, Condition: condition})
+}
