@@ -72,5 +72,5 @@ func switchover(c *cli.Context) error {
 	if err := client(c).Switchover(c.Context, name); err != nil {
 		return err
 	}
-	return done(c, "pseudowire %s is moving to its standby path", name)
+	return done(c, "pseudowire %s has moved to its other path", name)
 }

@@ -60,10 +60,10 @@ func TestRunSettings(t *testing.T) {
 	t.Setenv("MSPW_CONFIG", file)
 	t.Setenv("MSPW_AS", "2")
 	t.Setenv("MSPW_DATA_DIR", "/variable")
-	expect("--as 3 --transit=false --labels 100-200 --pop-labels 16 --member-name a --floating-interface lo", node.Config{
+	expect("--as 3 --transit=false --labels 100-200 --pop-labels 16 --member-name a --floating-interface lo --core-interfaces c0,c1", node.Config{
 		RouterID: pe(1), AS: 3, DataDir: "/variable", Socket: "/file.sock", Dataplane: stitch.EBPF,
 		Labels: pw.LabelRange{Lo: 100, Hi: 200}, PopLabels: []pw.Label{16}, MemberName: "a", FloatingInterface: "lo",
-		ClusterAddress: netip.MustParseAddrPort("192.0.2.11:7646"), ClusterKeyFile: "/key",
+		ClusterAddress: netip.MustParseAddrPort("192.0.2.11:7646"), ClusterKeyFile: "/key", CoreInterfaces: []string{"c0", "c1"},
 		Join: []netip.AddrPort{netip.MustParseAddrPort("192.0.2.12:7646"), netip.MustParseAddrPort("192.0.2.13:1")},
 	})
 }

@@ -29,6 +29,7 @@ type settings struct {
 	Dataplane         stitch.Backend  `json:"dataplane"`
 	Labels            pw.LabelRange   `json:"labels"`
 	PopLabels         []pw.Label      `json:"pop-labels"`
+	CoreInterfaces    []string        `json:"core-interfaces"`
 	Transit           bool            `json:"transit"`
 	GracefulRestart   config.Duration `json:"graceful-restart"`
 	MemberName        string          `json:"member-name"`
@@ -57,6 +58,7 @@ var settingsUsage = map[string]string{
 	"dataplane":          "the `KIND` of label swap: auto, kernel (AF_MPLS) or ebpf (default: auto)",
 	"labels":             "allocate labels from `LO-HI` (default: " + defaults.Labels.String() + ")",
 	"pop-labels":         "our own tunnel `LABELS`, where the penultimate hop does not pop",
+	"core-interfaces":    "also accept labelled packets on these `INTERFACES`, which no tunnel leaves by",
 	"transit":            "switch other PEs' dynamically placed pseudowires; on unless --transit=false",
 	"graceful-restart":   "wait this `TIME` for a restarting PE (RFC 3478), or off (default: " + defaults.GracefulRestart.String() + ")",
 	"member-name":        "this member's `NAME` in the cluster (default: made from the host's name, and then kept)",
@@ -147,7 +149,7 @@ func (s *settings) node() node.Config {
 		Dataplane: s.Dataplane, Labels: s.Labels, PopLabels: s.PopLabels, Transit: s.Transit,
 		GracefulRestart: time.Duration(s.GracefulRestart),
 		MemberName:      s.MemberName, ClusterAddress: s.ClusterAddress.AddrPort, ClusterKeyFile: s.ClusterKeyFile,
-		FloatingInterface: s.FloatingInterface,
+		FloatingInterface: s.FloatingInterface, CoreInterfaces: s.CoreInterfaces,
 	}
 	for _, member := range s.Join {
 		cfg.Join = append(cfg.Join, member.AddrPort)
