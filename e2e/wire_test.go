@@ -26,7 +26,9 @@ func TestTsharkReadsTheSignalling(t *testing.T) {
 	n.U2.Run("pw delete refused")
 	waitClean(n.Lab, n.S...)
 
-	equal(t, "frames that tshark faults", capture.Tshark("ldp && (_ws.malformed || _ws.expert.severity == error)", "frame.number", "_ws.expert.message"), nil)
+	// tshark 4.0 cannot read a typed wildcard (RFC 5918), so it objects to anyone's End-of-LIB.
+	const faulty = "ldp && (_ws.malformed || (_ws.expert.severity >= error && !(ldp.msg.tlv.status.data == 0x2f)))"
+	equal(t, "frames that tshark faults", capture.Tshark(faulty, "frame.number", "_ws.expert.message"), nil)
 	messages := strings.Join(capture.Tshark("ldp", "ldp.msg.type", "ldp.msg.tlv.generic.label", "ldp.msg.tlv.fec.pw.pwtype", "ldp.msg.tlv.experiment_id"), "\n")
 	mentions(t, messages,
 		"0x0001", "0x0100", "0x0200", "0x0201", "0x0300", // Notification, Hello, Initialization, KeepAlive, Address
