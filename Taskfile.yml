@@ -23,5 +23,13 @@ tasks:
     cmd: e2e/run {{.CLI_ARGS}}
 
   bench:
-    desc: Run the benchmarks of real daemons, or those that match a pattern after -- (needs root)
-    cmd: go test -run '^$' -bench {{.CLI_ARGS | default "."}} -benchtime 1x -timeout 0 ./e2e
+    desc: Run the benchmarks, or those that match a pattern after -- (needs root)
+    vars:
+      BENCH: go test -run '^$' -timeout 0
+      PATTERN: '{{.CLI_ARGS | default "."}}'
+    cmds:
+      - e2e/install
+      - "{{.BENCH}} -bench {{.PATTERN}} -benchtime 1x ./e2e"
+      - "{{.BENCH}} -bench {{.PATTERN}} -benchtime 21x ./stitch"
+      - cmd: "{{.BENCH}} -bench IPBatch -benchtime 3x -tags mpls -exec {{.ROOT_DIR}}/e2e/vm ./stitch"
+        if: echo BenchmarkRoutesBesideIPBatch | grep -qE {{.PATTERN}}

@@ -60,6 +60,7 @@ func refuses(t *testing.T, what string, r lab.Result, status int, parts ...any) 
 
 func TestMistakesChangeNothing(t *testing.T) {
 	n := working(newLab(t).Pair(lab.Direct))
+	n.Customer("spare", n.U1)
 	before := n.U1.Run("export")
 	hitless(t, n, "mistakes", func() {
 		for _, c := range []struct {
@@ -72,9 +73,9 @@ func TestMistakesChangeNothing(t *testing.T) {
 			{"pw add x --interface ce1 --remote 198.51.100.2 --id 7 --vlan 5000", 2, "5000"},
 			{"pw add x --remote 198.51.100.2 --id 7", 2, "interface"},
 			{"pw add x --interface nosuch0 --remote 198.51.100.2 --id 7", 1, "nosuch0"},
-			{"pw add acme --interface ce1 --vlan 7 --remote 198.51.100.2 --id 7", 1, "acme"},
+			{"pw add acme --interface spare --remote 198.51.100.2 --id 7", 1, "acme"},
 			{"pw add x --interface ce1 --remote 198.51.100.2 --id 7", 1, "acme"},
-			{"pw add x --interface ce1 --vlan 7 --remote 198.51.100.2 --id 42", 1, "acme"},
+			{"pw add x --interface spare --remote 198.51.100.2 --id 42", 1, "acme"},
 			{"pw show nosuch", 1, "nosuch"},
 			{"pw delete nosuch", 1, "nosuch"},
 			{"pw frobnicate", 2, "frobnicate"},

@@ -16,7 +16,8 @@ func TestTsharkReadsTheSignalling(t *testing.T) {
 	n := newLab(t).Line(lab.Direct)
 	nstest.NeedTool(t, "tshark")
 	capture := n.Link(n.S[0], n.S[1]).Capture()
-	working(n, "--bandwidth 100M --description Acme")
+	n.Up().Add("acme", "--id 42 --vlan 42 --bandwidth 100M --description Acme")
+	n.WaitUp("acme")
 	border := activeSegments(n)[1]
 	n.Add("refused", "--id 43 --vlan 43 --ttl 2")
 	refusedAt(t, n.U2, "refused", n.S[0], "TTL")

@@ -126,20 +126,29 @@ func Paths(p report.Pseudowire) (active, backup *report.Path) {
 }
 
 // WaitProtected waits until both ends have a pseudowire up on the same path,
-// with the same backup and no other path, and returns the two as U1 sees them.
+// with the same backup and no other healthy path, and returns the two as U1 sees them.
 func (n *Network) WaitProtected(name string) (active, backup report.Path) {
 	n.t.Helper()
 	n.Wait("both ends of "+name+" to agree on a path and a backup", func() error {
 		near, far := n.U1.Pseudowire(name), n.U2.Pseudowire(name)
 		a1, b1 := Paths(near)
 		a2, b2 := Paths(far)
-		if near.State != report.Up || far.State != report.Up || len(near.Paths) != 2 || len(far.Paths) != 2 || !mirrored(a1, a2) || !mirrored(b1, b2) {
+		if near.State != report.Up || far.State != report.Up || healthy(near) != 2 || healthy(far) != 2 || !mirrored(a1, a2) || !mirrored(b1, b2) {
 			return fmt.Errorf("%s has %+v and %+v, %s has %+v and %+v", n.U1.Name, near.Condition, near.Paths, n.U2.Name, far.Condition, far.Paths)
 		}
 		active, backup = *a1, *b1
 		return nil
 	})
 	return active, backup
+}
+
+func healthy(p report.Pseudowire) (n int) {
+	for _, path := range p.Paths {
+		if path.State != report.Down {
+			n++
+		}
+	}
+	return n
 }
 
 func mirrored(a, b *report.Path) bool {
