@@ -102,7 +102,7 @@ func (w *pseudowire) mismatchCondition(s *segment.Segment) report.Condition {
 		}
 		return config.Off
 	}
-	switch at := w.farEndOf(s); cause { //nolint:exhaustive // mismatch returns only these
+	switch at := w.farEndOf(s); cause {
 	case report.TypeMismatch:
 		return segment.Down(cause, at, "type mismatch: local %v, remote %v (this PE can end %v, %v and %v)",
 			segment.TypeOf(ours), segment.TypeOf(theirs), pw.Ethernet, pw.EthernetTagged, pw.IP)

@@ -99,7 +99,7 @@ func (w *pseudowire) Reconcile() {
 // makeOffer works out what we advertise, if the provisioning or the interface's MTU has changed.
 func (w *pseudowire) makeOffer() {
 	c := w.config
-	mtu := cmp.Or(c.MTU, uint16(min(w.port.MTU, 0xFFFF)), w.mtu, defaultMTU) //nolint:gosec // bounded here
+	mtu := cmp.Or(c.MTU, uint16(min(w.port.MTU, 0xFFFF)), w.mtu, defaultMTU)
 	if w.offer.FEC.Type != 0 && mtu == w.mtu {
 		return
 	}

@@ -41,11 +41,8 @@ type Fault struct {
 	Key     string    `json:"key,omitzero"` // the key at fault, if it is one key
 }
 
-// Object names what is at fault, such as "peer 198.51.100.2".
-func (f Fault) Object() string { return strings.TrimSpace(nouns[f.Section] + " " + f.Name) }
-
 func (f Fault) String() string {
-	if object := f.Object(); object != "" {
+	if object := strings.TrimSpace(nouns[f.Section] + " " + f.Name); object != "" {
 		return object + ": " + f.Message
 	}
 	return f.Message

@@ -139,8 +139,7 @@ func (c *claims) claimSegments(o config.Object, field string, keys []segment.Key
 			c.segments[key] = o
 			continue
 		}
-		section, name := other.Key()
-		c.fail(o, config.Conflict, field, "%s with %v belongs to %s", what.Name(), what.Peer, config.Fault{Section: section, Name: name}.Object())
+		c.fail(o, config.Conflict, field, "%s with %v belongs to %s", what.Name(), what.Peer, config.Title(other))
 	}
 }
 

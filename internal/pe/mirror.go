@@ -25,7 +25,7 @@ func NewMirror(as pw.ASN) *Mirror {
 
 // Apply adds to f what follows from a record's change from old, and reports whether Tunnels has changed.
 func (m *Mirror) Apply(f *pw.Forwarding, change record.Change, old []byte) (tunnels bool, err error) {
-	switch change.Table { //nolint:exhaustive // the others do not concern the data plane
+	switch change.Table {
 	case record.PseudowireStates, record.CrossConnects:
 		err = m.differ.Diff(f, old, change.Value)
 	case record.Peers:

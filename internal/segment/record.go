@@ -61,7 +61,7 @@ func codeMapping(c *record.Codec, m *pw.Mapping, whole bool) {
 
 // CodeSegment codes a reference to one of the object's segments, or nil.
 func (o *Object) CodeSegment(c *record.Codec, s **Segment) {
-	n := uint32(slices.Index(o.Segments, *s) + 1) //nolint:gosec // an owner has few segments
+	n := uint32(slices.Index(o.Segments, *s) + 1)
 	if record.Uint(c, &n); c.Reading() && n != 0 {
 		if c.Check(int(n) <= len(o.Segments)); c.Err() == nil {
 			*s = o.Segments[n-1]

@@ -18,7 +18,7 @@ func Down(cause report.Cause, at pw.RouterID, format string, args ...any) report
 // Condition says why a refusal keeps a pseudowire down.
 func (r Refusal) Condition() report.Condition {
 	cause := report.Refused
-	switch r.Code { //nolint:exhaustive // the others have no cause of their own
+	switch r.Code {
 	case 0:
 		return Down(cause, r.At, "%v released the label and gave no reason", r.At)
 	case pw.AIIUnreachable:
@@ -34,7 +34,7 @@ func (r Refusal) Condition() report.Condition {
 // Weigh returns whichever of two refusals of one flood tells the operator more.
 func (r Refusal) Weigh(other Refusal) Refusal {
 	weight := func(r Refusal) int {
-		switch r.Code { //nolint:exhaustive // the others all name a real obstacle
+		switch r.Code {
 		case 0:
 			return 0
 		case pw.Duplicate:

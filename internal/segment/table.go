@@ -45,7 +45,7 @@ type Table struct {
 // New returns an empty table.
 func New(config Config, routes *routing.Table) *Table {
 	t := &Table{Config: config, Routes: routes, peers: map[pw.RouterID]*Peer{}}
-	t.Rand = rand.New(rand.NewPCG(config.Seed, uint64(config.RouterID))) //nolint:gosec // only jitter and first numbers
+	t.Rand = rand.New(rand.NewPCG(config.Seed, uint64(config.RouterID)))
 	t.labels = newLabels(config.Labels, max(2*config.GracefulRestart, time.Minute))
 	t.instance = pw.ID(t.Rand.Uint32N(1 << 20)) // a PE that lost its disk should not repeat itself
 	t.open = 1
@@ -182,7 +182,7 @@ func (t *Table) create(key Key) *Segment {
 
 func (t *Table) insert(s *Segment) {
 	p := t.Peer(s.Peer)
-	s.peer, s.slot = p, int32(len(p.segments)) //nolint:gosec // bounded by the labels and the limits
+	s.peer, s.slot = p, int32(len(p.segments))
 	p.index[s.Key] = s
 	p.segments = append(p.segments, s)
 }

@@ -26,7 +26,7 @@ func (h *timers) Swap(i, j int) {
 func (h *timers) Push(x any) {
 	if o, ok := x.(Owner); ok {
 		*h = append(*h, o)
-		o.Base().timer = int32(len(*h)) //nolint:gosec // one for each owner at most
+		o.Base().timer = int32(len(*h))
 	}
 }
 
