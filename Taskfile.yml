@@ -33,3 +33,10 @@ tasks:
       - "{{.BENCH}} -bench {{.PATTERN}} -benchtime 21x ./stitch"
       - cmd: "{{.BENCH}} -bench IPBatch -benchtime 3x -tags mpls -exec {{.ROOT_DIR}}/e2e/vm ./stitch"
         if: echo BenchmarkRoutesBesideIPBatch | grep -qE {{.PATTERN}}
+
+  soak:
+    desc: Run churn and faults for 20 minutes, or LENGTH; SEED repeats a run (needs root)
+    env:
+      MSPW_SOAK: '{{.LENGTH | default "20m"}}'
+      MSPW_SOAK_SEED: "{{.SEED | default (randInt 1 1000000000)}}"
+    cmd: go test -v -count 1 -timeout 0 -run '^TestSoak$' ./e2e

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -84,7 +85,7 @@ func survives(t *testing.T, n *lab.Network, what string, f func()) {
 	}
 }
 
-// waitClean waits until the PEs hold no cross-connect, label, reservation or MPLS route for any pseudowire.
+// waitClean waits until the PEs hold no cross-connect, label, reservation or kernel entry for any pseudowire.
 func waitClean(l *lab.Lab, pes ...*lab.PE) {
 	for _, pe := range pes {
 		pe.WaitStatus("no cross-connect and no label", func(s report.Status) bool { return s.Switched.Total == 0 && s.LabelsUsed == 0 })
@@ -94,12 +95,42 @@ func waitClean(l *lab.Lab, pes ...*lab.PE) {
 			if i := slices.IndexFunc(peers, func(p report.Peer) bool { return p.Segments+p.Retained != 0 || p.Reserved != 0 }); i >= 0 {
 				return fmt.Errorf("it has %+v", peers[i])
 			}
-			if labels := swapLabels(pe); len(labels) > 0 {
-				return fmt.Errorf("the kernel swaps %v", labels)
-			}
 			return nil
 		})
+		waitKernel(l, pe)
 	}
+}
+
+// waitKernel waits until the machine's kernel has entries for the labels that its PE reports, and no others.
+func waitKernel(l *lab.Lab, pe *lab.PE) {
+	l.Wait(pe.Name+"'s kernel to match its records", func() error {
+		var swapped, ended []pw.Label
+		for _, x := range pe.Switches() {
+			for _, segment := range x.Segments {
+				swapped = append(swapped, segment.Local.Label)
+			}
+		}
+		pseudowires, err := pe.API.Pseudowires(context.Background(), report.Filter{})
+		if err != nil {
+			return err
+		}
+		for _, p := range pseudowires {
+			for _, path := range p.Paths {
+				ended = append(ended, path.LocalLabel)
+			}
+		}
+		set := func(labels []pw.Label) []pw.Label {
+			slices.Sort(labels)
+			return slices.DeleteFunc(slices.Compact(labels), func(label pw.Label) bool { return label == 0 })
+		}
+		if got, want := pe.Bindings(), set(slices.Concat(swapped, ended)); !slices.Equal(got, want) {
+			return fmt.Errorf("eBPF has the labels %v, want %v", got, want)
+		}
+		if got, want := swapLabels(pe), set(swapped); dataplane == "kernel" && !slices.Equal(got, want) {
+			return fmt.Errorf("AF_MPLS has the labels %v, want %v", got, want)
+		}
+		return nil
+	})
 }
 
 // swapLabels returns the PE's own labels that have AF_MPLS routes, in order.

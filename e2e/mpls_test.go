@@ -4,12 +4,17 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
 )
 
 func init() { dataplane = "kernel" }
@@ -41,4 +46,38 @@ func TestForwardingWithMPLSRoutes(t *testing.T) {
 	})
 	equal(t, "AF_MPLS routes after the repairs", swapLabels(s1), labels)
 	mentions(t, s1.Output("ip", "-M", "route"), "500 dev lo") // it is not ours to prune
+}
+
+func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
+	nstest.NeedMPLS(t)
+	n := newLab(t).Line(lab.Direct).Up()
+	s1 := n.S[0]
+	first := fmt.Sprint(s1.Labels().Lo)
+	s1.Output("ip", "-M", "route", "add", first, "dev", "lo")
+	n.Add("acme", "--id 42")
+	for _, u := range []*lab.PE{n.U1, n.U2} {
+		equal(t, "where "+u.Name+" puts the fault", u.WaitDown("acme", report.RemoteFault).At, s1.ID)
+	}
+	mentions(t, s1.Switches()[0].Reason, first)
+	s1.Output("ip", "-M", "route", "del", first)
+	carries(n, "acme")
+	agree(n, 1)
+}
+
+func TestForwardingThroughJumpsOfTheClock(t *testing.T) {
+	if os.Getenv("MSPW_VM") == "" {
+		nstest.Missing(t, "a clock of its own to set: run it under e2e/vm")
+	}
+	n := newLab(t).Line(lab.Direct).Up("--bfd 1s")
+	n.Add("acme", "--id 42")
+	carries(n, "acme")
+	for _, jump := range []time.Duration{48 * time.Hour, -96 * time.Hour, 48 * time.Hour} {
+		hitless(t, n, fmt.Sprint("a jump of ", jump), func() {
+			n.Must(unix.ClockSettime(unix.CLOCK_REALTIME, new(unix.NsecToTimespec(time.Now().Add(jump).UnixNano()))))
+			n.S[0].Restart() // what it stored is now from the past or the future
+			n.WaitPeers()
+			agree(n, 1)
+		})
+	}
+	equal(t, "flaps away from the restarts", n.U2.Peer(n.S[1].ID).Session.Flaps, 0)
 }

@@ -118,7 +118,7 @@ func TestPolicy(t *testing.T) {
 	n.WaitUp("acme")
 
 	n.Add("extra", "--id 43 --vlan 2")
-	refusedAt(t, n.U2, "extra", s1, "")
+	refusedAt(t, n.U2, "extra", s1, pw.NoResources.String())
 	equal(t, "the first pseudowire", n.U2.Pseudowire("acme").State, report.Up)
 }
 

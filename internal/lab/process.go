@@ -5,6 +5,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -16,28 +18,43 @@ type process struct {
 	name string
 	cmd  *exec.Cmd     // nil unless it should be running
 	done chan struct{} // closed once cmd has ended
+
+	onThread func(start func() error) error // picks the thread that starts it
 }
 
-const logLinesShown = 80
-
 func (h *Host) newProcess(name string) *process {
-	p := &process{host: h, name: name}
+	p := &process{host: h, name: name, onThread: func(start func() error) error { return start() }}
 	t := h.lab.t
 	t.Cleanup(func() {
 		if err := p.crashed(); err != nil && !t.Failed() {
 			t.Errorf("%v", err)
+		}
+		if strings.Contains(p.log(), "WARNING: DATA RACE") {
+			t.Errorf("%s has a data race", name)
 		}
 		if p.cmd != nil {
 			p.signal(syscall.SIGKILL)
 			<-p.done
 		}
 		if log := strings.TrimSpace(p.log()); t.Failed() && log != "" {
-			lines := strings.Split(log, "\n")
-			t.Logf("the log of %s:\n%s", name, strings.Join(lines[max(0, len(lines)-logLinesShown):], "\n"))
+			t.Logf("the log of %s:\n%s", name, excerpt(log))
 		}
 	})
 	return p
 }
+
+// excerpt returns the lines around the start of a crash, or else the last ones.
+func excerpt(log string) string {
+	const shown = 80
+	lines := strings.Split(log, "\n")
+	end := len(lines)
+	if i := slices.IndexFunc(lines, crash.MatchString); i >= 0 {
+		end = min(end, i+shown*3/4)
+	}
+	return strings.Join(lines[max(0, end-shown):end], "\n")
+}
+
+var crash = regexp.MustCompile(`^(panic:|fatal error:|WARNING: DATA RACE)`)
 
 func (p *process) logPath() string { return filepath.Join(p.host.lab.Dir, p.name+".log") }
 
@@ -56,7 +73,7 @@ func (p *process) start(cmd *exec.Cmd) {
 	l.Must(err)
 	defer log.Close()
 	cmd.Env, cmd.Stdout, cmd.Stderr = environment(), log, log
-	l.Must(p.host.Start(cmd))
+	l.Must(p.onThread(func() error { return p.host.Start(cmd) }))
 	done := make(chan struct{})
 	p.cmd, p.done = cmd, done
 	go func() {

@@ -1,0 +1,189 @@
+package lab
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Disk is a small disk under one daemon, which can be filled or made to hang.
+type Disk struct {
+	lab  *Lab
+	root string
+
+	mu      sync.Mutex
+	changed sync.Cond
+	stalled bool
+	allowed int  // syncs that may still pass, though stalled
+	holding bool // a sync is hanging
+}
+
+// Disk moves the PE's data directory to a new disk of 64 MiB. Call it before the first start.
+func (pe *PE) Disk() *Disk {
+	l := pe.lab
+	l.t.Helper()
+	mount, err := mountTmpfs("64m")
+	l.Must(err)
+	d := &Disk{lab: l, root: fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), mount)}
+	d.changed.L = &d.mu
+	pe.DataDir = filepath.Join(d.root, "data")
+
+	// A seccomp filter belongs to a thread and passes to its children, so one thread
+	// starts the daemon each time. It never ends: that would kill all it has ever started.
+	calls := make(chan func())
+	go func() {
+		runtime.LockOSThread()
+		for call := range calls {
+			call()
+		}
+	}()
+	pe.process.onThread = func(f func() error) error {
+		result := make(chan error)
+		calls <- func() { result <- f() }
+		return <-result
+	}
+	var listener int
+	l.Must(pe.process.onThread(func() (err error) {
+		listener, err = interceptSyncs()
+		return err
+	}))
+	stop := make(chan struct{})
+	var server sync.WaitGroup
+	server.Go(func() { d.serve(listener, stop) })
+	l.t.Cleanup(func() {
+		close(stop)
+		d.Resume()
+		server.Wait()
+		unix.Close(listener)
+		unix.Close(mount)
+	})
+	return d
+}
+
+// mountTmpfs returns a mount that is attached nowhere, and so ends with this process.
+func mountTmpfs(size string) (int, error) {
+	fs, err := unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)
+	if err != nil {
+		return 0, fmt.Errorf("make a tmpfs: %w", err)
+	}
+	defer unix.Close(fs)
+	if err := errors.Join(unix.FsconfigSetString(fs, "size", size), unix.FsconfigCreate(fs)); err != nil {
+		return 0, fmt.Errorf("make a tmpfs: %w", err)
+	}
+	return unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, 0)
+}
+
+// interceptSyncs makes each fdatasync of the calling thread's children wait for an answer on the descriptor returned.
+func interceptSyncs() (int, error) {
+	code := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // the system call's number
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.SYS_FDATASYNC, Jf: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_USER_NOTIF},
+		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW},
+	}
+	// Without the second flag, each of Go's preemption signals would make a hanging sync count again.
+	const flags = unix.SECCOMP_FILTER_FLAG_NEW_LISTENER | unix.SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV
+	program := unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]}
+	fd, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, flags, uintptr(unsafe.Pointer(&program)))
+	if errno != 0 {
+		return 0, fmt.Errorf("install a seccomp filter: %w", errno)
+	}
+	return int(fd), nil
+}
+
+func (d *Disk) serve(listener int, stop <-chan struct{}) {
+	ioctl := func(request uintptr, arg unsafe.Pointer) bool {
+		for {
+			if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(listener), request, uintptr(arg)); errno != unix.EINTR {
+				return errno == 0 // it fails if the daemon has been killed meanwhile
+			}
+		}
+	}
+	for {
+		select {
+		case <-stop:
+			return
+		default:
+		}
+		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(listener), Events: unix.POLLIN}}, 50); n <= 0 {
+			continue
+		}
+		var request struct { // struct seccomp_notif
+			id uint64
+			_  [72]byte
+		}
+		if !ioctl(unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&request)) {
+			continue
+		}
+		d.admit()
+		response := struct { // struct seccomp_notif_resp
+			id    uint64
+			_     [12]byte
+			flags uint32
+		}{id: request.id, flags: unix.SECCOMP_USER_NOTIF_FLAG_CONTINUE}
+		ioctl(unix.SECCOMP_IOCTL_NOTIF_SEND, unsafe.Pointer(&response))
+	}
+}
+
+// admit returns once one more sync may pass.
+func (d *Disk) admit() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for d.stalled && d.allowed == 0 {
+		d.holding = true
+		d.changed.Wait()
+	}
+	d.allowed, d.holding = max(d.allowed-1, 0), false
+}
+
+// Stall lets so many more syncs pass, and makes the next one hang. A commit has two:
+// one after its data, and one after the page that makes the data count.
+func (d *Disk) Stall(after int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.stalled, d.allowed = true, after
+}
+
+// WaitHanging waits until a sync hangs.
+func (d *Disk) WaitHanging() {
+	d.lab.t.Helper()
+	d.lab.Wait("a sync to hang", func() error {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if !d.holding {
+			return fmt.Errorf("%d more may pass", d.allowed)
+		}
+		return nil
+	})
+}
+
+// Resume undoes Stall.
+func (d *Disk) Resume() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.stalled, d.holding = false, false
+	d.changed.Broadcast()
+}
+
+func (d *Disk) ballast() string { return filepath.Join(d.root, "ballast") }
+
+// Fill takes all the free space.
+func (d *Disk) Fill() {
+	d.lab.t.Helper()
+	if err := os.WriteFile(d.ballast(), make([]byte, 64<<20+1), 0o600); !errors.Is(err, syscall.ENOSPC) {
+		d.lab.t.Fatalf("fill the disk: %v", err)
+	}
+}
+
+// Free undoes Fill.
+func (d *Disk) Free() {
+	d.lab.t.Helper()
+	d.lab.Must(os.Remove(d.ballast()))
+}
