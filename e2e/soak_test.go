@@ -54,7 +54,7 @@ func TestSoak(t *testing.T) {
 		goroutines[pe] = pe.Quit()
 		pe.Start()
 		s.WaitPeers()
-		descriptors[pe] = pe.Descriptors()
+		descriptors[pe], memory[pe] = pe.Descriptors(), pe.Memory()
 	}
 
 	faults, rounds := s.faults(), 0
@@ -63,9 +63,6 @@ func TestSoak(t *testing.T) {
 			rounds++
 			s.round(fmt.Sprintf("round %d, %s", rounds, faults[i].name), faults[i].make)
 		}
-		for _, pe := range watched {
-			memory[pe] = cmp.Or(memory[pe], pe.Memory())
-		}
 	}
 
 	for vlan := range s.live {
@@ -73,7 +70,7 @@ func TestSoak(t *testing.T) {
 	}
 	waitClean(l, s.PEs()...)
 	for _, pe := range watched {
-		t.Logf("%s: %d MiB after %d rounds, and %d MiB after %d", pe.Name, memory[pe]>>20, len(faults), pe.Memory()>>20, rounds)
+		t.Logf("%s: %d MiB at the start, and %d MiB after %d rounds", pe.Name, memory[pe]>>20, pe.Memory()>>20, rounds)
 		if pe.Memory() > memory[pe]+soakGrowth {
 			t.Errorf("%s has grown", pe.Name)
 		}
