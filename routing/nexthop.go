@@ -17,6 +17,8 @@ type Query struct {
 	// Placement is as it will be sent: this PE is on its path. Without an MS-PW
 	// TLV, the pseudowire is placed by RFC 7267.
 	Placement *pw.Placement
+	// Wider looks for a second next hop, as when a backup is wanted.
+	Wider bool
 }
 
 // Choice answers a Query.
@@ -48,7 +50,7 @@ func (t *Table) Explain(q Query) report.Lookup {
 
 func (t *Table) choose(q Query, explain *report.Lookup) Choice {
 	s := search{Table: t, Query: q, enough: 1, explain: explain}
-	if q.Placement.MS.Flags&(pw.BackupWanted|pw.DisjointWanted) != 0 {
+	if q.Placement.MS.Flags&(pw.BackupWanted|pw.DisjointWanted) != 0 || q.Placement.Excluding || q.Wider {
 		s.enough = 2
 	}
 	to := destination{address: q.Service.Target}

@@ -92,7 +92,7 @@ func (w *pseudowire) pathCondition(s *segment.Segment) report.Condition {
 }
 
 func (w *pseudowire) mismatchCondition(s *segment.Segment) report.Condition {
-	ours, theirs, cause := w.ours(s), s.Tx(), w.mismatch(s)
+	ours, theirs, cause := s.Rx(), s.Tx(), w.mismatch(s)
 	if cause == "" {
 		return report.Condition{}
 	}
@@ -105,10 +105,10 @@ func (w *pseudowire) mismatchCondition(s *segment.Segment) report.Condition {
 	switch at := w.farEndOf(s); cause {
 	case report.TypeMismatch:
 		return segment.Down(cause, at, "type mismatch: local %v, remote %v (this PE can end %v, %v and %v)",
-			segment.TypeOf(ours), segment.TypeOf(theirs), pw.Ethernet, pw.EthernetTagged, pw.IP)
+			w.offer.FEC.Type, segment.TypeOf(theirs), pw.Ethernet, pw.EthernetTagged, pw.IP)
 	case report.MTUMismatch:
 		return segment.Down(cause, at, "MTU mismatch: local %d, remote %d; set --mtu or --ignore-mtu",
-			ours.Params.Uint16(pw.ParamMTU), theirs.Params.Uint16(pw.ParamMTU))
+			w.mtu, theirs.Params.Uint16(pw.ParamMTU))
 	default:
 		return segment.Down(cause, at, "control word mismatch: local %v, remote %v", toggle(ours), toggle(theirs))
 	}
@@ -138,8 +138,12 @@ func (w *pseudowire) targetCondition() report.Condition {
 	case w.remote == 0:
 		c.Reason = "passive: waiting for a source with --role active to signal"
 	}
-	if w.refusal.Code != 0 && len(w.Segments) == 0 {
-		c.Reason += "; its last path was " + w.refusal.Condition().Reason
+	if w.refusal.Code == 0 || len(w.Segments) > 0 {
+		return c
+	}
+	c.Reason += "; its last path was " + w.refusal.Condition().Reason
+	if t := w.upe.table; w.refusal == w.refuse(pw.NoResources) && t.IsPeer(w.refusedFrom) {
+		return cmp.Or(t.PeerFault(t.Peer(w.refusedFrom)), c)
 	}
 	return c
 }
@@ -157,7 +161,7 @@ func (w *pseudowire) searchCondition() report.Condition {
 	case 0:
 		return segment.Down(report.Waiting, t.RouterID, "about to signal again")
 	case t.RouterID:
-		return w.unroutable(w.query(nil, w.config.Backup), w.remote, refusal)
+		return w.unroutable(w.query(nil), w.remote, refusal)
 	}
 	c := refusal.Condition()
 	if refusal.Code == pw.TTLExpired {
@@ -185,6 +189,11 @@ func (w *pseudowire) unroutable(query routing.Query, target pw.RouterID, refusal
 	switch {
 	case len(dropped) > 0:
 		c.Reason = "no next hop towards " + target.String() + " can serve (" + strings.Join(dropped, "; ") + ")"
+		if first := lookup.Candidates[0].Peer; refusal.Code == pw.AIIUnreachable && t.IsPeer(first) && !t.Peer(first).Ready() {
+			if c.Cause = report.PeerDown; t.Peer(first).Up() {
+				c.Cause = t.PeerFault(t.Peer(first)).Cause
+			}
+		}
 	case refusal.Code == pw.AIIUnreachable:
 		c.Reason = "no route to " + target.String() + ": add one with 'mspw route add', or make it a peer"
 	}

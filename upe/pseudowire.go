@@ -136,24 +136,18 @@ func (w *pseudowire) rates() pw.Rates {
 	return pw.Rates{Forward: w.config.Bandwidth, Reverse: cmp.Or(w.config.ReverseBandwidth, w.config.Bandwidth)}
 }
 
-// ours returns what we said, or would say, on a path.
-func (w *pseudowire) ours(s *segment.Segment) *pw.Mapping {
-	if rx := s.Rx(); rx.Label != 0 {
-		return rx
-	}
-	return &w.offer
-}
-
 // mismatch returns what the two ends of a path disagree on, or "".
 func (w *pseudowire) mismatch(s *segment.Segment) report.Cause {
-	ours, theirs := w.ours(s), s.Tx()
+	ours, theirs := s.Rx(), s.Tx()
 	mtu, typ := theirs.Params.Uint16(pw.ParamMTU), segment.TypeOf(theirs)
 	switch {
 	case theirs.Label == 0:
-	case typ != segment.TypeOf(ours) && typ != pw.AnyType:
+	case typ != w.offer.FEC.Type && typ != pw.AnyType:
 		return report.TypeMismatch
-	case mtu != 0 && mtu != ours.Params.Uint16(pw.ParamMTU) && !w.config.IgnoreMTU:
+	case mtu != 0 && mtu != w.mtu && !w.config.IgnoreMTU:
 		return report.MTUMismatch
+	case ours.Label != 0 && segment.TypeOf(ours) != w.offer.FEC.Type:
+		return report.TypeMismatch // an outdated path, on which frames have the old shape
 	case ours.Label == 0 || ours.FEC.ControlWord == theirs.FEC.ControlWord:
 	case s.Side == segment.Provisioned, s.Remote.FEC.ControlWord || s.Local.FEC.ControlWord:
 		return report.ControlWordMismatch // on ms-pw, the reverse C-bit may only turn the offer down
@@ -175,10 +169,10 @@ func (w *pseudowire) status(s *segment.Segment) pw.Status {
 }
 
 // encapsulation returns what lies under the label of the frames that go from one Mapping's sender to the other's.
-func (w *pseudowire) encapsulation(sender, receiver *pw.Mapping, typ pw.Type) pw.Encapsulation {
+func (w *pseudowire) encapsulation(sender, receiver *pw.Mapping) pw.Encapsulation {
 	controlWord := sender.FEC.ControlWord && receiver.FEC.ControlWord
 	return pw.Encapsulation{
-		Type: typ, ControlWord: controlWord, Sequenced: controlWord && w.config.Sequencing,
+		Type: w.offer.FEC.Type, ControlWord: controlWord, Sequenced: controlWord && w.config.Sequencing,
 		FlowLabel: sender.Params.Uint16(pw.ParamFlowLabel)&pw.FlowTransmit != 0 &&
 			receiver.Params.Uint16(pw.ParamFlowLabel)&pw.FlowReceive != 0, // RFC 6391 §4
 	}
@@ -195,9 +189,9 @@ func (w *pseudowire) standingBy() bool {
 }
 
 func (w *pseudowire) wantedCircuit() pw.Circuit {
-	c, s := pw.Circuit{Attachment: w.attachment(), Encapsulation: pw.Encapsulation{Type: cmp.Or(w.config.Type, pw.Ethernet)}}, w.active
+	c, s := pw.Circuit{Attachment: w.attachment(), Encapsulation: pw.Encapsulation{Type: w.offer.FEC.Type}}, w.active
 	if s != nil && w.forwards(s) && !w.standingBy() {
-		c.Out, c.To, c.Encapsulation = s.Tx().Label, s.Peer, w.encapsulation(s.Rx(), s.Tx(), segment.TypeOf(s.Rx()))
+		c.Out, c.To, c.Encapsulation = s.Tx().Label, s.Peer, w.encapsulation(s.Rx(), s.Tx())
 		if c.Type == pw.EthernetTagged {
 			c.RequestedVLAN = pw.VLAN(s.Tx().Params.Uint16(pw.ParamRequestedVLAN) & 0xFFF)
 		}
@@ -215,7 +209,7 @@ func (w *pseudowire) Entries(f *pw.Forwarding) {
 		rx := s.Rx()
 		if w.forwards(s) && !w.standingBy() && !slices.ContainsFunc(f.Ends[first:], func(e pw.End) bool { return e.In == rx.Label }) {
 			f.Ends = append(f.Ends, pw.End{
-				In: rx.Label, From: s.Peer, Attachment: w.attachment(), Encapsulation: w.encapsulation(s.Tx(), rx, segment.TypeOf(rx)),
+				In: rx.Label, From: s.Peer, Attachment: w.attachment(), Encapsulation: w.encapsulation(s.Tx(), rx),
 			})
 		}
 	}

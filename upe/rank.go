@@ -67,7 +67,7 @@ func (w *pseudowire) markSuperseded(all []candidate) config.Backup {
 	wish := w.config.Backup
 	for i := range all {
 		all[i].superseded = latest >= 0 && older(all, i, latest)
-		if latest < 0 || i == latest {
+		if !all[i].superseded {
 			wish = max(wish, wishOf(all[i].placement().MS.Flags))
 		}
 	}

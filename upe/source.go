@@ -54,6 +54,7 @@ type search struct {
 	// refusal is the weightiest end of the latest flood, and earlier that of the one before.
 	refusal, earlier segment.Refusal
 	againAt          segment.Time // when a target may next say "signal again"
+	refusedFrom      pw.RouterID  // the sender of the last copy that a target refused
 }
 
 // hurry ends every back-off, and reports whether anything waited for one.
@@ -149,9 +150,7 @@ func (w *pseudowire) intact(s *segment.Segment) bool {
 func (w *pseudowire) protection() (wish config.Backup, protected bool) {
 	wish = w.config.Backup
 	for s := range w.paths {
-		if s.Side == segment.Ours || !s.Forward().Placement.Excluding {
-			wish = max(wish, wishOf(s.Tx().MS().Flags))
-		}
+		wish = max(wish, wishOf(s.Tx().MS().Flags))
 	}
 	for a := range w.paths {
 		for b := range w.paths {
@@ -197,7 +196,7 @@ func (w *pseudowire) reconcileSource() {
 		w.setNeed(nothing)
 	}
 	if w.need != nothing && !pending && w.retry.due(w) {
-		w.flood(primary, wish)
+		w.flood(primary)
 	}
 }
 
@@ -264,10 +263,9 @@ func (w *pseudowire) checkBranch(s *segment.Segment, targetKnown bool) bool {
 }
 
 // query returns the next attempt: for a primary, or else for a backup to the given one.
-func (w *pseudowire) query(primary *segment.Segment, wish config.Backup) routing.Query {
+func (w *pseudowire) query(primary *segment.Segment) routing.Query {
 	placement := *w.offer.Placement
 	placement.MS.Attempt = w.attempt + 1
-	placement.MS.Flags |= wishFlags(wish)
 	if primary != nil {
 		// The live path itself may stand in the way of a pair, and duplicates
 		// may hide one. So the tries also exclude none of its S-PEs, and then each.
@@ -282,11 +280,12 @@ func (w *pseudowire) query(primary *segment.Segment, wish config.Backup) routing
 			placement.Exclude = live.Slice(max(turn-2, 0), turn-1)
 		}
 	}
-	return routing.Query{Service: segment.ServiceOf(&w.offer), Placement: &placement}
+	// Only a next hop knows whether it has the bandwidth to send back to us.
+	return routing.Query{Service: segment.ServiceOf(&w.offer), Placement: &placement, Wider: w.refusal.Code == pw.NoBandwidth}
 }
 
-func (w *pseudowire) flood(primary *segment.Segment, wish config.Backup) {
-	t, query := w.upe.table, w.query(primary, wish)
+func (w *pseudowire) flood(primary *segment.Segment) {
+	t, query := w.upe.table, w.query(primary)
 	choice := t.Routes.NextHops(query)
 	w.attempt, w.earlier, w.refusal = w.attempt+1, w.refusal, segment.Refusal{}
 	if len(choice.Hops) == 0 {

@@ -46,7 +46,7 @@ func (w *pseudowire) acceptCopy(s *segment.Segment) {
 	}
 	if code != 0 {
 		if target {
-			w.refusal = w.refuse(code)
+			w.refusal, w.refusedFrom = w.refuse(code), s.Peer
 		}
 		t.Close(s, w.refuse(code))
 		t.Run(w)
@@ -122,7 +122,8 @@ func (w *pseudowire) selectPaths(all []candidate) bool {
 			confirmed, overdue = false, t.Due(w, c.answer.Since+confirmTime) && overdue
 		}
 	}
-	if confirmed && w.active != primary.answer && (backup == nil || w.active != backup.answer) && w.usable(primary.answer) {
+	if confirmed && w.active != primary.answer && (backup == nil || w.active != backup.answer) &&
+		(w.usable(primary.answer) || !w.usable(w.active)) {
 		w.prefer(primary.answer)
 	}
 	complete, paths := wish == config.NoBackup || backup != nil, 0
