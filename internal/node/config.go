@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
 
@@ -33,6 +34,9 @@ type Config struct {
 	ClusterKeyFile    string
 	Join              []netip.AddrPort
 	FloatingInterface string
+
+	// HTTP is where to serve metrics, health and the status page, if anywhere.
+	HTTP web.Address
 
 	Log   *slog.Logger
 	Ready func() // if not nil, called once, when the member is ready
