@@ -133,10 +133,13 @@ func waitKernel(l *lab.Lab, pe *lab.PE) {
 	})
 }
 
+// routeProtocol marks the AF_MPLS routes that are mspw's.
+const routeProtocol = 173
+
 // swapLabels returns the PE's own labels that have AF_MPLS routes, in order.
 func swapLabels(pe *lab.PE) (labels []pw.Label) {
 	for _, route := range pe.MPLSRoutes() {
-		if label := pw.Label(*route.MPLSDst); pe.Labels().Contains(label) {
+		if label := pw.Label(*route.MPLSDst); label != lab.PopLabel(pe.ID) && route.Protocol == routeProtocol {
 			labels = append(labels, label)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/nstest"
@@ -17,6 +18,7 @@ import (
 
 var (
 	binary    = os.Getenv("MSPW_E2E_BINARY")
+	emulated  = os.Getenv("MSPW_VM") != ""
 	dataplane = "ebpf" // "kernel" with the build tag mpls
 )
 
@@ -67,5 +69,9 @@ func newLab(t *testing.T) *lab.Lab {
 	t.Helper()
 	nstest.NeedRoot(t)
 	t.Parallel()
-	return lab.New(t, lab.Options{Binary: binary, Dataplane: dataplane})
+	options := lab.Options{Binary: binary, Dataplane: dataplane}
+	if emulated {
+		options.StreamInterval = 10 * time.Millisecond
+	}
+	return lab.New(t, options)
 }

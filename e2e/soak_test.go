@@ -110,7 +110,13 @@ func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 		}
 	}
 	for _, pe := range l.PEs() {
-		pe.Flags = append(pe.Flags, "--labels", pw.LabelRange{Lo: pe.Labels().Lo, Hi: pe.Labels().Lo + soakLabels - 1}.String())
+		// After a restart, labels that were used before may have to rest for minutes, so those that restart get plenty.
+		lo := 10 * pe.Labels().Lo
+		labels := pw.LabelRange{Lo: lo, Hi: lo + 99999}
+		if pe == u1 || pe == u2 || pe == b2 {
+			labels.Hi = lo + soakLabels - 1
+		}
+		pe.Flags = append(pe.Flags, "--labels", labels.String())
 	}
 
 	s.Network = l.Layers(lab.Direct, []*lab.PE{u1}, []*lab.PE{a2}, []*lab.PE{b1, b2}, []*lab.PE{u2})

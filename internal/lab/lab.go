@@ -6,6 +6,7 @@
 package lab
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/netip"
@@ -31,6 +32,8 @@ type T interface {
 type Options struct {
 	Binary    string // the mspw program; only PEs need it
 	Dataplane string // default: auto
+	// StreamInterval slows streams down for a machine that cannot keep up.
+	StreamInterval time.Duration
 	// BackToBack makes links between two hosts plain veth pairs, for measuring
 	// forwarding speed. Such links cannot be given faults.
 	BackToBack bool
@@ -58,6 +61,7 @@ const Patience = 60 * time.Second
 // New returns an empty lab.
 func New(t T, options Options) *Lab {
 	t.Helper()
+	options.StreamInterval = cmp.Or(options.StreamInterval, StreamInterval)
 	l := &Lab{t: t, options: options}
 	var err error
 	l.Dir, err = os.MkdirTemp("", "mspw-lab-")

@@ -10,7 +10,7 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// StreamInterval is the time between a Stream's frames, in each direction.
+// StreamInterval is the time between a Stream's frames, in each direction, unless Options has another.
 const StreamInterval = time.Millisecond
 
 // Stream is numbered frames flowing both ways between two customers.
@@ -72,7 +72,7 @@ func (l *Lab) Stream(a, b *Customer) *Stream {
 	stop := make(chan struct{})
 	var sender sync.WaitGroup
 	sender.Go(func() {
-		ticker := time.NewTicker(StreamInterval)
+		ticker := time.NewTicker(l.options.StreamInterval)
 		defer ticker.Stop()
 		for {
 			s.flows[0].send()
@@ -200,7 +200,7 @@ func (f *flow) addTo(t *Tally) {
 func (l *Lab) Blocked(a, b *Customer) error {
 	l.t.Helper()
 	s := l.Stream(a, b)
-	l.pause(20 * StreamInterval)
+	l.pause(20 * l.options.StreamInterval)
 	if t := s.Stop(); t.Lost != t.Sent || t.Misdelivered != 0 {
 		return fmt.Errorf("frames cross between %s and %s: %v", a.Name, b.Name, t)
 	}
