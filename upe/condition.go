@@ -141,6 +141,10 @@ func (w *pseudowire) targetCondition() report.Condition {
 	if w.refusal.Code == 0 || len(w.Segments) > 0 {
 		return c
 	}
+	if w.refusal.Code == pw.AIIUnreachable {
+		c.Reason += "; its last path broke at " + w.refusal.At.String()
+		return c
+	}
 	c.Reason += "; its last path was " + w.refusal.Condition().Reason
 	if t := w.upe.table; w.refusal == w.refuse(pw.NoResources) && t.IsPeer(w.refusedFrom) {
 		return cmp.Or(t.PeerFault(t.Peer(w.refusedFrom)), c)

@@ -83,7 +83,11 @@ func (w *pseudowire) Reconcile() {
 	}
 	w.revert()
 	for s := range w.paths {
-		t.Signal(s, w.status(s), s.LocalPriority, 0)
+		var at pw.RouterID
+		if s.Side != segment.Provisioned && t.Fault(s) != 0 {
+			at = t.RouterID
+		}
+		t.Signal(s, w.status(s), s.LocalPriority, at)
 	}
 	for _, s := range w.Segments {
 		s.Fresh, s.Spurned = false, false
@@ -160,6 +164,9 @@ func (w *pseudowire) status(s *segment.Segment) pw.Status {
 	status := w.upe.table.Fault(s)
 	if w.port.Fault != "" {
 		status |= pw.ACFault
+	}
+	if w.config.Disabled {
+		status |= pw.NotForwarding // only a static segment keeps its label to say so
 	}
 	// To withdraw the label over a mismatch would hide it, and so undo it.
 	if cause := w.mismatch(s); cause != "" && cause != report.ControlWordMismatch && !s.Plain() && w.offer.HasStatus {

@@ -214,12 +214,16 @@ func (w *pseudowire) setNeed(n need) {
 		return
 	}
 	now := w.upe.table.Now
-	if w.retry = (backOff{at: min(w.retry.at, now+firstRetry)}); w.need == nothing && n == aBackup {
+	if w.retry = (backOff{at: min(w.retry.at, now+firstRetry)}); n == aBackup && (w.need == nothing || w.hasFaultyPath()) {
 		w.retry.at = now + protectDelay
 	}
 	if w.need = n; n == nothing {
 		w.refusal, w.earlier = segment.Refusal{}, segment.Refusal{}
 	}
+}
+
+func (w *pseudowire) hasFaultyPath() bool {
+	return slices.ContainsFunc(w.Segments, func(s *segment.Segment) bool { return s.Path != 0 && !w.intact(s) })
 }
 
 // checkPath takes in a reverse Mapping (draft §9.2.3), or ends its path.
@@ -266,12 +270,15 @@ func (w *pseudowire) checkBranch(s *segment.Segment, targetKnown bool) bool {
 func (w *pseudowire) query(primary *segment.Segment) routing.Query {
 	placement := *w.offer.Placement
 	placement.MS.Attempt = w.attempt + 1
+	// A path that is only faulty may recover first, and should then stay. So the
+	// attempt is marked as one for a backup, which replaces nothing.
+	placement.Excluding = slices.ContainsFunc(w.Segments, func(s *segment.Segment) bool { return s.Path != 0 && !s.Parent.Outdated })
 	if primary != nil {
 		// The live path itself may stand in the way of a pair, and duplicates
 		// may hide one. So the tries also exclude none of its S-PEs, and then each.
 		live := switchesOf(primary)
 		turn := int(w.retry.turn-1) % (live.Len() + 2)
-		placement.Excluding, placement.Exclude = true, live
+		placement.Exclude = live
 		switch {
 		case placement.ExplicitRoute != "" && (turn%2 == 1 || primary.Forward().Placement.ExplicitRoute != ""):
 			placement.ExplicitRoute = "" // it binds one path only

@@ -58,6 +58,7 @@ type effects struct {
 	unsaid  int
 
 	counters []byte
+	unlisted bool // the counters could not list the unreleased labels
 	codec    record.Codec
 	entries  pw.Forwarding
 	differ   record.Differ
@@ -130,7 +131,10 @@ func reuse[T any](buffer []T) []T {
 func (t *Table) Backlog() int { return t.backlog }
 
 // Dirty reports whether TakeBatch has anything to return.
-func (t *Table) Dirty() bool { return len(t.next.owners)+len(t.next.held)+len(t.next.Records) > 0 }
+func (t *Table) Dirty() bool {
+	// Labels that were too many to list must not all rest long after a restart, once they have been released.
+	return len(t.next.owners)+len(t.next.held)+len(t.next.Records) > 0 || t.unlisted && len(t.labels.unreleased) <= maxRecorded
+}
 
 // TakeBatch returns all that has to be committed since the last batch.
 func (t *Table) TakeBatch() *Batch {
@@ -144,7 +148,8 @@ func (t *Table) TakeBatch() *Batch {
 	}
 	b.Forwarding.Circuits, b.Forwarding.Detached = nil, nil // they went as urgent
 	t.codec.Write()
-	if t.codeCounters(&t.codec); !bytes.Equal(t.codec.Bytes(), t.counters) {
+	_, whole := t.codeCounters(&t.codec)
+	if t.unlisted = !whole; !bytes.Equal(t.codec.Bytes(), t.counters) {
 		t.counters = bytes.Clone(t.codec.Bytes())
 		b.Records = append(b.Records, record.Change{Table: record.Counters, Value: t.counters})
 	}

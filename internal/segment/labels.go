@@ -1,6 +1,7 @@
 package segment
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -10,7 +11,11 @@ import (
 // shortRest lets the frames drain that were sent with a label before the peer released it.
 const shortRest = 5 * time.Second
 
-const pageSize = 1024
+const (
+	pageSize = 1024
+	// maxRecorded bounds the unreleased labels that are listed in each commit.
+	maxRecorded = 4096
+)
 
 // labels hands out labels: those never used first, then the one that has rested longest.
 type labels struct {
@@ -112,15 +117,33 @@ func (l *labels) expire(now Time) {
 	}
 }
 
-// restored puts to rest the labels that were used before a restart and are free now.
-func (l *labels) restored(released bool, now Time) {
+// listUnreleased returns the labels that peers have yet to release, unless they are too many to record.
+func (l *labels) listUnreleased() (list []freed, whole bool) {
+	if len(l.unreleased) > maxRecorded {
+		return nil, false
+	}
+	for _, f := range l.unreleased {
+		list = append(list, f)
+	}
+	slices.SortFunc(list, func(a, b freed) int { return cmp.Compare(a.label, b.label) })
+	return list, true
+}
+
+// restored puts to rest the labels that were used before a restart and are free
+// now. If it is not known which of them peers may still send with, all rest long.
+func (l *labels) restored(unreleased []freed, whole bool, now Time) {
 	l.next = min(max(l.next, l.Lo), l.Hi+1)
+	for _, f := range unreleased {
+		if f.until = now + l.longRest; l.Lo <= f.label && f.label < l.next && l.holder(f.label) == nil {
+			l.unreleased[f.label], l.overdue = f, append(l.overdue, f)
+		}
+	}
 	until := now + l.longRest
-	if released {
+	if whole {
 		until = now + shortRest
 	}
 	for label := l.Lo; label < l.next; label++ {
-		if l.holder(label) == nil {
+		if _, waiting := l.unreleased[label]; !waiting && l.holder(label) == nil {
 			l.resting = append(l.resting, freed{label: label, until: until})
 		}
 	}

@@ -69,13 +69,19 @@ func (o *Object) CodeSegment(c *record.Codec, s **Segment) {
 	}
 }
 
-func (t *Table) codeCounters(c *record.Codec) (released bool) {
-	released = len(t.labels.unreleased) == 0
+// codeCounters is the record of what must not be given out again. It returns
+// the labels that peers have yet to release, and whether that is all of them.
+func (t *Table) codeCounters(c *record.Codec) (unreleased []freed, whole bool) {
+	unreleased, whole = t.labels.listUnreleased()
 	record.Uint(c, &t.lastID)
 	record.Uint(c, &t.instance)
 	record.Uint(c, &t.labels.next)
-	record.Bools(c, &released)
-	return released
+	record.Bools(c, &whole)
+	record.Slice(c, &unreleased, func(c *record.Codec, f *freed) {
+		record.Uint(c, &f.label)
+		record.Uint(c, &f.peer)
+	})
+	return unreleased, whole
 }
 
 // Load reads an owner's state record.
@@ -119,15 +125,15 @@ func (s *Segment) sound() bool {
 // Restored ends loading, given the counters' record. Every peer's bindings are
 // kept until it has had time to refresh them (RFC 3478 §3.1).
 func (t *Table) Restored(counters []byte) error {
-	released := true
+	unreleased, whole := []freed(nil), true
 	if counters != nil {
 		c := record.Read(counters)
-		if released = t.codeCounters(c); c.Err() != nil {
+		if unreleased, whole = t.codeCounters(c); c.Err() != nil {
 			return c.Err()
 		}
 		t.counters = counters
 	}
-	t.labels.restored(released, t.Now)
+	t.labels.restored(unreleased, whole, t.Now)
 	for _, p := range t.order {
 		if len(p.segments) > 0 {
 			t.startHelping(p, max(t.GracefulRestart, resignalTime))

@@ -128,6 +128,9 @@ func (s *Segment) Answered() bool {
 	return slices.ContainsFunc(s.Owner.Base().Segments, func(c *Segment) bool { return c.Parent == s })
 }
 
+// Retell has the next Signal sent although nothing has changed.
+func (s *Segment) Retell() { s.told = false }
+
 // Plain reports whether the peer lacks the status TLV, so that a fault withdraws the label.
 func (s *Segment) Plain() bool { return s.plain }
 

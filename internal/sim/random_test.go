@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"slices"
@@ -18,6 +19,12 @@ var (
 	onlySeed = flag.Uint64("seed", 0, "run only this random network")
 	traceID  = flag.Uint("trace", 0, "with -seed, print the messages of the pseudowire with this ID")
 )
+
+func forEachSeed(yield func(uint64) bool) {
+	for seed := max(*onlySeed, 1); seed <= cmp.Or(*onlySeed, *seeds) && yield(seed); {
+		seed++
+	}
+}
 
 // settleTime covers graceful restart, and then several of the longest back-offs.
 const settleTime = 10 * time.Minute
@@ -52,10 +59,8 @@ type figures struct {
 
 func TestRandomNetworks(t *testing.T) {
 	var all figures
-	for seed := uint64(1); seed <= max(*seeds, *onlySeed); seed++ {
-		if *onlySeed == 0 || seed == *onlySeed {
-			t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { runWorld(t, seed, &all) })
-		}
+	for seed := range forEachSeed {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { runWorld(t, seed, &all) })
 	}
 	t.Logf("%d pseudowires took %.0f messages each, %.2f for each link of their network",
 		all.pseudowires, float64(all.messages)/float64(all.pseudowires), float64(all.messages)/float64(all.links))
