@@ -13,10 +13,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/mspw/mspw/internal/node"
-
 	"github.com/mspw/mspw/internal/api"
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/node"
 )
 
 // The exit statuses, besides zero.
@@ -97,7 +96,7 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	} else if coded, ok := errors.AsType[cli.ExitCoder](err); ok && coded.ExitCode() == exitUsage {
 		status = exitUsage
 	}
-	if line.json {
+	if _, shown := errors.AsType[shownError](err); line.json && !shown {
 		_ = writeJSON(stdout, describeFailure(err)) // the same goes to stderr
 	}
 	for text := range strings.SplitSeq(err.Error(), "\n") {
@@ -112,6 +111,9 @@ type usageError struct{ error }
 func (e usageError) Unwrap() error { return e.error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// shownError is a failure whose result is on standard output already.
+type shownError struct{ error }
 
 // failure is an error as --json writes it.
 type failure struct {

@@ -17,6 +17,7 @@ import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/node"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
 
@@ -37,6 +38,7 @@ type settings struct {
 	ClusterKeyFile    string          `json:"cluster-key-file"`
 	Join              []memberAddress `json:"join"`
 	FloatingInterface string          `json:"floating-interface"`
+	HTTP              web.Address     `json:"http"`
 	LogLevel          slog.Level      `json:"log-level"`
 }
 
@@ -66,6 +68,7 @@ var settingsUsage = map[string]string{
 	"cluster-key-file":   "the `FILE` with the cluster's secret, from mspw cluster keygen",
 	"join":               "join the cluster of these `MEMBERS`, each IP[:PORT]",
 	"floating-interface": "while leading, hold the router ID on the interface with this `NAME`",
+	"http":               "serve metrics, health and a read-only status page on `[IP]:PORT`, such as 127.0.0.1:9646 (default: off)",
 	"log-level":          "the least `LEVEL` to log: debug, info, warn or error (default: info)",
 }
 
@@ -149,7 +152,7 @@ func (s *settings) node() node.Config {
 		Dataplane: s.Dataplane, Labels: s.Labels, PopLabels: s.PopLabels, Transit: s.Transit,
 		GracefulRestart: time.Duration(s.GracefulRestart),
 		MemberName:      s.MemberName, ClusterAddress: s.ClusterAddress.AddrPort, ClusterKeyFile: s.ClusterKeyFile,
-		FloatingInterface: s.FloatingInterface, CoreInterfaces: s.CoreInterfaces,
+		FloatingInterface: s.FloatingInterface, CoreInterfaces: s.CoreInterfaces, HTTP: s.HTTP,
 	}
 	for _, member := range s.Join {
 		cfg.Join = append(cfg.Join, member.AddrPort)
