@@ -16,7 +16,11 @@ import (
 // The limits on a file.
 const (
 	maxFile      = 64 << 20
-	maxYAMLItems = 1_000_000 // in a document: each costs the parser up to a kilobyte
+	maxSettings  = 64 << 10
+	maxHeld      = 100_000 // nodes of one item
+	maxYAMLItems = 200_000 // in a document for the library: each costs it up to a kilobyte
+	maxYAMLTotal = 1_500_000
+	maxYAMLFile  = 16 << 20
 	maxJSONItems = 5_000_000
 	maxDepth     = 16
 	maxFaults    = 10_000
@@ -78,19 +82,22 @@ func notText(data []byte) error {
 	return fmt.Errorf("line %d is neither UTF-8 nor UTF-16 text: save the file as UTF-8", number)
 }
 
+// read returns the file's text, which is empty if it has a fault.
+func (r *reader) read(in io.Reader, limit int) []byte {
+	data, err := ReadText(in, limit)
+	if err != nil {
+		r.stop(0, "%v", err)
+	}
+	return data
+}
+
 // documents calls visit with the root of each YAML or JSON document that is not empty.
-func (r *reader) documents(in io.Reader, visit func(*yaml.Node)) {
-	data, err := ReadText(in, maxFile)
-	var roots []*yaml.Node
-	if err == nil {
-		roots, err = parseJSON(data)
+// The nodes last only until it returns.
+func (r *reader) documents(data []byte, visit func(*yaml.Node)) {
+	if r.jsonDocuments(data, visit) {
+		return
 	}
-	for _, root := range roots {
-		visit(root)
-	}
-	if errors.Is(err, errNotJSON) {
-		err = r.yamlDocuments(data, visit)
-	}
+	err := r.yamlDocuments(data, visit)
 	if syntax, ok := errors.AsType[*yaml.LoadError](err); ok {
 		r.fail(syntax.Mark.Line, "%s", describeSyntax(syntax, data))
 	} else if err != nil && !errors.Is(err, io.EOF) {
@@ -98,10 +105,17 @@ func (r *reader) documents(in io.Reader, visit func(*yaml.Node)) {
 	}
 }
 
+// yamlDocuments is the library's turn. Since it is costly, it gets only so much.
 func (r *reader) yamlDocuments(data []byte, visit func(*yaml.Node)) error {
+	const advice = "or write it as `mspw export` does"
+	total := 0
 	for doc := range bytes.SplitSeq(data, []byte("\n---\n")) {
-		if count(doc, ",", "[", "{", ": ", ":\n", ":\t", "- ", "-\n", "-\t", "?") > maxYAMLItems {
-			return fmt.Errorf("a document has more than %d keys and list items: divide it with lines of ---", maxYAMLItems)
+		items := 1 + count(doc, ",", "[", "{", ": ", ":\n", ":\t", "- ", "-\n", "-\t", "?", "#", "\n---")
+		if items > maxYAMLItems {
+			return fmt.Errorf("a document has more than %d keys and list items: divide it with lines of ---, %s", maxYAMLItems, advice)
+		}
+		if total += items; total > maxYAMLTotal || len(data) > maxYAMLFile {
+			return fmt.Errorf("it has more than %d keys and list items, or %d MiB: split it, %s", maxYAMLTotal, maxYAMLFile>>20, advice)
 		}
 	}
 	loader, err := yaml.NewLoader(bytes.NewReader(data), yaml.WithPlugin(loaderlimits.New(loaderlimits.DepthValue(maxDepth))))
@@ -139,5 +153,3 @@ func count(data []byte, marks ...string) (n int) {
 	}
 	return n
 }
-
-func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }

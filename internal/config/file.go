@@ -81,33 +81,46 @@ func (p place) lineOf(key string) int {
 
 // ReadFile reads provisioning in YAML or JSON, and finds all its faults. They cite name.
 func ReadFile(name string, in io.Reader) *File {
-	f := &File{Blank: true, name: name, places: map[objectKey]place{}}
-	r := &reader{file: name}
+	f, r := newFile(name)
+	data := r.read(in, maxFile)
+	if !r.plainDocuments(string(data), f.visitor(r)) {
+		f, r = newFile(name)
+		r.documents(data, f.visitor(r))
+	}
+	f.Faults = r.faults
+	return f
+}
+
+func newFile(name string) (*File, *reader) {
+	return &File{Blank: true, name: name, places: map[objectKey]place{}}, &reader{file: name}
+}
+
+// visitor returns a function that adds a document's objects.
+func (f *File) visitor(r *reader) func(*yaml.Node) {
 	sections := reflect.ValueOf(&f.Document).Elem()
 	known := layoutOf(sections.Type())
-	r.documents(in, func(root *yaml.Node) {
+	return func(root *yaml.Node) {
 		f.Blank = false
 		r.mapping(root, known, func(i int, list *yaml.Node) {
 			if list.Kind != yaml.SequenceNode && !isNull(list) {
 				r.fail(list.Line, `%s is a list: start each item with "- "`, known.keys[i])
 				return
 			}
-			sections.Field(i).Grow(min(len(list.Content), 1<<16)) // a list of nonsense must not claim much memory
 			for _, item := range list.Content {
 				if !r.stopped {
 					f.add(r, item, sections.Field(i))
 				}
 			}
 		})
-	})
-	f.Faults = r.faults
-	return f
+	}
 }
 
 // add reads one object, and leaves it in section if it has no fault.
 func (f *File) add(r *reader, item *yaml.Node, section reflect.Value) {
 	n, before := section.Len(), len(r.faults)
-	section.Grow(1)
+	if n == section.Cap() {
+		section.Grow(n + 1) // append's gentler growth would copy a long list many times
+	}
 	section.SetLen(n + 1)
 	v := section.Index(n)
 	at := place{line: item.Line, keys: layoutOf(v.Type())}
@@ -162,12 +175,12 @@ func (f *File) Blame(faults Faults) {
 func ReadSettings(name string, in io.Reader, v any) error {
 	r := &reader{file: name}
 	all := &yaml.Node{Kind: yaml.MappingNode} // one mapping, so that a key given in two documents is found
-	r.documents(in, func(root *yaml.Node) {
+	r.documents(r.read(in, maxSettings), func(root *yaml.Node) {
 		if root.Kind != yaml.MappingNode {
 			r.fail(root.Line, `expected keys and values, such as "router-id: 198.51.100.1"`)
 			return
 		}
-		all.Content = append(all.Content, root.Content...)
+		all.Content = append(all.Content, clone(root).Content...)
 	})
 	r.object(all, reflect.ValueOf(v).Elem())
 	return r.faults.Err()

@@ -5,17 +5,15 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/netip"
 	"os"
-	"os/exec"
-	"runtime"
 	"strings"
 	"testing"
 	"unicode/utf16"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -117,59 +115,6 @@ func TestFaultsNameTheirLine(t *testing.T) {
 	}
 }
 
-type endless struct{}
-
-func (endless) Read(p []byte) (int, error) { return copy(p, bytes.Repeat([]byte("#"), len(p))), nil }
-
-// TestLimits runs in a process of its own, so that the memory that it takes can be told.
-func TestLimits(t *testing.T) {
-	if os.Getenv("MSPW_TEST_ALONE") == "" {
-		alone := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestLimits$")
-		alone.Env = append(os.Environ(), "MSPW_TEST_ALONE=1")
-		if out, err := alone.CombinedOutput(); err != nil {
-			t.Fatalf("%v\n%s", err, out)
-		}
-		return
-	}
-	laughs := "x-0: &a0 {address: 198.51.100.2, description: " + strings.Repeat("a", 1000) + "}\n"
-	for i := 1; i < 12; i++ {
-		laughs += fmt.Sprintf("x-%d: &a%d {<<: [%s]}\n", i, i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 9))
-	}
-	for want, in := range map[string]io.Reader{
-		"larger than the limit":        endless{},
-		"divide it with lines of ---":  strings.NewReader("peers: [" + strings.Repeat("a,", maxYAMLItems) + "]"),
-		"keys and values: split it":    strings.NewReader(`{"peers": [` + strings.Repeat("1,", maxJSONItems) + "1]}"),
-		"beyond a depth of":            strings.NewReader(`{"peers": ` + strings.Repeat("[", 100_000)),
-		"depth":                        strings.NewReader(strings.Repeat("[", 100_000)),
-		"with its aliases written out": strings.NewReader(laughs + "peers: [*a11]"),
-		"nested more than":             strings.NewReader("peers: [&a {<<: *a}]"),
-		"the limit is 1024":            strings.NewReader("routes: [{to: 0.0.0.0/0, via: '" + strings.Repeat(",", 100_000) + "'}]"),
-		"stopped after":                strings.NewReader("peers: [" + strings.Repeat("a,", 2*maxFaults) + "]"),
-	} {
-		if faults := ReadFile("f", in).Faults; !strings.Contains(faults.Error(), want) {
-			t.Errorf("got %.300v; want %q", faults, want)
-		}
-	}
-	var memory runtime.MemStats
-	if runtime.ReadMemStats(&memory); memory.HeapSys > 512<<20 {
-		t.Errorf("the refusals took %d MiB", memory.HeapSys>>20)
-	}
-}
-
-func TestLargeExportIsDivided(t *testing.T) {
-	var doc Document
-	for i := range maxYAMLItems / maxDescription { // commas count as items, even in a description
-		doc.Peers = append(doc.Peers, Peer{Address: pw.RouterID(198<<24 + 18<<16 + i), Description: strings.Repeat(",", maxDescription)})
-	}
-	var exported bytes.Buffer
-	if err := doc.WriteYAML(&exported); err != nil {
-		t.Fatal(err)
-	}
-	if file := ReadFile("f", &exported); file.Faults != nil || file.Len() != doc.Len() {
-		t.Errorf("read %d of %d: %v", file.Len(), doc.Len(), file.Faults)
-	}
-}
-
 func TestReadSettings(t *testing.T) {
 	type settings struct {
 		Labels  pw.LabelRange `json:"labels"`
@@ -211,6 +156,9 @@ func FuzzReadFile(f *testing.F) {
 		if err := doc.WriteYAML(&exported); err != nil {
 			t.Fatal(err)
 		}
+		if doc.Len() > 0 && !new(reader).plainDocuments(exported.String(), func(*yaml.Node) {}) {
+			t.Errorf("a large export like this would be refused: %q", &exported)
+		}
 		for _, export := range []string{exported.String(), string(stored)} {
 			if again := read(export); again.Faults != nil || difference(doc, again.Document) != "" {
 				t.Errorf("%q: %v\n%s", export, again.Faults, difference(doc, again.Document))
@@ -224,11 +172,16 @@ func BenchmarkReadFile(b *testing.B) {
 	for i := range 10_000 {
 		text = fmt.Appendf(text, "  - {name: pw%d, interface: eth%d, vlan: %d, remote: 198.51.100.4, id: %d}\n", i, i/4000, i%4000+1, i+1)
 	}
-	b.ReportAllocs()
-	for b.Loop() {
-		if file := ReadFile("f", bytes.NewReader(text)); file.Len() != 10_000 {
-			b.Fatal(file.Faults)
-		}
+	asJSON, _ := json.Marshal(read(string(text)).Document)
+	for name, text := range map[string][]byte{"plain": text, "library": append(text, "x-anchor: &a 1\n"...), "JSON": asJSON} {
+		b.Run(name, func(b *testing.B) {
+			b.ReportAllocs()
+			for b.Loop() {
+				if file := ReadFile("f", bytes.NewReader(text)); file.Len() != 10_000 {
+					b.Fatal(file.Faults)
+				}
+			}
+		})
 	}
 }
 

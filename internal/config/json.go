@@ -4,100 +4,161 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"fmt"
-	"regexp"
+	"io"
+	"strings"
 
 	"go.yaml.in/yaml/v4"
 )
 
 // JSON is nearly YAML, but not in its escapes, and the YAML parser holds a whole JSON file's tokens at once.
 
-var errNotJSON = errors.New("not JSON")
-
-// jsonParser makes of JSON the nodes that the YAML parser would.
+// jsonParser makes nodes of text that is known to be JSON.
 type jsonParser struct {
-	*json.Decoder
-	data         []byte
-	offset, line int
+	nodes
+	*reader
+	visit func(*yaml.Node)
+	rest  string
+	line  int
 }
 
-// parseJSON returns the root of each JSON value in data, or errNotJSON.
-func parseJSON(data []byte) (roots []*yaml.Node, err error) {
+// jsonDocuments reports whether data is JSON objects, and if so calls visit with each.
+// The items of a section come first, each as a document of its own.
+func (r *reader) jsonDocuments(data []byte, visit func(*yaml.Node)) bool {
 	if start := bytes.TrimSpace(data); len(start) == 0 || start[0] != '{' && start[0] != '/' {
-		return nil, errNotJSON
+		return false
 	}
-	data = withoutComments(data)
 	if count(data, ",", ":", "[", "{") > maxJSONItems {
-		return nil, fmt.Errorf("it has more than %d keys and values: split it", maxJSONItems)
+		r.stop(0, "it has more than %d keys and values: split it", maxJSONItems)
+		return true
 	}
-	p := &jsonParser{Decoder: json.NewDecoder(bytes.NewReader(data)), data: data, line: 1}
-	p.UseNumber()
-	for len(bytes.TrimSpace(data[p.offset:])) > 0 {
-		root, err := p.value(0)
-		if err != nil {
-			return nil, err
-		}
-		if root.Kind != yaml.MappingNode {
-			return nil, errNotJSON
-		}
-		roots = append(roots, root)
+	if data = withoutComments(data); !json.Valid(data) && !isJSONStream(data) {
+		return false
 	}
-	return roots, nil
+	p := &jsonParser{reader: r, visit: visit, rest: string(data), line: 1}
+	for ; p.more(); p.reuse() {
+		if root := p.value(0, nil); !r.stopped {
+			visit(root)
+		}
+	}
+	return true
 }
 
-func (p *jsonParser) next() (json.Token, error) {
-	token, err := p.Token()
-	if err != nil {
-		return nil, errNotJSON
+func isJSONStream(data []byte) bool {
+	for decoder := json.NewDecoder(bytes.NewReader(data)); ; {
+		if err := decoder.Decode(&struct{}{}); err != nil {
+			return errors.Is(err, io.EOF)
+		}
 	}
-	end := int(p.InputOffset())
-	p.offset, p.line = end, p.line+bytes.Count(p.data[p.offset:end], []byte("\n"))
-	return token, nil
 }
 
-func (p *jsonParser) value(depth int) (*yaml.Node, error) {
-	token, err := p.next()
-	if err != nil {
-		return nil, err
+// more moves to the next value, or past the end of the list or object if it has none.
+func (p *jsonParser) more() bool {
+	for ; p.rest != "" && !p.stopped; p.rest = p.rest[1:] {
+		switch p.rest[0] {
+		case '\n':
+			p.line++
+		case ' ', '\t', ',', ':':
+		case ']', '}':
+			p.rest = p.rest[1:]
+			return false
+		default:
+			return true
+		}
 	}
-	n := &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Line: p.line}
-	switch token {
-	case nil:
-		n.Tag = "!!null"
-		return n, nil
-	case json.Delim('{'):
+	return false
+}
+
+// value reads one value. If it is a list and section is its key, the items are visited and not kept.
+func (p *jsonParser) value(depth int, section *yaml.Node) *yaml.Node {
+	n := p.node(yaml.ScalarNode, p.line)
+	switch {
+	case p.used > maxHeld:
+		p.stop(p.line, "an item has more than %d keys and values", maxHeld)
+		return n
+	case p.rest[0] == '{':
 		n.Kind = yaml.MappingNode
-	case json.Delim('['):
+	case p.rest[0] == '[':
 		n.Kind = yaml.SequenceNode
 	default:
-		n.Value = fmt.Sprint(token)
-		return n, nil
+		p.scalar(n)
+		return n
 	}
 	if depth == maxDepth {
-		return nil, fmt.Errorf("line %d is nested beyond a depth of %d", p.line, maxDepth)
+		p.stop(p.line, "it is nested beyond a depth of %d", maxDepth)
 	}
-	for p.More() {
-		child, err := p.value(depth + 1)
-		if err != nil {
-			return nil, err
+	for p.rest = p.rest[1:]; p.more(); {
+		var key *yaml.Node
+		if i := len(n.Content) - 1; depth == 0 && i%2 == 0 && nouns[strings.ToLower(n.Content[i].Value)] != "" {
+			key = n.Content[i]
 		}
-		n.Content = append(n.Content, child)
+		kept := p.used
+		if child := p.value(depth+1, key); section == nil || n.Kind != yaml.SequenceNode {
+			n.Content = append(n.Content, child)
+		} else if !p.stopped {
+			p.visit(p.pair(section, p.node(yaml.SequenceNode, n.Line, child)))
+			p.used = kept
+		}
 	}
-	_, err = p.next()
-	return n, err
+	return n
 }
 
-var stringOrComment = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|//.*|/\*(?s:.*?)\*/`)
+func (p *jsonParser) scalar(n *yaml.Node) {
+	end := stringLength(p.rest)
+	switch {
+	case end == 0:
+		if end = strings.IndexAny(p.rest, ",]} \t\n"); end < 0 {
+			end = len(p.rest)
+		}
+		if n.Value = p.rest[:end]; n.Value == "null" {
+			n.Tag = nullTag
+		}
+	case strings.Contains(p.rest[:end], `\`):
+		_ = json.Unmarshal([]byte(p.rest[:end]), &n.Value) // it is known to be a string
+	default:
+		n.Value = p.rest[1 : end-1]
+	}
+	p.rest = p.rest[end:]
+}
 
-// withoutComments takes out the comments that editors allow in JSON, and keeps the lines where they are.
+// stringLength returns the length of the JSON string at the start of s, quotes included, or zero if none starts there.
+func stringLength[S string | []byte](s S) int {
+	if s[0] != '"' {
+		return 0
+	}
+	for i := 1; i < len(s); i++ {
+		switch s[i] {
+		case '\\':
+			i++
+		case '"':
+			return i + 1
+		}
+	}
+	return len(s)
+}
+
+// withoutComments blanks the comments that editors allow in JSON, and keeps the lines where they are.
 func withoutComments(data []byte) []byte {
 	if count(data, "//", "/*") == 0 {
 		return data
 	}
-	return stringOrComment.ReplaceAllFunc(data, func(match []byte) []byte {
-		if match[0] == '"' {
-			return match
+	data = bytes.Clone(data)
+	for rest := data; len(rest) > 0; {
+		var comment []byte
+		if bytes.HasPrefix(rest, []byte("//")) {
+			comment, _, _ = bytes.Cut(rest, []byte("\n"))
+		} else if inside, opens := bytes.CutPrefix(rest, []byte("/*")); opens {
+			end := bytes.Index(inside, []byte("*/"))
+			if end < 0 {
+				break
+			}
+			comment = rest[:end+len("/**/")]
 		}
-		return append(bytes.Repeat([]byte("\n"), count(match, "\n")), ' ')
-	})
+		for i, c := range comment {
+			if c != '\n' {
+				comment[i] = ' '
+			}
+		}
+		rest = rest[max(1, len(comment), stringLength(rest)):]
+	}
+	return data
 }

@@ -41,23 +41,17 @@ func (d *Document) WriteYAML(w io.Writer) error {
 	if d.Len() == 0 {
 		_, _ = out.WriteString("{}\n") // Flush reports errors
 	}
-	last, written := "", 0
+	last := ""
 	for o := range d.All() {
-		if written > maxYAMLItems/2 { // or ReadFile would refuse the document
-			_, _ = out.WriteString("---\n")
-			last, written = "", 0
-		}
 		if section, _ := o.Key(); section != last {
 			fmt.Fprintf(out, "%s:\n", section)
 			last = section
 		}
 		indent := "  - "
-		written++
 		for _, f := range Fields(o) {
 			if value := f.yaml(); value != "" && f.Key != PasswordKey {
 				fmt.Fprintf(out, "%s%s: %s\n", indent, f.Key, value)
 				indent = "    "
-				written += 1 + count([]byte(value), ",", "[", "{", ":", "-", "?")
 			}
 		}
 	}
