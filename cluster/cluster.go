@@ -114,7 +114,7 @@ func open(cfg Config, t timers) (*Cluster, error) {
 		fsm:      newFSM(),
 		leases:   newLeases(t.election),
 		started:  make(chan struct{}),
-		gossip:   gossip{alive: make(map[peer]struct{})},
+		gossip:   gossip{alive: make(map[peer]struct{}), notes: make(map[raft.ServerID][]byte)},
 		office:   make(chan struct{}, 1),
 		events:   make(chan Event),
 	}

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
+	"github.com/hashicorp/raft"
 )
 
 // gossip is the set of members that memberlist holds to be alive. A node's name
@@ -20,13 +21,16 @@ import (
 type gossip struct {
 	mu    sync.Mutex
 	alive map[peer]struct{}
+	own   []byte                   // this member's note
+	notes map[raft.ServerID][]byte // the last heard from each, which outlasts its life
 }
 
 // NotifyJoin runs under memberlist's lock, as do the next two.
 func (g *gossip) NotifyJoin(n *memberlist.Node) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.alive[parsePeer(n.Name)] = struct{}{}
+	p := parsePeer(n.Name)
+	g.alive[p], g.notes[p.id] = struct{}{}, bytes.Clone(n.Meta)
 }
 
 func (g *gossip) NotifyLeave(n *memberlist.Node) {
@@ -35,7 +39,7 @@ func (g *gossip) NotifyLeave(n *memberlist.Node) {
 	delete(g.alive, parsePeer(n.Name))
 }
 
-func (g *gossip) NotifyUpdate(*memberlist.Node) {}
+func (g *gossip) NotifyUpdate(n *memberlist.Node) { g.NotifyJoin(n) }
 
 func (g *gossip) peers() []peer {
 	g.mu.Lock()
@@ -158,7 +162,7 @@ func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
 	conf.Label = c.network.greeter.own().Cluster
 	conf.SecretKey = key
 	conf.Transport = t
-	conf.Events = &c.gossip
+	conf.Events, conf.Delegate = &c.gossip, &c.gossip
 	conf.Logger = slog.NewLogLogger(c.log.With("library", "memberlist").Handler(), slog.LevelDebug)
 	conf.TCPTimeout = handshakeTimeout
 	conf.ProbeInterval = 500 * time.Millisecond

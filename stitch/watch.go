@@ -52,6 +52,8 @@ type watcher struct {
 
 	mu      sync.Mutex
 	pending events
+	// renewed is the address last announced. A leader renews the router ID's lifetime often, which is no news.
+	renewed string
 }
 
 // watch subscribes. m, if not nil, is the writer whose MPLS routes are no news.
@@ -108,7 +110,7 @@ func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
 			w.note(m, table)
 		}
 		if err != nil || len(w.pending.neighbours)+len(w.pending.filters) > maxEvents {
-			w.pending = events{links: true, routes: true, lost: true}
+			w.pending, w.renewed = events{links: true, routes: true, lost: true}, ""
 			w.audit.raise()
 		}
 		w.mu.Unlock()
@@ -119,8 +121,13 @@ func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
 func (w *watcher) note(m syscall.NetlinkMessage, table []bpfBinding) {
 	e := &w.pending
 	switch m.Header.Type {
-	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_NEWADDR, unix.RTM_DELADDR:
-		e.links, e.routes = true, true // the routes that go with a link or an address are not announced
+	case unix.RTM_NEWADDR:
+		const header = unix.SizeofIfAddrmsg + 2*(unix.SizeofRtAttr+4) // with IFA_ADDRESS and IFA_LOCAL
+		if address := string(m.Data[:min(len(m.Data), header)]); address != w.renewed {
+			w.renewed, e.links, e.routes = address, true, true
+		}
+	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_DELADDR:
+		w.renewed, e.links, e.routes = "", true, true // the routes that go with a link or an address are not announced
 	case unix.RTM_NEWNETCONF:
 		e.links = true
 	case unix.RTM_NEWRULE, unix.RTM_DELRULE, unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:

@@ -11,31 +11,36 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const (
-	// addressLifetime makes the kernel drop the address of a daemon that is killed or frozen.
-	addressLifetime = 2
-	renewInterval   = 500 * time.Millisecond
+	// addressLifetime, in seconds, makes the kernel drop the address of a daemon that is killed or frozen.
+	addressLifetime = 1
+	renewInterval   = 300 * time.Millisecond
 	// announceTime outlasts a predecessor's address, which may answer ARP until it lapses.
 	announceTime     = (addressLifetime + 2) * time.Second
 	announceInterval = 100 * time.Millisecond
+	// remindInterval is for a neighbour that was cut off during announceTime.
+	remindInterval = 5 * time.Second
 )
 
-// floatingAddress is the router ID on the interface that only the leader holds it on. A nil one does nothing.
+// floatingAddress is the router ID on the interface that only the leader holds it on. A nil one is the operator's.
 type floatingAddress struct {
 	link    string
 	address netip.Addr
 	log     *slog.Logger
 
-	taken, renewed, announced time.Time
-	forever                   bool
-	fault                     string
+	index     int // of the link, or zero if it must be looked up
+	permanent bool
+	announced time.Time
+	fault     string
 }
 
 func newFloatingAddress(c Config) (*floatingAddress, error) {
 	if c.FloatingInterface == "" {
-		return nil, nil //nolint:nilnil // the operator keeps the address
+		return nil, nil
 	}
 	if _, err := netlink.LinkByName(c.FloatingInterface); err != nil {
 		return nil, fmt.Errorf("--floating-interface %s: %w", c.FloatingInterface, err)
@@ -43,53 +48,53 @@ func newFloatingAddress(c Config) (*floatingAddress, error) {
 	return &floatingAddress{link: c.FloatingInterface, address: c.RouterID.Addr(), log: c.Log}, nil
 }
 
-func (f *floatingAddress) netlinkAddress() *netlink.Addr {
-	return &netlink.Addr{IPNet: &net.IPNet{IP: f.address.AsSlice(), Mask: net.CIDRMask(32, 32)}}
-}
-
-// hold takes or renews the address, which lapses unless forever is set.
-func (f *floatingAddress) hold(forever bool) {
-	if f == nil {
-		return
-	}
-	now := time.Now()
-	if f.taken.IsZero() {
-		f.taken, f.renewed = now, time.Time{}
-	}
-	renew := f.forever != forever || now.Sub(f.renewed) >= renewInterval && (!forever || f.renewed.IsZero() || f.fault != "")
-	announce := now.Sub(f.taken) < announceTime && now.Sub(f.announced) >= announceInterval || now.Equal(f.taken)
-	if !renew && !announce {
-		return
-	}
-	link, err := netlink.LinkByName(f.link)
-	if renew && err == nil {
-		address := f.netlinkAddress()
-		if !forever {
-			address.ValidLft, address.PreferedLft = addressLifetime, addressLifetime
+// hold takes or renews the address, which lapses unless forever is set. It returns when to do so again.
+func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.RouterID]pw.TunnelState) time.Duration {
+	fresh := time.Since(taken) < announceTime
+	announce := fresh || time.Since(f.announced) >= remindInterval
+	var err error
+	if announce || !forever || !f.permanent {
+		lifetime := addressLifetime
+		if forever {
+			lifetime = 0
 		}
-		err = netlink.AddrReplace(link, address)
-	}
-	if renew {
-		f.renewed, f.forever = now, forever
+		err = f.change(netlink.AddrReplace, lifetime)
+		f.permanent = forever && err == nil
 	}
 	if announce && err == nil {
-		f.announced, err = now, gratuitousARP(link.Attrs(), f.address)
+		f.announced, err = time.Now(), f.announce(tunnels)
 	}
-	f.report(err)
+	if f.report(err); fresh {
+		return announceInterval
+	}
+	return renewInterval
 }
 
 func (f *floatingAddress) drop() {
 	if f == nil {
 		return
 	}
-	f.taken = time.Time{}
-	link, err := netlink.LinkByName(f.link)
-	if err == nil {
-		err = netlink.AddrDel(link, f.netlinkAddress())
-	}
-	if !errors.Is(err, unix.EADDRNOTAVAIL) {
+	f.index, f.permanent = 0, false
+	if err := f.change(netlink.AddrDel, 0); !errors.Is(err, unix.EADDRNOTAVAIL) {
 		f.report(err)
 	}
+}
+
+func (f *floatingAddress) change(do func(netlink.Link, *netlink.Addr) error, lifetime int) error {
+	if f.index == 0 {
+		link, err := netlink.LinkByName(f.link)
+		if err != nil {
+			return err
+		}
+		f.index = link.Attrs().Index
+	}
+	err := do(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: f.index}}, &netlink.Addr{
+		IPNet: &net.IPNet{IP: f.address.AsSlice(), Mask: net.CIDRMask(32, 32)}, ValidLft: lifetime, PreferedLft: lifetime,
+	})
+	if err != nil {
+		f.index = 0 // the interface may have been made again
+	}
+	return err
 }
 
 // report logs a fault once.
@@ -102,19 +107,40 @@ func (f *floatingAddress) report(err error) {
 	}
 }
 
-// gratuitousARP tells a LAN where the address now is (RFC 5227 §2.3).
-func gratuitousARP(link *netlink.LinkAttrs, address netip.Addr) error {
-	if link.Flags&net.FlagBroadcast == 0 || len(link.HardwareAddr) != 6 {
-		return nil
+// announce tells the LANs where the address now is (RFC 5227 §2.3). Linux answers
+// ARP for it on every interface, so each one that leads to a peer is told too.
+func (f *floatingAddress) announce(tunnels map[pw.RouterID]pw.TunnelState) error {
+	names := map[string]bool{f.link: true}
+	for _, t := range tunnels {
+		if t.Interface != "" {
+			names[t.Interface] = true
+		}
 	}
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return fmt.Errorf("open a socket for ARP: %w", err)
 	}
-	// Closing a packet socket waits for an RCU grace period, which the lease cannot spare.
-	defer func() { go unix.Close(fd) }() //nolint:errcheck // nothing is buffered
+	// Closing a packet socket waits for an RCU grace period, which a hand-over cannot spare.
+	defer func() { go unix.Close(fd) }()
+	for name := range names {
+		link, missing := netlink.LinkByName(name)
+		if missing == nil { // else the tunnel reports it
+			err = errors.Join(err, gratuitousARP(fd, link.Attrs(), f.address))
+		}
+	}
+	return err
+}
+
+func gratuitousARP(fd int, link *netlink.LinkAttrs, address netip.Addr) error {
+	const usable = unix.IFF_BROADCAST | unix.IFF_LOWER_UP
+	if link.RawFlags&usable != usable || len(link.HardwareAddr) != 6 {
+		return nil
+	}
 	request := slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, link.HardwareAddr, address.AsSlice(), make([]byte, 6), address.AsSlice())
 	const arp = 0x0608 // ETH_P_ARP in network order
 	to := &unix.SockaddrLinklayer{Protocol: arp, Ifindex: link.Index, Halen: 6, Addr: [8]byte{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}}
-	return unix.Sendto(fd, request, 0, to)
+	if err := unix.Sendto(fd, request, 0, to); err != nil {
+		return fmt.Errorf("send ARP on %s: %w", link.Name, err)
+	}
+	return nil
 }

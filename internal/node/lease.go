@@ -2,13 +2,14 @@ package node
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/mspw/mspw/cluster"
 )
 
 const (
-	leaseInterval = 20 * time.Millisecond
+	leaseInterval = 40 * time.Millisecond
 	// aloneInterval only has to notice a joiner before it has caught up and can vote.
 	aloneInterval = 100 * time.Millisecond
 )
@@ -16,35 +17,56 @@ const (
 // holdLease serves the attachment circuits and holds the router ID for as long
 // as a term lasts. It does not depend on the event loop, however busy that is.
 func (n *node) holdLease(ctx context.Context, term *cluster.Term) {
-	defer term.Release()
-	timer := time.NewTimer(0)
+	var address sync.WaitGroup
+	address.Go(func() { n.holdAddress(ctx, term) })
+	during(ctx, term, func() time.Duration {
+		if n.cluster.Alone() {
+			n.plane.ServeAlways()
+			return aloneInterval
+		}
+		n.plane.Serve(term.Lease())
+		return leaseInterval
+	})
+	address.Wait()
+	if n.cluster.Alone() { // it can have no successor, so it forwards on
+		term.Release()
+		return
+	}
+	// Taking ports down is slow, and the successor need not wait for it.
+	n.floating.drop()
+	n.plane.Serve(time.Time{})
+	term.Release()
+	n.plane.StandBy()
+}
+
+// holdAddress is apart from the circuits' lease because it waits for the kernel's locks.
+func (n *node) holdAddress(ctx context.Context, term *cluster.Term) {
+	if n.floating == nil {
+		return
+	}
+	taken := time.Now()
+	during(ctx, term, func() time.Duration {
+		alone := n.cluster.Alone()
+		if !alone && time.Now().After(term.Lease()) { // after a freeze, the term may not know yet that it is over
+			return leaseInterval / 10
+		}
+		return n.floating.hold(taken, alone, n.plane.State().Tunnels)
+	})
+}
+
+// during calls step, which says when to call it next, until a term or ctx ends.
+func during(ctx context.Context, term *cluster.Term, step func() time.Duration) {
+	timer := time.NewTimer(step())
 	defer timer.Stop()
 	for {
 		select {
 		case <-timer.C:
+			timer.Reset(step())
 		case <-term.Done():
-			n.giveWay()
 			return
 		case <-ctx.Done():
-			n.giveWay()
 			return
 		}
-		if n.cluster.Alone() {
-			n.plane.ServeAlways()
-			n.floating.hold(true)
-			timer.Reset(aloneInterval)
-		} else {
-			n.plane.Serve(term.Lease())
-			n.floating.hold(false)
-			timer.Reset(leaseInterval)
-		}
-	}
-}
-
-// giveWay leaves the way clear for a successor. A member that can have none forwards on.
-func (n *node) giveWay() {
-	if !n.cluster.Alone() {
-		n.standBy()
 	}
 }
 

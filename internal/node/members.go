@@ -1,0 +1,124 @@
+package node
+
+import (
+	"context"
+	"encoding/binary"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/stitch"
+)
+
+const (
+	shareInterval = 250 * time.Millisecond
+	// unpluggedTime lets the other members say that they have lost the same peer.
+	unpluggedTime = time.Second
+)
+
+// machine is what a member tells the others. Its note is `reached:16`, then IPv4 addresses.
+type machine struct {
+	reached   int // the peers that it has a working tunnel to
+	addresses []netip.Addr
+}
+
+func machineOf(kernel stitch.State) machine {
+	m := machine{addresses: kernel.Addresses}
+	for _, t := range kernel.Tunnels {
+		if t.Fault == "" {
+			m.reached++
+		}
+	}
+	return m
+}
+
+func (m machine) note() []byte {
+	note := binary.BigEndian.AppendUint16(nil, uint16(m.reached))
+	for _, a := range m.addresses {
+		if !a.IsLoopback() && len(note)+4 <= cluster.MaxNote {
+			note = append(note, a.AsSlice()...)
+		}
+	}
+	return note
+}
+
+func parseNote(note []byte) (m machine) {
+	if len(note) < 2 {
+		return m
+	}
+	m.reached = int(binary.BigEndian.Uint16(note))
+	for note = note[2:]; len(note) >= 4; note = note[4:] {
+		m.addresses = append(m.addresses, netip.AddrFrom4([4]byte(note)))
+	}
+	return m
+}
+
+// share keeps the other members informed of this machine, and acts on what they say of theirs.
+func (n *node) share(ctx context.Context) {
+	if !n.ClusterAddress.IsValid() {
+		return
+	}
+	ticker := time.NewTicker(shareInterval)
+	defer ticker.Stop()
+	links, fit := map[pw.RouterID]string{}, time.Now()
+	for {
+		kernel := n.plane.State()
+		own := machineOf(kernel)
+		if err := n.cluster.SetNote(own.note()); err != nil {
+			n.Log.Error("cannot inform the other members", "error", err)
+		}
+		l := n.leader.Load()
+		if l != nil {
+			l.announceAddresses()
+		}
+		if fault := unplugged(kernel, links); fault == "" || l == nil || !n.othersReachMore(own.reached) {
+			fit = time.Now()
+		} else if time.Since(fit) >= unpluggedTime {
+			n.Log.Warn("stepping down, as the other members reach more peers", "reason", fault)
+			if err := n.cluster.StepDown(ctx); err != nil {
+				n.Log.Warn("cannot step down", "error", err)
+			}
+			fit = time.Now()
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// unplugged returns the fault of an interface that has taken a tunnel with it. links remembers each tunnel's.
+func unplugged(kernel stitch.State, links map[pw.RouterID]string) (fault string) {
+	for peer, link := range links {
+		if t, wanted := kernel.Tunnels[peer]; !wanted {
+			delete(links, peer)
+		} else if port := kernel.Ports[link]; t.Fault != "" && port.Fault != "" {
+			fault = port.Fault
+		}
+	}
+	for peer, t := range kernel.Tunnels {
+		if t.Interface != "" {
+			links[peer] = t.Interface
+		}
+	}
+	return fault
+}
+
+// othersReachMore asks that of every live member, since any may be the successor.
+func (n *node) othersReachMore(reached int) bool {
+	alive := slices.DeleteFunc(n.cluster.Notes(), func(note cluster.Note) bool { return !note.Alive })
+	return len(alive) > 0 && !slices.ContainsFunc(alive, func(note cluster.Note) bool { return parseNote(note.Text).reached <= reached })
+}
+
+// announceAddresses tells the peers every member's addresses. A peer sends without a tunnel
+// label only to a next hop that it knows to be ours, and its route moves before LDP does.
+func (l *leader) announceAddresses() {
+	addresses := slices.Clone(l.plane.State().Addresses)
+	for _, note := range l.cluster.Notes() {
+		addresses = append(addresses, parseNote(note.Text).addresses...)
+	}
+	l.speaker.SetAddresses(addresses)
+}
