@@ -82,7 +82,8 @@ func (p *SPE) Put(id record.ID, c *config.Switch) {
 		switch s := pair[i]; {
 		case key.Form == pw.Static:
 			fec := pw.FEC{Form: pw.Static, Type: cmp.Or(c.Type, pw.Ethernet), ControlWord: c.ControlWord == config.On, ID: c.Segments[i].ID}
-			params := pw.Params("").WithUint16(pw.ParamMTU, cmp.Or(c.MTU, 1500))
+			params := pw.Params("").WithUint16(pw.ParamMTU, cmp.Or(c.MTU, 1500)).
+				WithUint16(pw.ParamVCCV, pw.CCControlWord|pw.CCTTLExpiry|pw.CVLSPPing)
 			t.SetStatic(s, pw.Mapping{FEC: fec, Label: c.Segments[i].RemoteLabel, Params: params})
 		case key.Form == pw.Generalized && s.Remote.Label == 0:
 			t.Request(s, cmp.Or(c.Type, pw.Ethernet)) // we may have released it as unknown
@@ -110,6 +111,9 @@ func (x *crossConnect) reconcileProvisioned() {
 		for _, s := range x.Segments {
 			t.Withdraw(s, segment.Refusal{})
 			t.Answer(s, false)
+			if s.Form == pw.Static { // it has no label to withdraw
+				t.Signal(s, pw.NotForwarding, 0, t.RouterID)
+			}
 		}
 		return
 	}

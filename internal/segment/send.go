@@ -97,6 +97,7 @@ func (t *Table) sendStatus(s *Segment, at pw.RouterID) {
 	m.Label, m.Code, m.Status, m.HasStatus, m.SwitchPoints = 0, pw.PWStatus, s.Local.Status, true, s.peer.naming(at)
 	if s.Form == pw.Static {
 		m.FEC, m.Label = s.Remote.FEC, s.Remote.Label // it travels in band (RFC 6478)
+		m.FEC.ID = s.ID
 	}
 	t.send(s, m, t.Pending(s))
 }
