@@ -140,7 +140,9 @@ type bpfProbe struct {
 	Time    uint64
 	Entry   uint32
 	Length  uint32
+	Peer    uint32
 	Payload [2000]uint8
+	_       [4]byte
 }
 
 type bpfSettings struct {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -24,7 +25,7 @@ const (
 )
 
 // Probes delivers the VCCV packets that end here: those whose TTL expires, at a swap, at an end
-// or with a label of our range that has no entry, and those in an end's associated channel.
+// or with a label that has no entry, and those in an end's associated channel.
 // What is not read in time is dropped. The channel is closed by Close.
 func (p *Plane) Probes() <-chan Probe { return p.probes }
 
@@ -45,13 +46,29 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 		}
 		select {
 		case p.probes <- Probe{
-			Label: pw.Label(raw.Entry >> labelShift), TTL: uint8(raw.Entry),
+			Label: pw.Label(raw.Entry >> labelShift), From: pw.RouterID(raw.Peer), TTL: uint8(raw.Entry),
 			Payload: bytes.Clone(raw.Payload[:raw.Length]), Time: time.Now().Add(arrival - sinceBoot()),
 		}:
 		default:
 			p.probesLost.Add(1)
 		}
 	}
+}
+
+// Entry reads back what the kernel's table holds for an incoming label. Of an End it gives only In and From.
+func (p *Plane) Entry(in pw.Label) (entry pw.Swap, found bool) {
+	if checkLabel(in) != nil || !p.enter() {
+		return entry, false
+	}
+	defer p.leave()
+	peer := func(slot uint16) pw.RouterID {
+		return pw.RouterID(atomic.LoadUint32(&p.peers.table[int(slot)%len(p.peers.table)].Peer))
+	}
+	b := load(&p.labels.table[in])
+	if entry = (pw.Swap{In: in, From: peer(b.From)}); b.is(bpfFlagSWAP) {
+		entry.Out, entry.To = b.out(), peer(b.To)
+	}
+	return entry, b.is(bpfFlagSWAP | bpfFlagEND)
 }
 
 // Inject sends a payload under a pseudowire's label, through the tunnel to a peer.

@@ -70,7 +70,8 @@ type State struct {
 
 // Probe is a VCCV packet that ended here (RFC 5085, RFC 6073 §9).
 type Probe struct {
-	Label   pw.Label // the pseudowire label that it arrived with
+	Label   pw.Label    // the pseudowire label that it arrived with
+	From    pw.RouterID // the peer that the entry or the border link belongs to; zero with neither
 	TTL     uint8
 	Payload []byte // what follows the label stack, the ACH included
 	Time    time.Time

@@ -9,11 +9,8 @@
 #define PROBE_BURST 256
 #define LSP_PING_PORT 3503
 
-INLINE bool within_probe_rate(__u32 from, __u64 now)
+INLINE bool within_probe_rate(struct tunnel *tunnel, __u64 now)
 {
-	struct tunnel *tunnel = lookup(&mspw_tunnels, from);
-	if (!tunnel)
-		return false;
 	__u64 due = tunnel->probe_time > now ? tunnel->probe_time : now;
 	if (due - now >= PROBE_BURST * PROBE_INTERVAL_NS)
 		return false;
@@ -34,7 +31,8 @@ static __noinline int punt(struct __sk_buff *skb, __u32 entry, __u32 from)
 		return drop(DROP_MALFORMED);
 
 	__u64 now = bpf_ktime_get_boot_ns();
-	if (!within_probe_rate(from, now))
+	struct tunnel *tunnel = lookup(&mspw_tunnels, from);
+	if (!tunnel || !within_probe_rate(tunnel, now))
 		return drop(DROP_PROBE_LIMIT);
 	__u64 last_byte = skb->len - offset - 1;
 	barrier_var(last_byte);
@@ -45,6 +43,7 @@ static __noinline int punt(struct __sk_buff *skb, __u32 entry, __u32 from)
 		return drop(DROP_PROBE_LIMIT);
 	probe->time = now;
 	probe->entry = entry;
+	probe->peer = tunnel->peer;
 	probe->length = last_byte + 1;
 	if (bpf_skb_load_bytes(skb, offset, probe->payload, last_byte + 1)) {
 		bpf_ringbuf_discard(probe, 0);

@@ -62,6 +62,9 @@ INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding)
 // A label that means nothing to us may be another daemon's, so it is left to the kernel.
 INLINE int unbound(struct __sk_buff *skb, __u32 entry, const struct port *border)
 {
+	// Nobody would forward it. A trace learns that the entry is missing, and a static segment's status gets through.
+	if ((entry & TTL_MASK) <= 1 && entry >> LABEL_SHIFT >= FIRST_LABEL && (!border || border->owner))
+		return punt(skb, entry, border ? border->owner : 0);
 	if (border && !(border->flags & PASS_LABELS))
 		return drop(DROP_SPOOFED_LABEL);
 	if (border)
@@ -70,8 +73,6 @@ INLINE int unbound(struct __sk_buff *skb, __u32 entry, const struct port *border
 	__u32 label = entry >> LABEL_SHIFT;
 	if (!settings || label < settings->label_lo || label > settings->label_hi)
 		return NOT_OURS;
-	if (!border && (entry & TTL_MASK) <= 1)
-		return punt(skb, entry, 0); // so that a trace learns that the entry is missing
 	count(DROP_UNKNOWN_LABEL);
 	return NOT_OURS;
 }

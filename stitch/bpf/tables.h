@@ -131,6 +131,7 @@ struct probe {
 	__u64 time;
 	__u32 entry; // the label stack entry
 	__u32 length;
+	__u32 peer; // the sender, if it is known
 	__u8 payload[PROBE_BYTES];
 };
 
