@@ -37,6 +37,9 @@ type Backend interface {
 	Update(ctx context.Context, names config.Names, change func(*config.Document) error) (config.Diff, error)
 
 	Switchover(ctx context.Context, name string) error
+	// Ping and Trace are given only probes that pass Validate. A fault on the path is no error.
+	Ping(context.Context, report.Probe) (report.Hop, error)
+	Trace(context.Context, report.Probe) (report.Trace, error)
 	Lookup(ctx context.Context, target pw.Prefix) (report.Lookup, error)
 	// Events yields changes from now until the context ends.
 	Events(context.Context) iter.Seq[report.Event]

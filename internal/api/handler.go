@@ -36,6 +36,8 @@ var routes = []route{
 	{http.MethodGet, "/v1/routes/lookup", serveLookup},
 	{http.MethodGet, "/v1/pseudowires", list(Backend.Pseudowires)},
 	{http.MethodPost, "/v1/pseudowires/switchover", named(Backend.Switchover)},
+	{http.MethodPost, pingPath, probing(Backend.Ping)},
+	{http.MethodPost, tracePath, probing(Backend.Trace)},
 	{http.MethodGet, "/v1/switches", list(Backend.Switches)},
 	{http.MethodGet, "/v1/config", serveExport},
 	{http.MethodPost, "/v1/config", serveEdit},

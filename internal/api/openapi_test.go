@@ -40,6 +40,8 @@ var operations = map[string]struct {
 	"GET /v1/routes/lookup":           {"lookUpTarget", "Explain the choice of next hops", []string{"target"}, nil, report.Lookup{}},
 	"GET /v1/pseudowires":             {"listPseudowires", "List the pseudowires; with a name, also its counters and events", filters, nil, []report.Pseudowire{}},
 	"POST /v1/pseudowires/switchover": {"switchOver", "Move a pseudowire to its standby path", []string{"name"}, nil, nil},
+	"POST /v1/pseudowires/ping":       {"ping", "Probe a pseudowire's far end once", nil, report.Probe{}, report.Hop{}},
+	"POST /v1/pseudowires/trace":      {"trace", "Probe each PE on a pseudowire's path", nil, report.Probe{}, report.Trace{}},
 	"GET /v1/switches":                {"listSwitches", "List the cross-connects", filters, nil, []report.Switch{}},
 	"GET /v1/config":                  {"exportConfig", "Get the provisioning, without passwords", nil, nil, config.Document{}},
 	"POST /v1/config":                 {"editConfig", "Put and delete objects, all or none", nil, config.Edit{}, config.Diff{}},

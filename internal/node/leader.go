@@ -11,6 +11,7 @@ import (
 	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/bfd"
 	"github.com/mspw/mspw/internal/ldp/speaker"
+	"github.com/mspw/mspw/internal/oam"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -35,6 +36,7 @@ type leader struct {
 	peerStates map[pw.RouterID]report.Condition
 	kernel     stitch.State
 	pipeline
+	inBand
 }
 
 // lead runs the PE until the term or ctx ends.
@@ -61,6 +63,9 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	}
 	defer l.speaker.Close()
 	if err := l.restore(event); err != nil {
+		return err
+	}
+	if err := l.startOAM(ctx, &wg); err != nil {
 		return err
 	}
 	wg.Go(func() { l.install(ctx) })
@@ -103,6 +108,7 @@ func (l *leader) restore(event cluster.Event) (err error) {
 		adopted = l.plane.Adopted()
 	}
 	l.pe.Start(adopted)
+	l.statics = oam.NewStatics(l.pe.Table, func(p oam.Packet) { _ = l.inject(p) }) // what is lost is repeated
 	f.Circuits = l.pe.TakeUrgent().Circuits.Circuits
 	l.plane.SetTunnels(l.pe.Tunnels())
 	l.installed(l.plane.Replace(f))
@@ -143,10 +149,11 @@ func (l *leader) loop(ctx context.Context) {
 		case <-timer.C:
 			l.setClock()
 			l.pe.Tick()
+			l.statics.Tick()
 		}
 		l.flush()
 		l.advance()
-		timer.Reset(min(l.pe.Deadline()-time.Since(l.epoch), time.Hour))
+		timer.Reset(min(min(l.pe.Deadline(), l.statics.Deadline())-time.Since(l.epoch), time.Hour))
 	}
 }
 
@@ -160,7 +167,9 @@ func (l *leader) flush() {
 		if m.Peer != peer {
 			peer, session = m.Peer, l.sessions[m.Peer]
 		}
-		if session != nil && m.FEC.Form != pw.Static {
+		if m.FEC.Form == pw.Static {
+			l.statics.Tell(m)
+		} else if session != nil {
 			session.Send(m)
 		}
 	}

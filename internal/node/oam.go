@@ -1,0 +1,143 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/oam"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/sockopt"
+	"github.com/mspw/mspw/stitch"
+)
+
+// inBand is a leader's share in ping, trace and the status of static segments.
+type inBand struct {
+	prober    *oam.Prober
+	responder *oam.Responder // the loop's
+	statics   *oam.Statics   // likewise
+}
+
+// startOAM serves probes until ctx ends.
+func (l *leader) startOAM(ctx context.Context, wg *sync.WaitGroup) error {
+	socket, err := sockopt.Listener().ListenPacket(ctx, "udp4", netip.AddrPortFrom(l.RouterID.Addr(), oam.Port).String())
+	if err != nil {
+		return fmt.Errorf("open the port of LSP ping: %w", err)
+	}
+	l.prober = oam.NewProber(l.RouterID, l.inject)
+	l.responder = oam.NewResponder(l.pe.Table, l.plane.Entry)
+	wg.Go(func() { l.readReplies(socket) })
+	wg.Go(func() {
+		defer socket.Close()
+		limiter := oam.Limiter{}
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case probe := <-l.plane.Probes():
+				if probe.Time.After(l.epoch) { // else it has waited since we were a follower
+					l.takeProbe(ctx, probe, limiter, socket)
+				}
+			}
+		}
+	})
+	return nil
+}
+
+func (l *leader) inject(p oam.Packet) error {
+	if p.GAL {
+		return l.plane.InjectGAL(p.To, p.Label, p.TTL, p.Payload)
+	}
+	return l.plane.Inject(p.To, p.Label, p.TTL, p.Payload)
+}
+
+// takeProbe troubles the loop only with what is well formed and within the limit.
+func (l *leader) takeProbe(ctx context.Context, probe stitch.Probe, limiter oam.Limiter, socket net.PacketConn) {
+	at := oam.Arrival{Label: probe.Label, TTL: probe.TTL, From: probe.From, Time: probe.Time}
+	message, err := oam.Parse(probe.Payload)
+	switch m := message.(type) {
+	case *oam.Status:
+		err = l.call(ctx, func() { l.statics.Hear(m, at) })
+	case *oam.Echo:
+		if !m.IsRequest() {
+			l.prober.Hear(m, report.InPseudowire, probe.Time)
+		} else if limiter.Allow(at) {
+			err = l.answer(ctx, m, at, socket)
+		}
+	}
+	if err != nil {
+		l.Log.Debug("a probe got no answer", "label", probe.Label, "error", err)
+	}
+}
+
+func (l *leader) answer(ctx context.Context, request *oam.Echo, at oam.Arrival, socket net.PacketConn) error {
+	var answer oam.Answer
+	err := l.call(ctx, func() { answer = l.responder.Answer(request, at) })
+	if answer.Packet != nil {
+		err = l.inject(*answer.Packet)
+	}
+	if answer.Datagram != nil {
+		// Packets that wait for a dead neighbour fill the socket's buffer, and must not hold up the rest.
+		_ = socket.SetWriteDeadline(time.Now().Add(10 * time.Millisecond))
+		_, err = socket.WriteTo(answer.Datagram, net.UDPAddrFromAddrPort(answer.To))
+	}
+	return err
+}
+
+// readReplies takes the replies that come by IP, until the socket is closed. A request is never taken from there.
+func (l *leader) readReplies(socket net.PacketConn) {
+	for buffer := make([]byte, 4096); ; {
+		n, sender, err := socket.ReadFrom(buffer)
+		from, ok := sender.(*net.UDPAddr)
+		if err != nil || !ok {
+			return
+		}
+		if echo, err := oam.ParseEcho(from.AddrPort(), buffer[:n]); err == nil && !echo.IsRequest() {
+			l.prober.Hear(echo, report.ByIP, time.Now())
+		}
+	}
+}
+
+// Ping implements api.Backend.
+func (n *node) Ping(ctx context.Context, probe report.Probe) (report.Hop, error) {
+	return withRoute(ctx, n, probe, (*oam.Prober).Ping)
+}
+
+// Trace implements api.Backend.
+func (n *node) Trace(ctx context.Context, probe report.Probe) (report.Trace, error) {
+	return withRoute(ctx, n, probe, (*oam.Prober).Trace)
+}
+
+// withRoute finds the path that a probe asks for, and then probes it away from the loop.
+func withRoute[T any](ctx context.Context, n *node, probe report.Probe, run func(*oam.Prober, context.Context, oam.Route) (T, error)) (result T, err error) {
+	l, err := n.leading(ctx)
+	if err != nil {
+		return result, err
+	}
+	var route oam.Route
+	var refusal error
+	found := false
+	err = l.call(ctx, func() {
+		for _, describe := range l.pe.UPE.Reports(report.Filter{Name: probe.Name}) {
+			var w report.Pseudowire
+			w, found = describe()
+			route, refusal = oam.NewRoute(l.pe.Table, &w, probe)
+		}
+	})
+	switch {
+	case err != nil:
+		return result, err
+	case !found:
+		return result, config.Faults{{Section: config.PseudowiresSection, Name: probe.Name, Kind: config.NotFound, Message: "does not exist"}}
+	case refusal == nil:
+		result, refusal = run(l.prober, ctx, route)
+	}
+	if refusal != nil {
+		return result, config.Faults{{Section: config.PseudowiresSection, Name: probe.Name, Kind: config.Conflict, Message: refusal.Error()}}
+	}
+	return result, nil
+}

@@ -1,0 +1,223 @@
+package oam
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/segment"
+)
+
+// maxWaiting bounds the requests that wait for an answer.
+const maxWaiting = 1024
+
+// Route is what it takes to probe one path of a pseudowire.
+type Route struct {
+	report.Probe
+	label       pw.Label
+	path        pw.PathID
+	controlWord bool
+	fecs        []fec // as signalled; there may be more segments
+}
+
+// NewRoute returns the path of w that a probe asks for, or why it cannot be probed.
+func NewRoute(t *segment.Table, w *report.Pseudowire, probe report.Probe) (Route, error) {
+	i := int(probe.Path) - 1
+	if probe.Path == 0 {
+		i = slices.IndexFunc(w.Paths, func(p report.Path) bool { return p.Active != probe.Backup && p.State != report.Down })
+	}
+	if i < 0 {
+		i = slices.IndexFunc(w.Paths, func(p report.Path) bool { return p.Active != probe.Backup })
+	}
+	switch {
+	case len(w.Paths) == 0 || w.State == report.Disabled || i < 0 && !probe.Backup:
+		return Route{}, fmt.Errorf("it has no path to probe: %s", w.Reason)
+	case i < 0:
+		return Route{}, errors.New("it has no backup path")
+	case i >= len(w.Paths):
+		return Route{}, fmt.Errorf("it has no path %d, only %d", probe.Path, len(w.Paths))
+	}
+	path := w.Paths[i]
+	s := t.ByLabel(path.LocalLabel)
+	if s == nil || path.RemoteLabel == 0 {
+		return Route{}, fmt.Errorf("the path lacks a label: %s", path.Reason)
+	}
+	for _, child := range s.Owner.Base().Segments {
+		if child.Parent == s && child.Remote.Label == path.RemoteLabel {
+			return newRoute(t, child, probe)
+		}
+	}
+	return newRoute(t, s, probe)
+}
+
+func newRoute(t *segment.Table, s *segment.Segment, probe report.Probe) (Route, error) {
+	r := Route{Probe: probe, label: s.Tx().Label, path: s.Path, controlWord: hasControlWord(s), fecs: signalled(t.RouterID, s)}
+	channel, name := pw.CCTTLExpiry, "TTL expiry"
+	if r.controlWord {
+		channel, name = pw.CCControlWord, "the control word"
+	}
+	// A PE that has not agreed to probes might pass them to its customer (RFC 5085 §5.3).
+	if vccv := s.Tx().Params.Uint16(pw.ParamVCCV); s.Form != pw.Static && (vccv&channel == 0 || vccv&pw.CVLSPPing == 0) {
+		return Route{}, fmt.Errorf("the far end has not offered VCCV with LSP ping by %s", name)
+	}
+	return r, nil
+}
+
+// Prober sends echo requests and waits for their replies. It is safe for concurrent use.
+type Prober struct {
+	self pw.RouterID
+	send func(Packet) error
+
+	mu       sync.Mutex
+	sequence uint32
+	waiting  map[exchange]chan<- heard
+}
+
+// exchange pairs a reply with its request. The handle is random, so that a reply by IP is hard to forge.
+type exchange struct{ handle, sequence uint32 }
+
+type heard struct {
+	*Echo
+	mode report.ReplyMode
+	time time.Time
+}
+
+// NewProber returns the prober of the PE with the given router ID.
+func NewProber(self pw.RouterID, send func(Packet) error) *Prober {
+	return &Prober{self: self, send: send, waiting: map[exchange]chan<- heard{}}
+}
+
+// Hear takes a reply. One that nobody waits for is dropped.
+func (p *Prober) Hear(reply *Echo, mode report.ReplyMode, at time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	select {
+	case p.waiting[exchange{reply.handle, reply.sequence}] <- heard{reply, mode, at}:
+	default:
+	}
+}
+
+// Ping probes the far end. It starts at the furthest PE that signalling has told of, and goes
+// on while that turns out to be an S-PE. So no request's TTL is ever more than the path's length.
+func (p *Prober) Ping(ctx context.Context, r Route) (report.Hop, error) {
+	ttl := min(len(r.fecs), r.lastHop())
+	for target := r.fecs[ttl-1]; ; ttl++ {
+		hop, next, err := p.ask(ctx, &r, ttl, target, r.ReplyMode)
+		if target = next; err != nil || !next.known() {
+			return hop, err
+		}
+	}
+}
+
+// Trace probes each PE in turn, and stops at the first that fails (RFC 6073 §9.6.2.5).
+func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
+	trace := report.Trace{Name: r.Name, Condition: report.Condition{State: report.Up}}
+	for ttl, target := 1, r.fecs[0]; target.known() && trace.State == report.Up; ttl++ {
+		hop, next, err := p.ask(ctx, &r, ttl, target, r.ReplyMode)
+		retry := err == nil && hop.ReplyMode == "" && r.ReplyMode != report.ByIP
+		if retry { // to tell a broken way there from a broken way back
+			hop, next, err = p.ask(ctx, &r, ttl, target, report.ByIP)
+		}
+		if err != nil {
+			return report.Trace{}, err
+		}
+		down := func(format string, args ...any) {
+			trace.Condition = report.Condition{State: report.Down, At: hop.Address, Reason: fmt.Sprintf(format, args...)}
+		}
+		switch {
+		case hop.ReplyMode == "":
+			down("%v does not answer: the segment from %v is broken, or its daemon is not running", hop.Address, target.sender)
+		case !hop.OK:
+			down("%v answers: %s", hop.Address, strings.TrimSuffix(hop.Result+": "+hop.Detail, ": "))
+		case retry:
+			down("%v answers only by IP: the way back to %v is broken, or it needs --reply-mode ip", hop.Address, target.sender)
+		}
+		trace.Hops, target = append(trace.Hops, hop), next
+	}
+	return trace, nil
+}
+
+func (r *Route) lastHop() int { return int(cmp.Or(r.Hop, maxTTL)) }
+
+// ask sends one request. It also returns the FEC of the next hop, if that should be asked.
+func (p *Prober) ask(ctx context.Context, r *Route, ttl int, target fec, mode report.ReplyMode) (hop report.Hop, next fec, err error) {
+	hop = report.Hop{TTL: ttl, Address: target.remote, FEC: target.String(), Result: "no answer"}
+	request := p.request(r, uint8(ttl), target, mode)
+	reply, took, err := p.exchange(ctx, r, request)
+	if reply.Echo == nil {
+		return hop, fec{}, err
+	}
+	hop.Address, hop.ReplyMode, hop.Milliseconds = pw.RouterIDFrom(reply.from.Addr()), reply.mode, float64(max(took.Microseconds(), 1))/1000
+	hop.Code, hop.Result, hop.Detail = int(reply.code), reply.code.String(), reply.hint.detail
+	hop.OK = reply.code == egress || reply.code.switches()
+	switch {
+	case !reply.code.switches() || ttl == int(r.Hop):
+	case ttl == maxTTL:
+		hop.OK, hop.Detail = false, "the path has a loop"
+	case reply.target.known() && reply.target.remote != target.remote:
+		next = reply.target
+	case ttl < len(r.fecs):
+		next = r.fecs[ttl]
+	default:
+		hop.OK, hop.Detail = false, "it does not tell the next segment's FEC, and neither did signalling"
+	}
+	return hop, next, nil
+}
+
+func (p *Prober) request(r *Route, ttl uint8, target fec, mode report.ReplyMode) *Echo {
+	e := &Echo{
+		from: netip.AddrPortFrom(p.self.Addr(), Port), to: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), Port),
+		inChannel: r.controlWord, flags: validateFEC, typ: echoRequest, mode: replyInChannel,
+		handle: rand.Uint32(), target: target, hint: hint{ttl: ttl, path: r.path},
+	}
+	if mode == report.ByIP {
+		e.mode = replyByUDP
+	}
+	if short := int(r.Size) - ipSize - len(routerAlert) - udpSize - len(e.body()); short > 0 {
+		e.pad = string(append([]byte{copyPad}, make([]byte, max(short-tlvHeaderSize-1, 0))...))
+	}
+	return e
+}
+
+// exchange sends a request and returns its reply, or none after the timeout.
+func (p *Prober) exchange(ctx context.Context, r *Route, request *Echo) (reply heard, took time.Duration, err error) {
+	replies := make(chan heard, 1)
+	p.mu.Lock()
+	p.sequence++
+	request.sequence = p.sequence
+	key := exchange{request.handle, request.sequence}
+	p.waiting[key] = replies
+	crowded := len(p.waiting) > maxWaiting
+	p.mu.Unlock()
+	defer func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.waiting, key)
+	}()
+	if crowded {
+		return heard{}, 0, fmt.Errorf("%d probes wait for an answer already", maxWaiting)
+	}
+
+	start := time.Now()
+	request.sent = stamp(start)
+	if err := p.send(Packet{To: r.fecs[0].remote, Label: r.label, TTL: request.hint.ttl, Payload: request.payload()}); err != nil {
+		return heard{}, 0, err
+	}
+	select {
+	case reply = <-replies:
+		return reply, reply.time.Sub(start), nil
+	case <-time.After(r.Wait()):
+		return heard{}, 0, nil
+	case <-ctx.Done():
+		return heard{}, 0, context.Cause(ctx)
+	}
+}

@@ -1,0 +1,72 @@
+package oam
+
+import (
+	"errors"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+const (
+	tlvStatus      tlvType = 0x096A
+	tlvSwitchPoint tlvType = 0x096D
+	reservedBits   tlvType = 0xC000
+
+	statusHeaderSize = 4
+	acknowledges     = 0x80
+)
+
+// Status is a PW OAM message (RFC 6478 §5.1).
+type Status struct {
+	status  pw.Status
+	at      pw.RouterID   // the S-PE that set it, if any
+	refresh time.Duration // whole seconds; zero is "never"
+	ack     bool
+}
+
+func (*Status) message() {}
+
+func parseStatus(b []byte) (Message, error) {
+	if len(b) < statusHeaderSize || len(b) < statusHeaderSize+int(b[2]) {
+		return nil, errShort
+	}
+	m := &Status{refresh: time.Duration(be.Uint16(b)) * time.Second, ack: b[3]&acknowledges != 0}
+	found := false
+	// These are LDP's TLVs, which have no padding. One that is unknown or malformed is ignored (§5.3).
+	for b = b[statusHeaderSize:][:b[2]]; len(b) >= tlvHeaderSize; {
+		typ, end := tlvType(be.Uint16(b))&^reservedBits, tlvHeaderSize+int(be.Uint16(b[2:]))
+		if end > len(b) {
+			break
+		}
+		if typ == tlvStatus && end == tlvHeaderSize+4 {
+			m.status, found = pw.Status(be.Uint32(b[tlvHeaderSize:])), true
+		} else if typ == tlvSwitchPoint {
+			m.at = pw.SwitchPoints(b[2:end]).Last().Name()
+		}
+		b = b[end:]
+	}
+	if !found {
+		return nil, errors.New("it has no PW Status TLV")
+	}
+	return m, nil
+}
+
+func (m *Status) points() pw.SwitchPoints {
+	if m.at == 0 {
+		return ""
+	}
+	return pw.SwitchPoints("").With(pw.SwitchPoint{Address: m.at})
+}
+
+func (m *Status) payload() []byte {
+	tlvs := appendTLV(nil, tlvStatus, be.AppendUint32(nil, uint32(m.status)))
+	if m.at != 0 {
+		tlvs = append(be.AppendUint16(tlvs, uint16(tlvSwitchPoint)), m.points()...)
+	}
+	var flags byte
+	if m.ack {
+		flags = acknowledges
+	}
+	b := be.AppendUint16(appendACH(nil, statusChannel), uint16(m.refresh/time.Second))
+	return append(append(b, byte(len(tlvs)), flags), tlvs...)
+}

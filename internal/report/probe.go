@@ -1,0 +1,78 @@
+package report
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// ReplyMode is the way that an answer to a probe comes back.
+type ReplyMode string
+
+// The ways back: reply modes 4 and 2 (RFC 8029 §3).
+const (
+	InPseudowire ReplyMode = "pseudowire"
+	ByIP         ReplyMode = "ip"
+)
+
+// The default and the limits of a Probe.
+const (
+	DefaultProbeTimeout = 2 * time.Second
+	MaxProbeTimeout     = time.Minute
+	MaxProbeSize        = 1996 // with its ACH, the most that the data plane hands over
+)
+
+// Probe asks for a ping or a trace.
+type Probe struct {
+	Name      string          `json:"name"`
+	Backup    bool            `json:"backup,omitzero"`     // use the best path that is not active
+	Path      uint8           `json:"path,omitzero"`       // use this one of Pseudowire.Paths, counting from 1
+	Hop       uint8           `json:"hop,omitzero"`        // go no further than this PE, counting from 1
+	Size      uint16          `json:"size,omitzero"`       // pad each request's IP packet to this
+	Timeout   config.Duration `json:"timeout,omitzero"`    // for each answer
+	ReplyMode ReplyMode       `json:"reply-mode,omitzero"` // default: InPseudowire
+}
+
+// Wait returns how long to wait for each answer.
+func (p Probe) Wait() time.Duration { return cmp.Or(time.Duration(p.Timeout), DefaultProbeTimeout) }
+
+// Validate returns what is wrong with the request. The error starts with a key.
+func (p Probe) Validate() error {
+	switch {
+	case p.Name == "":
+		return errors.New("name is required")
+	case p.Backup && p.Path != 0:
+		return errors.New("backup and path both choose the path: give one of them")
+	case p.Size > MaxProbeSize:
+		return fmt.Errorf("size is %d, and the limit is %d", p.Size, MaxProbeSize)
+	case p.Wait() > MaxProbeTimeout:
+		return fmt.Errorf("timeout is %v, and the limit is %v", p.Timeout, MaxProbeTimeout)
+	case p.ReplyMode != "" && p.ReplyMode != InPseudowire && p.ReplyMode != ByIP:
+		return fmt.Errorf("reply-mode is %q: use %s or %s", p.ReplyMode, InPseudowire, ByIP)
+	}
+	return nil
+}
+
+// Hop is what became of one echo request.
+type Hop struct {
+	TTL          int         `json:"ttl"`
+	Address      pw.RouterID `json:"address"` // the PE that answered, or that should have
+	FEC          string      `json:"fec"`     // of the segment that leads to it
+	Code         int         `json:"code"`    // the return code (RFC 8029 §3.1); zero with no answer
+	Result       string      `json:"result"`  // the code in words
+	OK           bool        `json:"ok"`      // it switches or ends the pseudowire
+	Detail       string      `json:"detail,omitzero"`
+	ReplyMode    ReplyMode   `json:"reply_mode,omitzero"` // how the answer came; empty with none
+	Milliseconds float64     `json:"time_ms,omitzero"`    // there and back
+}
+
+// Trace is the PEs of a path, up to the first that fails. It is up if none does.
+type Trace struct {
+	Name string `json:"name"`
+	Condition
+	Hops []Hop `json:"hops"`
+}
