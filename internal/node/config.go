@@ -3,8 +3,15 @@
 package node
 
 import (
+	"errors"
+	"fmt"
+	"io/fs"
 	"log/slog"
+	"net"
 	"net/netip"
+	"os"
+	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
@@ -40,4 +47,24 @@ type Config struct {
 
 	Log   *slog.Logger
 	Ready func() // if not nil, called once, when the member is ready
+}
+
+// checkRouterID keeps a mistyped router ID from being bound into a new data directory.
+func (c *Config) checkRouterID() error {
+	if c.FloatingInterface != "" || c.ClusterAddress.IsValid() {
+		return nil
+	}
+	conn, err := net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(c.RouterID.Addr(), 0)))
+	if err == nil {
+		return conn.Close()
+	}
+	if !errors.Is(err, syscall.EADDRNOTAVAIL) {
+		return fmt.Errorf("bind the router ID: %w", err)
+	}
+	err = fmt.Errorf("no interface has the router ID %v: add it with 'ip address add %[1]v/32 dev lo', or give --floating-interface", c.RouterID)
+	if _, missing := os.Stat(filepath.Join(c.DataDir, "member.json")); errors.Is(missing, fs.ErrNotExist) {
+		return err
+	}
+	c.Log.Warn("no session can come up yet", "error", err)
+	return nil
 }

@@ -4,8 +4,11 @@ import (
 	"context"
 	"iter"
 	"log/slog"
+	"maps"
+	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mspw/mspw/internal/report"
@@ -13,7 +16,7 @@ import (
 
 const (
 	subscriberQueue = 4096
-	// logBurst is how many changes of pseudowires and switches are logged in a second; the rest are counted.
+	// logBurst is how many changes of one kind are logged in a second; the rest are counted.
 	logBurst = 20
 )
 
@@ -23,14 +26,23 @@ type events struct {
 
 	mu          sync.Mutex
 	subscribers map[*subscriber]struct{}
-	window      time.Time
-	logged      int
-	unlogged    map[report.State]int
+	// bursts is by kind, so that a peer's fall is not lost among its pseudowires'.
+	bursts map[string]*burst
+}
+
+func newEvents(log *slog.Logger) *events {
+	return &events{log: log, subscribers: map[*subscriber]struct{}{}, bursts: map[string]*burst{}}
+}
+
+// burst is one second's changes.
+type burst struct {
+	logged   int
+	unlogged map[report.State]int
 }
 
 type subscriber struct {
 	queue  chan report.Event
-	missed int
+	missed atomic.Int64
 }
 
 func (e *events) publish(list ...report.Event) {
@@ -42,65 +54,73 @@ func (e *events) publish(list ...report.Event) {
 	for _, event := range list {
 		e.write(event)
 		for s := range e.subscribers {
-			s.send(event)
+			select {
+			case s.queue <- event:
+			default:
+				s.missed.Add(1)
+			}
 		}
 	}
-}
-
-func (s *subscriber) send(event report.Event) {
-	if len(s.queue) > subscriberQueue-2 {
-		s.missed++
-		return
-	}
-	if s.missed > 0 {
-		s.queue <- report.Event{Time: event.Time, Kind: "summary", Condition: report.Condition{
-			Reason: strconv.Itoa(s.missed) + " events were left out, because they were not read in time",
-		}}
-		s.missed = 0
-	}
-	s.queue <- event
 }
 
 func (e *events) write(event report.Event) {
-	if time.Since(e.window) >= time.Second {
-		e.window, e.logged = time.Now(), 0
-	}
-	if event.Kind == "pseudowire" || event.Kind == "switch" {
-		if e.logged++; e.logged > logBurst {
-			if e.unlogged == nil {
-				e.unlogged = map[report.State]int{}
-				time.AfterFunc(time.Second, e.summarise)
-			}
-			e.unlogged[event.State]++
-			return
-		}
-	}
 	if event.Kind == "summary" {
 		e.log.Info(event.Reason)
 		return
 	}
+	b := e.bursts[event.Kind]
+	if b == nil {
+		b = &burst{unlogged: map[report.State]int{}}
+		e.bursts[event.Kind] = b
+		time.AfterFunc(time.Second, func() { e.summarise(event.Kind) })
+	}
+	if b.logged == logBurst {
+		b.unlogged[event.State]++
+		return
+	}
+	b.logged++
 	attrs := []any{"name", event.Name}
+	if event.Cause != "" {
+		attrs = append(attrs, "cause", event.Cause)
+	}
+	if event.At != 0 {
+		attrs = append(attrs, "at", event.At)
+	}
 	if event.Reason != "" {
 		attrs = append(attrs, "reason", event.Reason)
 	}
-	e.log.Info(event.Kind+" is "+string(event.State), attrs...)
+	e.log.Log(context.Background(), level(event.State == report.Down), event.Kind+" is "+string(event.State), attrs...)
 }
 
-func (e *events) summarise() {
+func (e *events) summarise(kind string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.log.Info("more pseudowires and switches changed", "up", e.unlogged[report.Up], "down", e.unlogged[report.Down])
-	e.unlogged = nil
+	unlogged := e.bursts[kind].unlogged
+	delete(e.bursts, kind)
+	if len(unlogged) == 0 {
+		return
+	}
+	attrs := []any{"kind", kind}
+	for _, state := range slices.Sorted(maps.Keys(unlogged)) {
+		attrs = append(attrs, string(state), unlogged[state])
+	}
+	e.log.Log(context.Background(), level(unlogged[report.Down] > 0), "more changes of state in the last second", attrs...)
+}
+
+func level(fault bool) slog.Level {
+	if fault {
+		return slog.LevelWarn
+	}
+	return slog.LevelInfo
 }
 
 // Events implements api.Backend.
-func (n *node) Events(ctx context.Context) iter.Seq[report.Event] {
-	e, s := &n.events, &subscriber{queue: make(chan report.Event, subscriberQueue)}
+func (n *node) Events(ctx context.Context) iter.Seq[report.Event] { return n.events.follow(ctx) }
+
+func (e *events) follow(ctx context.Context) iter.Seq[report.Event] {
+	s := &subscriber{queue: make(chan report.Event, subscriberQueue)}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.subscribers == nil {
-		e.subscribers = map[*subscriber]struct{}{}
-	}
 	e.subscribers[s] = struct{}{}
 	context.AfterFunc(ctx, func() {
 		e.mu.Lock()
@@ -109,14 +129,25 @@ func (n *node) Events(ctx context.Context) iter.Seq[report.Event] {
 	})
 	return func(yield func(report.Event) bool) {
 		for {
-			select {
-			case <-ctx.Done():
+			if event, ok := s.next(ctx); !ok || !yield(event) {
 				return
-			case event := <-s.queue:
-				if !yield(event) {
-					return
-				}
 			}
 		}
+	}
+}
+
+// next tells of what was missed as soon as the reader has caught up, since no other event may ever come.
+func (s *subscriber) next(ctx context.Context) (report.Event, bool) {
+	if len(s.queue) == 0 {
+		if missed := s.missed.Swap(0); missed > 0 {
+			reason := strconv.FormatInt(missed, 10) + " events were left out, because they were not read in time"
+			return report.Event{Time: time.Now(), Kind: "summary", Condition: report.Condition{Reason: reason}}, true
+		}
+	}
+	select {
+	case <-ctx.Done():
+		return report.Event{}, false
+	case event := <-s.queue:
+		return event, true
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"log/slog"
 	"net"
 	"net/http"
 	"runtime"
@@ -17,6 +18,7 @@ import (
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
 
@@ -27,7 +29,7 @@ type node struct {
 	cluster  *cluster.Cluster
 	plane    *stitch.Plane
 	floating *floatingAddress
-	events   events
+	events   *events
 	stale    staleView
 
 	leader   atomic.Pointer[leader] // nil unless this member leads
@@ -39,14 +41,23 @@ type node struct {
 func Run(ctx context.Context, c Config) error {
 	// BFD and the lease must not queue behind a busy event loop and the collector.
 	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
-	n := &node{Config: c, started: time.Now()}
-	n.events.log = c.Log
+	n := &node{Config: c, started: time.Now(), events: newEvents(c.Log)}
 
+	if err := c.checkRouterID(); err != nil {
+		return err
+	}
 	socket, err := api.Listen(c.Socket)
 	if err != nil {
 		return err
 	}
 	defer socket.Close() //nolint:errcheck // the server has closed it if all went well
+	var monitoring net.Listener
+	if c.HTTP != "" {
+		if monitoring, err = c.HTTP.Listen(); err != nil {
+			return err
+		}
+		defer monitoring.Close() //nolint:errcheck // likewise
+	}
 	if n.floating, err = newFloatingAddress(c); err != nil {
 		return err
 	}
@@ -60,8 +71,13 @@ func Run(ctx context.Context, c Config) error {
 	if n.cluster, err = openCluster(c); err != nil {
 		return err
 	}
-	defer n.serve(socket, api.Handler(n))()
-	defer n.serve(n.cluster.Listener(), api.MemberHandler(n))()
+	site := web.New(n)
+	defer n.serve(socket, api.Handler(n), 0)()
+	defer n.serve(n.cluster.Listener(), site.MemberHandler(api.MemberHandler(n)), 0)()
+	if monitoring != nil {
+		defer n.serve(monitoring, site.Handler(), web.ClientTimeout)()
+		c.Log.Info("serving metrics and the status page", "address", monitoring.Addr().String())
+	}
 	c.Log.Info("started", "router_id", c.RouterID, "dataplane", n.plane.Backend(), "socket", c.Socket)
 
 	// The loop outlasts the cluster, which hands over the leadership as it closes.
@@ -90,12 +106,15 @@ func openCluster(c Config) (*cluster.Cluster, error) {
 	return cluster.Open(config)
 }
 
-// serve serves HTTP until the function that it returns is called.
-func (n *node) serve(listener net.Listener, handler http.Handler) (stop func()) {
-	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+// serve serves HTTP until the function that it returns is called. A timeout that is not zero bounds each request.
+func (n *node) serve(listener net.Listener, handler http.Handler, timeout time.Duration) (stop func()) {
+	server := &http.Server{
+		Handler: handler, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: timeout, WriteTimeout: timeout, IdleTimeout: time.Minute,
+		MaxHeaderBytes: 64 << 10, ErrorLog: slog.NewLogLogger(n.Log.Handler(), slog.LevelWarn),
+	}
 	go func() {
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
-			n.Log.Error("the API has stopped", "error", err)
+			n.Log.Error("an HTTP server has stopped", "address", listener.Addr().String(), "error", err)
 		}
 	}()
 	return func() { _ = server.Close() } // event streams never drain, so it cannot wait for them

@@ -6,8 +6,10 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
@@ -24,19 +26,34 @@ type view struct {
 	call   func(context.Context, func()) error
 }
 
+// staleLife is how long a PE made from the records is kept.
+const staleLife = 10 * time.Second
+
 // staleView keeps the PE that answers while there is no leader.
-type staleView struct {
-	mu sync.Mutex
-	pe *pe.PE
+type staleView struct{ current atomic.Pointer[stalePE] }
+
+type stalePE struct {
+	mu   sync.Mutex
+	load func() (*pe.PE, error)
 }
 
-func (s *staleView) forget() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.pe = nil
+// forget never waits for a reader, so a takeover does not either.
+func (s *staleView) forget() { s.current.Store(nil) }
+
+func (s *staleView) view(load func() (*pe.PE, error)) (view, error) {
+	kept := s.current.Load()
+	if kept == nil {
+		kept = &stalePE{load: sync.OnceValues(load)}
+		if !s.current.CompareAndSwap(nil, kept) {
+			return s.view(load)
+		}
+		defer func() { time.AfterFunc(staleLife, func() { s.current.CompareAndSwap(kept, nil) }) }()
+	}
+	p, err := kept.load()
+	return view{pe: p, call: kept.call}, err
 }
 
-func (s *staleView) call(_ context.Context, f func()) error {
+func (s *stalePE) call(_ context.Context, f func()) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	f()
@@ -44,29 +61,27 @@ func (s *staleView) call(_ context.Context, f func()) error {
 }
 
 func (n *node) view(ctx context.Context) (view, error) {
-	if n.Leading() {
-		l, err := n.leading(ctx)
-		if err != nil {
-			return view{}, err
-		}
-		return view{l.pe, l, l.call}, nil
+	if !n.Leading() {
+		return n.stale.view(n.loadStale)
 	}
-	s := &n.stale
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.pe == nil {
-		p, err := pe.Load(n.peConfig(), changes(n.cluster.Records()))
-		if err != nil {
-			return view{}, err
-		}
-		p.SetReach(n.plane.State().Tunnels, nil)
-		p.Start(nil)
-		p.Done(p.TakeBatch()) // its effects are dropped: it only answers
-		p.Observe()
-		s.pe = p
-		time.AfterFunc(10*time.Second, s.forget)
+	l, err := n.leading(ctx)
+	if err != nil {
+		return view{}, err
 	}
-	return view{pe: s.pe, call: s.call}, nil
+	return view{l.pe, l, l.call}, nil
+}
+
+func (n *node) loadStale() (*pe.PE, error) {
+	p, err := pe.Load(n.peConfig(), changes(n.cluster.Records()))
+	if err != nil {
+		return nil, err
+	}
+	p.Wall = time.Now()
+	p.SetReach(n.plane.State().Tunnels, nil)
+	p.Start(nil)
+	p.Done(p.TakeBatch()) // its effects are dropped: it only answers
+	p.Observe()
+	return p, nil
 }
 
 // read runs f on a view, and makes sure that a leader shows nothing that is not committed.
@@ -89,37 +104,55 @@ func read[T any](ctx context.Context, n *node, f func(view) T) (result T, err er
 	return result, err
 }
 
-// list makes the rows of a list a few at a time, and sorts them by name.
-func list[T any](ctx context.Context, n *node, name func(*T) string, start func(*pe.PE) []func() (T, bool)) ([]T, error) {
+// reports is where the rows of one kind come from.
+type reports[T any] func(*pe.PE, report.Filter) []func() (T, bool)
+
+func pseudowireReports(p *pe.PE, f report.Filter) []func() (report.Pseudowire, bool) {
+	return p.UPE.Reports(f)
+}
+
+func switchReports(p *pe.PE, f report.Filter) []func() (report.Switch, bool) { return p.SPE.Reports(f) }
+
+// walk makes the rows that each filter matches, a few at a time, and visits them off the loop.
+func walk[T any](ctx context.Context, n *node, source reports[T], filters []report.Filter, visit func(*T)) error {
 	v, err := n.view(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	var makers []func() (T, bool)
-	rows := []T{}
-	some := func() {
-		n := min(len(makers), rowsPerCall)
-		for _, maker := range makers[:n] {
-			if row, matches := maker(); matches {
-				rows = append(rows, row)
+	var rows []T
+	for len(filters)+len(makers) > 0 {
+		err := v.read(ctx, func() {
+			for _, filter := range filters {
+				makers = append(makers, source(v.pe, filter)...)
 			}
+			n := min(len(makers), rowsPerCall)
+			for _, maker := range makers[:n] {
+				if row, matches := maker(); matches {
+					rows = append(rows, row)
+				}
+			}
+			filters, makers = nil, makers[n:]
+		})
+		if err != nil {
+			return err
 		}
-		makers = makers[n:]
+		for i := range rows {
+			visit(&rows[i])
+		}
+		rows = rows[:0]
 	}
-	err = v.read(ctx, func() { makers = start(v.pe); some() })
-	for rows = slices.Grow(rows, len(makers)); err == nil && len(makers) > 0; {
-		err = v.read(ctx, some)
-	}
-	if err != nil {
+	return nil
+}
+
+// list returns the rows that match, by name.
+func list[T any](ctx context.Context, n *node, source reports[T], filter report.Filter, name func(*T) string) ([]T, error) {
+	var order []*T // rows are large, so they are not sorted in place
+	if err := walk(ctx, n, source, []report.Filter{filter}, func(row *T) { order = append(order, new(*row)) }); err != nil {
 		return nil, err
 	}
-	// Rows are large, so they are moved only once.
-	order := make([]*T, len(rows))
-	for i := range rows {
-		order[i] = &rows[i]
-	}
 	slices.SortFunc(order, func(a, b *T) int { return strings.Compare(name(a), name(b)) })
-	sorted := make([]T, len(rows))
+	sorted := make([]T, len(order))
 	for i, row := range order {
 		sorted[i] = *row
 	}
@@ -128,31 +161,39 @@ func list[T any](ctx context.Context, n *node, name func(*T) string, start func(
 
 // Status implements api.Backend.
 func (n *node) Status(ctx context.Context) (report.Status, error) {
-	var status report.Status
-	role := n.cluster.Role()
-	switch l := n.leader.Load(); {
-	case l != nil:
-		status = *l.status.Load()
+	status := n.ownStatus()
+	var c report.Status
+	var err error
+	if l := n.leader.Load(); l != nil {
+		c = *l.status.Load()
+	} else if !status.Ready && !n.Leading() { // a ready follower's counts are asked of the leader
+		c, err = read(ctx, n, func(v view) report.Status { return counts(v.pe) })
+	}
+	status.Peers, status.Pseudowires, status.Switched, status.LabelsUsed = c.Peers, c.Pseudowires, c.Switched, c.LabelsUsed
+	return status, err
+}
+
+// ownStatus is the status without the PE's counts.
+func (n *node) ownStatus() report.Status {
+	status := report.Status{
+		Role: n.cluster.Role(), Dataplane: n.plane.Backend().String(), RouterID: n.RouterID, AS: n.AS, Started: n.started,
+		LabelsTotal: int(n.Labels.Hi-n.Labels.Lo) + 1,
+	}
+	switch fault := n.cluster.Fault(); {
+	case fault != nil:
+		status.Reason = fault.Error()
+	case n.leader.Load() != nil:
 		status.Ready = true
 	case n.Leading():
 		status.Reason = "it is reading its records"
-	case role == "follower" && n.caughtUp.Load() && n.hasLeader():
+	case !n.caughtUp.Load():
+		status.Reason = "it has not caught up with a leader yet"
+	case status.Role == "follower" && n.hasLeader():
 		status.Ready = true
 	default:
-		var err error
-		if status, err = read(ctx, n, func(v view) report.Status { return counts(v.pe) }); err != nil {
-			return status, err
-		}
-		if !n.caughtUp.Load() {
-			status.Reason = "it has not caught up with a leader yet"
-		}
+		status.Reason = cluster.ErrNoLeader.Error()
 	}
-	if fault := n.cluster.Fault(); fault != nil {
-		status.Ready, status.Reason = false, fault.Error()
-	}
-	status.Role, status.Dataplane, status.RouterID, status.AS, status.Started = role, n.plane.Backend().String(), n.RouterID, n.AS, n.started
-	status.LabelsTotal = int(n.Labels.Hi-n.Labels.Lo) + 1
-	return status, nil
+	return status
 }
 
 func counts(p *pe.PE) report.Status {
@@ -191,21 +232,16 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 
 // Pseudowires implements api.Backend.
 func (n *node) Pseudowires(ctx context.Context, filter report.Filter) ([]report.Pseudowire, error) {
-	rows, err := list(ctx, n, func(r *report.Pseudowire) string { return r.Name },
-		func(p *pe.PE) []func() (report.Pseudowire, bool) { return p.UPE.Reports(filter) })
+	rows, err := list(ctx, n, pseudowireReports, filter, func(r *report.Pseudowire) string { return r.Name })
 	if filter.Name != "" && len(rows) == 1 {
-		// A circuit that the kernel does not have yet has no counters.
-		if c, err := n.plane.Counters(pw.Attachment{Interface: rows[0].Config.Interface, VLAN: rows[0].Config.VLAN}); err == nil {
-			rows[0].Counters = new(report.Counters(c))
-		}
+		rows[0].Counters = n.Counters(pw.Attachment{Interface: rows[0].Config.Interface, VLAN: rows[0].Config.VLAN})
 	}
 	return rows, err
 }
 
 // Switches implements api.Backend.
 func (n *node) Switches(ctx context.Context, filter report.Filter) ([]report.Switch, error) {
-	return list(ctx, n, func(r *report.Switch) string { return r.Name },
-		func(p *pe.PE) []func() (report.Switch, bool) { return p.SPE.Reports(filter) })
+	return list(ctx, n, switchReports, filter, func(r *report.Switch) string { return r.Name })
 }
 
 // Routes implements api.Backend.

@@ -1,0 +1,46 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/web"
+)
+
+// Machine implements web.Backend.
+func (n *node) Machine() web.Machine {
+	kernel := n.plane.State()
+	return web.Machine{
+		Status: n.ownStatus(), HasLeader: n.hasLeader(),
+		Drops: n.plane.Drops(), Tunnels: kernel.Tunnels, FailedEntries: len(kernel.Failed),
+	}
+}
+
+// Health implements web.Backend. The lack of a leader is not this member's fault.
+func (n *node) Health(ctx context.Context) error {
+	if l := n.leader.Load(); l != nil && errors.Is(l.call(ctx, func() {}), context.DeadlineExceeded) {
+		return errors.New("the event loop does not answer")
+	}
+	return n.cluster.Fault()
+}
+
+// Counters implements web.Backend. A circuit that the kernel does not have yet has none.
+func (n *node) Counters(at pw.Attachment) *report.Counters {
+	c, err := n.plane.Counters(at)
+	if err != nil {
+		return nil
+	}
+	return new(report.Counters(c))
+}
+
+// WalkPseudowires implements web.Backend.
+func (n *node) WalkPseudowires(ctx context.Context, filters []report.Filter, visit func(*report.Pseudowire)) error {
+	return walk(ctx, n, pseudowireReports, filters, visit)
+}
+
+// WalkSwitches implements web.Backend.
+func (n *node) WalkSwitches(ctx context.Context, filters []report.Filter, visit func(*report.Switch)) error {
+	return walk(ctx, n, switchReports, filters, visit)
+}
