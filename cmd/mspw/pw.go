@@ -59,7 +59,7 @@ func pwCommand() *cli.Command {
 			queryCommand("show", n.arg, "show both ends of a pseudowire, its paths, and why it is down", (*api.Client).Pseudowire, drawPseudowire),
 			n.set(), n.enable(), n.disable(),
 			{Name: "switchover", Usage: "move a pseudowire's traffic to its standby path", ArgsUsage: n.arg, Action: switchover},
-			n.delete(),
+			pingCommand(), traceCommand(), n.delete(),
 		},
 	}
 }
