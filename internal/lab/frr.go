@@ -15,7 +15,7 @@ import (
 const FRRDir = "/usr/lib/frr"
 
 // FRRConfig holds each daemon's configuration file. zebra always runs; the others run if they have one.
-type FRRConfig struct{ Zebra, LDP, BFD, BGP string }
+type FRRConfig struct{ Zebra, LDP, BFD, BGP, OSPF string }
 
 // FRR is Debian's FRRouting on one host.
 type FRR struct {
@@ -41,7 +41,7 @@ func (h *Host) FRR(config FRRConfig) *FRR {
 	l.Must(os.Mkdir(f.dir, 0o755))
 	l.Must(os.Chown(f.dir, uid, -1))
 	l.Must(os.WriteFile(filepath.Join(f.dir, "vtysh.conf"), nil, 0o644))
-	for _, d := range [][2]string{{"zebra", config.Zebra + "\n"}, {"ldpd", config.LDP}, {"bfdd", config.BFD}, {"bgpd", config.BGP}} {
+	for _, d := range [][2]string{{"zebra", config.Zebra + "\n"}, {"ldpd", config.LDP}, {"bfdd", config.BFD}, {"bgpd", config.BGP}, {"ospfd", config.OSPF}} {
 		if program, text := d[0], d[1]; text != "" {
 			l.Must(os.WriteFile(filepath.Join(f.dir, program+".conf"), []byte(text), 0o644))
 			f.daemons = append(f.daemons, frrDaemon{h.newProcess(h.Name + "-" + program), program})
