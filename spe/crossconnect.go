@@ -82,7 +82,7 @@ func (x *crossConnect) status(to *segment.Segment) (pw.Status, pw.RouterID) {
 		return from.Remote.Status, 0 // an instance's faults are told path by path
 	}
 	local, beyond := t.Fault(to), t.Fault(from)
-	if to.Form == pw.Static && from.Remote.Label == 0 {
+	if to.Form == pw.Static && (from.Remote.Label == 0 || !agree(to, from)) {
 		local |= pw.NotForwarding // there is no label to withdraw
 	}
 	if beyond&pw.PSNTransmitFault != 0 {

@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/bfd"
@@ -49,7 +48,7 @@ func (l *leader) peersChanged() {
 	var watched []bfd.Peer
 	for _, c := range l.pe.PeerList() {
 		if c.LDP == config.On {
-			sessions = append(sessions, speaker.Peer{Address: c.Address, Password: c.Password})
+			sessions = append(sessions, speaker.Peer{Address: c.Address, Password: c.Password, Fresh: !l.pe.Peer(c.Address).Helping()})
 		}
 		if c.BFD != 0 {
 			watched = append(watched, bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD)})
@@ -72,9 +71,7 @@ func (l *leader) kernelChanged() {
 	if now.Routes != before.Routes {
 		l.pe.KernelRoutesChanged()
 	}
-	if !slices.Equal(now.Addresses, before.Addresses) {
-		l.speaker.SetAddresses(now.Addresses)
-	}
+	l.announceAddresses()
 	for peer, tunnel := range now.Tunnels {
 		if old, known := before.Tunnels[peer]; known && old.Fault != "" && tunnel.Fault != old.Fault {
 			l.speaker.Probe(peer)

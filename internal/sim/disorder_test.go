@@ -75,7 +75,9 @@ func (s *script) checkAllUp() {
 		for c := range p.pe.UPE.Provisioned() {
 			r, d := p.pseudowire(c.Name), p.frame(pw.Attachment{Interface: c.Interface, VLAN: c.VLAN})
 			if r.State != report.Up || d.lost != "" || d.out.VLAN != c.VLAN {
-				s.Fatalf("at %v, %s at %s is %+v, and its frames end %+v", s.now, c.Name, p.name, r.Condition, d)
+				s.out.Reset()
+				s.show([]string{"u1", "s1", "x1", "u2"})
+				s.Fatalf("at %v, %s at %s is %s, and its frames are lost %q:\n%s", s.now, c.Name, p.name, r.State, d.lost, &s.out)
 			}
 		}
 	}
