@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
 	"log/slog"
 	"net"
@@ -47,6 +48,9 @@ func Run(ctx context.Context, c Config) error {
 		return err
 	}
 	socket, err := api.Listen(c.Socket)
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w: run as root, or give a --socket that this user may make", err)
+	}
 	if err != nil {
 		return err
 	}
@@ -84,6 +88,7 @@ func Run(ctx context.Context, c Config) error {
 	loop, stop := context.WithCancel(context.WithoutCancel(ctx))
 	failed := make(chan error, 1)
 	go func() { failed <- n.run(loop) }()
+	go n.share(loop)
 	select {
 	case err = <-failed:
 		failed <- nil
