@@ -162,10 +162,13 @@ func parseRoute(body []byte) (r route, ours bool) {
 }
 
 // list returns our routes.
-func (m *mpls) list() ([]route, error) {
+func (m *mpls) list() ([]route, error) { return m.dump(true) }
+
+// dump returns either our routes or the others.
+func (m *mpls) dump(own bool) ([]route, error) {
 	routes, err := whole(func() (routes []route, err error) {
 		err = m.socket.request(unix.RTM_GETROUTE, unix.NLM_F_DUMP, func(body []byte) {
-			if r, ours := parseRoute(body); ours {
+			if r, ours := parseRoute(body); ours == own {
 				routes = append(routes, r)
 			}
 		}, &nl.RtMsg{RtMsg: unix.RtMsg{Family: unix.AF_MPLS}})

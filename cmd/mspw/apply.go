@@ -37,6 +37,7 @@ func apply(c *cli.Context) error {
 		return err
 	}
 	change := config.Edit{Put: file.Document, Prune: c.Bool("prune"), DryRun: c.Bool("dry-run")}
+	change.Brief = !change.DryRun && !c.Bool("json")
 	if file.Blank && file.Faults == nil {
 		if change.Prune {
 			return errors.New("the file is empty, so --prune would delete everything: if that is meant, apply a file that holds {}")
@@ -47,7 +48,7 @@ func apply(c *cli.Context) error {
 		// The daemon checks the sound objects too, so that one run shows every fault.
 		// Without all the peers it would blame whatever uses the missing ones.
 		if file.Len() > 0 && file.PeersAreSound() {
-			change.DryRun, change.Prune = true, false
+			change.DryRun, change.Brief, change.Prune = true, true, false
 			_, err := client(c).Edit(c.Context, change)
 			faults, _ := errors.AsType[config.Faults](err)
 			file.Blame(faults)

@@ -80,22 +80,16 @@ func drawChanges(p *page, diff config.Diff) {
 	}
 }
 
-// drawApplied lists a dry run whole, and sums up a large change that was made.
 func drawApplied(p *page, diff config.Diff, dryRun bool) {
-	const listed = 100
-	list := changes(diff)
-	for _, c := range list {
-		if dryRun || len(list) <= listed {
-			p.line("%s", c)
-		}
+	for _, c := range changes(diff) {
+		p.line("%s", c)
 	}
-	added, deleted := len(list)-diff.Old.Len(), len(list)-diff.New.Len()
-	switch changed := len(list) - added - deleted; {
+	switch n := diff.Count(); {
 	case dryRun:
-		p.line("dry run: %d to add, %d to change, %d to delete", added, changed, deleted)
-	case len(list) == 0:
+		p.line("dry run: %d to add, %d to change, %d to delete", n.Added, n.Changed, n.Deleted)
+	case n == config.Summary{}:
 		p.line("nothing changed")
 	default:
-		p.line("%d added, %d changed, %d deleted", added, changed, deleted)
+		p.line("%d added, %d changed, %d deleted", n.Added, n.Changed, n.Deleted)
 	}
 }

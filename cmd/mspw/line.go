@@ -10,22 +10,15 @@ import (
 	"github.com/mspw/mspw/internal/config"
 )
 
-// completionFlag is what the shells' completion scripts append.
-const completionFlag = "--generate-bash-completion"
-
 // line is a command line taken apart. The library stops reading flags at the
 // first argument, so we put them in the order that it wants.
 type line struct {
 	path, flags, args []string
 	json, help        bool
-	asTyped           []string // if the shell asks for completions
 }
 
 func (l *line) ordered() []string {
-	switch {
-	case l.asTyped != nil:
-		return slices.Concat(l.path[:1], l.asTyped)
-	case l.help:
+	if l.help {
 		return slices.Concat(l.path, []string{"--help"})
 	}
 	return slices.Concat(l.path, l.flags, []string{"--"}, l.args)
@@ -35,10 +28,6 @@ func (l *line) name() string { return strings.Join(l.path, " ") }
 
 func parseLine(app *cli.App, words []string) (*line, error) {
 	l := &line{path: []string{app.Name}, json: slices.Contains(words, "--json")}
-	if len(words) > 0 && words[len(words)-1] == completionFlag {
-		l.asTyped = words
-		return l, nil
-	}
 	cmd := &cli.Command{Subcommands: app.Commands}
 	for len(words) > 0 {
 		word := words[0]
@@ -91,7 +80,7 @@ func (l *line) flag(known []cli.Flag, word string, rest []string) (int, error) {
 		}
 		return 0, usagef("%s has no flag --%s: %s", l.name(), name, hint)
 	}
-	if documented, ok := flag.(cli.DocGenerationFlag); hasValue || !ok || !documented.TakesValue() {
+	if hasValue || !takesValue(flag) {
 		l.flags = append(l.flags, word)
 		return 0, nil
 	}
@@ -116,6 +105,11 @@ func (l *line) checkArgs(usage string) error {
 	default:
 		return usagef("unexpected argument %q: %s", l.args[most], strings.TrimSpace(l.name()+" "+usage))
 	}
+}
+
+func takesValue(flag cli.Flag) bool {
+	documented, ok := flag.(cli.DocGenerationFlag)
+	return ok && documented.TakesValue()
 }
 
 func findFlag(flags []cli.Flag, name string) cli.Flag {

@@ -35,7 +35,7 @@ func commands() []*cli.Command {
 	return []*cli.Command{
 		demoCommand(), runCommand(node.Run), statusCommand(), eventsCommand(),
 		peerCommand(), routeCommand(), pwCommand(), switchCommand(),
-		applyCommand(), exportCommand(), clusterCommand(), purgeCommand(), versionCommand(),
+		applyCommand(), exportCommand(), clusterCommand(), doctorCommand(), purgeCommand(), versionCommand(),
 	}
 }
 
@@ -47,7 +47,6 @@ func newApp() *cli.App {
 		UsageText:                 "mspw [--socket PATH] [--json] COMMAND ...",
 		Flags:                     commonFlags(),
 		Commands:                  commands(),
-		EnableBashCompletion:      true,
 		HideHelpCommand:           true,
 		DisableSliceFlagSeparator: true,
 		ExitErrHandler:            func(*cli.Context, error) {}, // execute exits, not the library
@@ -80,6 +79,10 @@ func commonFlags() []cli.Flag {
 func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	app := newApp()
 	app.Reader, app.Writer, app.ErrWriter = stdin, stdout, stderr
+	if len(args) > 1 && args[0] == completeWord {
+		complete(ctx, app, args[1:], stdout)
+		return 0
+	}
 	line, err := parseLine(app, args)
 	if err == nil {
 		err = app.RunContext(ctx, line.ordered())

@@ -85,7 +85,8 @@ func busy() apitest.State {
 	return apitest.State{
 		Status: report.Status{
 			Ready: true, Role: "leader", Dataplane: "ebpf", RouterID: pe(1), AS: 65001, Started: then, LabelsUsed: 6, LabelsTotal: 1e6,
-			Peers: report.Count{Total: 2, Up: 1}, Pseudowires: report.Count{Total: 2, Up: 1}, Switched: report.Count{Total: 2, Up: 1},
+			LabelRange: defaults.Labels,
+			Peers:      report.Count{Total: 2, Up: 1}, Pseudowires: report.Count{Total: 2, Up: 1}, Switched: report.Count{Total: 2, Up: 1},
 		},
 		Peers: []report.Peer{peer, {
 			Address: pe(5), Config: config.Peer{Address: pe(5)}, Session: report.Session{State: "non existent"},

@@ -35,7 +35,7 @@ func drawStatus(p *page, s report.Status) {
 	p.field("Peers", up(s.Peers))
 	p.field("Pseudowires", up(s.Pseudowires))
 	p.field("Switched", up(s.Switched))
-	p.field("Labels", fmt.Sprintf("%d of %d used", s.LabelsUsed, s.LabelsTotal))
+	p.field("Labels", fmt.Sprintf("%d of %d used", s.LabelsUsed, s.LabelsTotal), given("from %s", s.LabelRange))
 }
 
 func eventsCommand() *cli.Command {

@@ -24,7 +24,14 @@ func serveEdit(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 	if err := edit.Put.Validate(); err != nil {
 		return nil, err
 	}
-	return redacted(b.Edit(r.Context(), edit))
+	diff, err := b.Edit(r.Context(), edit)
+	if edit.Brief {
+		const many = 100
+		if s := diff.Count(); s.Added+s.Changed+s.Deleted > many {
+			diff = config.Diff{Summary: &s}
+		}
+	}
+	return redacted(diff, err)
 }
 
 func servePatch(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {

@@ -175,6 +175,7 @@ type Edit struct {
 	Create bool     `json:"create,omitzero"` // nothing in Put may exist yet
 	Prune  bool     `json:"prune,omitzero"`  // delete whatever Put does not hold
 	DryRun bool     `json:"dry-run,omitzero"`
+	Brief  bool     `json:"brief,omitzero"` // the API may answer with Diff.Summary alone
 }
 
 // Names picks out provisioned objects.
@@ -190,4 +191,13 @@ type Names struct {
 type Diff struct {
 	Old Document `json:"old"`
 	New Document `json:"new"`
+	// Summary stands for the objects where the Edit was Brief and changed many.
+	Summary *Summary `json:"summary,omitzero"`
+}
+
+// Summary counts a Diff's objects.
+type Summary struct {
+	Added   int `json:"added"`
+	Changed int `json:"changed"`
+	Deleted int `json:"deleted"`
 }

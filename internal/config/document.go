@@ -42,3 +42,22 @@ func Title(o Object) string {
 	section, name := o.Key()
 	return nouns[section] + " " + name
 }
+
+// Count returns how many objects are added, changed and deleted.
+func (d *Diff) Count() (s Summary) {
+	if d.Summary != nil {
+		return *d.Summary
+	}
+	old := make(map[objectKey]bool, d.Old.Len())
+	for o := range d.Old.All() {
+		section, name := o.Key()
+		old[objectKey{section, name}] = true
+	}
+	for o := range d.New.All() {
+		if section, name := o.Key(); old[objectKey{section, name}] {
+			s.Changed++
+		}
+	}
+	s.Added, s.Deleted = d.New.Len()-s.Changed, d.Old.Len()-s.Changed
+	return s
+}

@@ -59,19 +59,20 @@ type Count struct {
 
 // Status sums up one member of a PE.
 type Status struct {
-	Ready       bool        `json:"ready"`
-	Reason      string      `json:"reason,omitzero"` // why it is not ready, or is stale
-	Role        string      `json:"role"`            // of the member that was asked
-	Stale       bool        `json:"stale,omitzero"`  // there is no leader to ask
-	Dataplane   string      `json:"dataplane"`
-	RouterID    pw.RouterID `json:"router_id"`
-	AS          pw.ASN      `json:"as,omitzero"`
-	Started     time.Time   `json:"started"`
-	Peers       Count       `json:"peers"`
-	Pseudowires Count       `json:"pseudowires"`
-	Switched    Count       `json:"switched"`
-	LabelsUsed  int         `json:"labels_used"`
-	LabelsTotal int         `json:"labels_total"`
+	Ready       bool          `json:"ready"`
+	Reason      string        `json:"reason,omitzero"` // why it is not ready, or is stale
+	Role        string        `json:"role"`            // of the member that was asked
+	Stale       bool          `json:"stale,omitzero"`  // there is no leader to ask
+	Dataplane   string        `json:"dataplane"`
+	RouterID    pw.RouterID   `json:"router_id"`
+	AS          pw.ASN        `json:"as,omitzero"`
+	Started     time.Time     `json:"started"`
+	Peers       Count         `json:"peers"`
+	Pseudowires Count         `json:"pseudowires"`
+	Switched    Count         `json:"switched"`
+	LabelsUsed  int           `json:"labels_used"`
+	LabelsTotal int           `json:"labels_total"`
+	LabelRange  pw.LabelRange `json:"label_range,omitzero"`
 }
 
 // Peer is a peer's provisioning and live state.

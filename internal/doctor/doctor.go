@@ -1,0 +1,127 @@
+// Package doctor checks that a machine can be a PE, and says how to mend what is wrong.
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mspw/mspw/internal/api"
+	"github.com/mspw/mspw/internal/node"
+	"github.com/mspw/mspw/internal/report"
+)
+
+// Result is how a check came out.
+type Result string
+
+// The results.
+const (
+	OK      Result = "ok"
+	Skipped Result = "skipped" // something that it needs is not known
+	Warning Result = "warning" // pseudowires can work, but may suffer
+	Failed  Result = "failed"
+)
+
+// Finding is one thing that a check found.
+type Finding struct {
+	Check  string `json:"check"`
+	Result Result `json:"result"`
+	Detail string `json:"detail"`
+	Remedy string `json:"remedy,omitzero"`
+}
+
+func found(result Result, format string, args ...any) Finding {
+	return Finding{Result: result, Detail: fmt.Sprintf(format, args...)}
+}
+
+func (f Finding) mend(format string, args ...any) Finding {
+	f.Remedy = fmt.Sprintf(format, args...)
+	return f
+}
+
+// findings is a check's faults, or else the one that says all is well.
+type findings []Finding
+
+func (fs findings) or(well Finding) findings {
+	if len(fs) == 0 {
+		return findings{well}
+	}
+	return fs
+}
+
+// machine is what is being checked.
+type machine struct {
+	node.Config
+	status  *report.Status // nil unless the daemon answered
+	silence error          // why it did not
+
+	peers       []report.Peer
+	pseudowires []report.Pseudowire
+	switches    []report.Switch
+}
+
+// Run checks the machine for a daemon with these settings. Where a running daemon reports others, those count.
+// It may load kernel modules, and changes nothing else.
+func Run(ctx context.Context, settings node.Config) (all []Finding) {
+	m := &machine{Config: settings}
+	m.silence = m.ask(ctx)
+	for _, check := range []struct {
+		name string
+		run  func() findings
+	}{
+		{"kernel", kernelVersion},
+		{"privileges", privileges},
+		{"data-plane", m.dataPlane},
+		{"sysctls", m.sysctls},
+		{"disk", m.disk},
+		{"router-id", m.routerID},
+		{"ldp-port", m.ldpPort},
+		{"labels", m.labels},
+		{"daemon", m.daemon},
+		{"md5", m.md5},
+		{"mtu", m.mtu},
+	} {
+		for _, f := range check.run() {
+			f.Check = check.name
+			all = append(all, f)
+		}
+	}
+	return all
+}
+
+func (m *machine) ask(ctx context.Context) error {
+	daemon := api.NewClient(m.Socket)
+	status, err := daemon.Status(ctx)
+	if err != nil {
+		return err
+	}
+	m.status, m.RouterID = &status, status.RouterID
+	if status.LabelRange.Hi != 0 {
+		m.Labels = status.LabelRange
+	}
+	var errs [4]error
+	errs[0] = m.Dataplane.UnmarshalText([]byte(status.Dataplane))
+	m.peers, errs[1] = daemon.Peers(ctx, report.Filter{})
+	m.pseudowires, errs[2] = daemon.Pseudowires(ctx, report.Filter{})
+	m.switches, errs[3] = daemon.Switches(ctx, report.Filter{})
+	return errors.Join(errs[:]...)
+}
+
+func (m *machine) daemon() (fs findings) {
+	switch {
+	case errors.Is(m.silence, api.ErrNoDaemon):
+		return findings{found(Skipped, "none is running at %s", m.Socket)}
+	case m.silence != nil:
+		return findings{found(Failed, "%v", m.silence)}
+	case !m.status.Ready || m.status.Stale:
+		return findings{found(Failed, "it is not ready: %s", m.status.Reason).mend("see its log, and `mspw cluster members`")}
+	}
+	if i := slices.IndexFunc(m.peers, func(p report.Peer) bool { return p.State == report.Down }); i >= 0 {
+		fs = append(fs, found(Warning, "peer %s is down: %s", m.peers[i].Address, m.peers[i].Reason).mend("see `mspw peer list --state down`"))
+	}
+	if i := slices.IndexFunc(m.pseudowires, func(w report.Pseudowire) bool { return w.State == report.Down }); i >= 0 {
+		fs = append(fs, found(Warning, "pseudowire %s is down: %s", m.pseudowires[i].Name, m.pseudowires[i].Reason).mend("see `mspw pw list --state down`"))
+	}
+	return fs.or(found(OK, "it is ready, as the %s, and no peer or pseudowire is down", m.status.Role))
+}

@@ -1,0 +1,136 @@
+package doctor
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/ldp"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/sockopt"
+	"github.com/mspw/mspw/stitch"
+)
+
+var noRouterID = findings{found(Skipped, "give --router-id or --config, or start the daemon")}
+
+func (m *machine) leading() bool { return m.status != nil && m.status.Role == "leader" }
+
+func (m *machine) routerID() findings {
+	if m.RouterID == 0 {
+		return noRouterID
+	}
+	if m.FloatingInterface != "" {
+		if _, err := net.InterfaceByName(m.FloatingInterface); err != nil {
+			return findings{found(Failed, "there is no interface %s", m.FloatingInterface).mend("correct --floating-interface")}
+		}
+	}
+	err := withSocket(func(fd int) error { return unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4()}) })
+	switch {
+	case err == nil:
+		return findings{found(OK, "%s is an address of this machine", m.RouterID)}
+	case !m.leading() && (m.status != nil || m.FloatingInterface != "" || m.ClusterAddress.IsValid()):
+		return findings{found(Skipped, "only the leader needs to have %s", m.RouterID)}
+	}
+	return findings{found(Failed, "no interface has %s", m.RouterID).mend("ip address add %s/32 dev lo, or give --floating-interface", m.RouterID)}
+}
+
+func withSocket(f func(fd int) error) error {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f(fd), unix.Close(fd))
+}
+
+// ldpPort binds as the daemon does. It does not listen, so it is in nobody's way.
+func (m *machine) ldpPort() findings {
+	if m.RouterID == 0 {
+		return noRouterID
+	}
+	address := fmt.Sprintf("%s:%d", m.RouterID, ldp.Port)
+	if m.leading() && m.status.Ready {
+		return findings{found(OK, "the daemon has %s", address)}
+	}
+	switch err := withSocket(func(fd int) error {
+		return errors.Join(sockopt.Prepare(fd), unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4(), Port: ldp.Port}))
+	}); {
+	case errors.Is(err, unix.EADDRINUSE):
+		return findings{found(Failed, "%s has %s", listener(m.RouterID), address).
+			mend("stop it, or let it listen only on an address that is not mspw's router ID")}
+	case err != nil:
+		return findings{found(Skipped, "cannot bind %s: %v", address, err)}
+	}
+	return findings{found(OK, "%s is free", address)}
+}
+
+// listener names the process that listens on LDP's port at the address, as well as it can.
+func listener(id pw.RouterID) string {
+	const listening = "0A"
+	local := fmt.Sprintf("%08X", binary.NativeEndian.Uint32(id.Addr().AsSlice()))
+	var sockets []string
+	for _, name := range []string{"tcp", "tcp6"} {
+		table, _ := os.ReadFile("/proc/self/net/" + name) // without it there is no name to give
+		for line := range strings.Lines(string(table)) {
+			if f := strings.Fields(line); len(f) > 9 && f[3] == listening {
+				address, isLDP := strings.CutSuffix(f[1], fmt.Sprintf(":%04X", ldp.Port))
+				if isLDP && (address == local || strings.Trim(address, "0") == "") {
+					sockets = append(sockets, "socket:["+f[9]+"]")
+				}
+			}
+		}
+	}
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // the pattern is sound
+	for _, path := range descriptors {
+		if target, err := os.Readlink(path); err == nil && slices.Contains(sockets, target) {
+			pid := strings.Split(path, "/")[2]
+			if name, err := os.ReadFile("/proc/" + pid + "/comm"); err == nil {
+				return fmt.Sprintf("%s (process %s)", strings.TrimSpace(string(name)), pid)
+			}
+		}
+	}
+	return "another program"
+}
+
+func (m *machine) labels() (fs findings) {
+	foreign, err := stitch.ForeignLabels()
+	if err != nil {
+		return findings{found(Skipped, "%v", err)}
+	}
+	if foreign = slices.DeleteFunc(foreign, func(l pw.Label) bool { return !m.Labels.Contains(l) }); len(foreign) > 0 {
+		fs = append(fs, found(Failed, "another program has MPLS routes for %d of the labels %s, from %d to %d", len(foreign), m.Labels, foreign[0], foreign[len(foreign)-1]).
+			mend("give --labels a range that no other daemon uses; `ip -M route` lists theirs"))
+	}
+	if s := m.status; s != nil && s.LabelsUsed*10 >= s.LabelsTotal*9 {
+		fs = append(fs, found(Warning, "%d of the %d labels are in use", s.LabelsUsed, s.LabelsTotal).mend("widen --labels"))
+	}
+	return fs.or(found(OK, "no other program has a route in %s", m.Labels))
+}
+
+// md5 gives one socket a key for each peer that has a password, as the daemon does its listener.
+func (m *machine) md5() findings {
+	keyed := slices.DeleteFunc(slices.Clone(m.peers), func(p report.Peer) bool { return p.Config.PasswordFile == "" && !p.Session.MD5 })
+	if len(keyed) == 0 {
+		return findings{found(Skipped, "no peer is known to have a password")}
+	}
+	switch err := withSocket(func(fd int) (err error) {
+		for i := 0; i < len(keyed) && err == nil; i++ {
+			err = sockopt.SetMD5(fd, keyed[i].Address.Addr(), "trial")
+		}
+		return err
+	}); {
+	case errors.Is(err, unix.ENOMEM):
+		const perKey = 512
+		return findings{found(Failed, "a socket cannot hold the keys of %d peers", len(keyed)).mend("sysctl -w net.core.optmem_max=%d", max(128<<10, perKey*len(keyed)))}
+	case err != nil:
+		return findings{found(Failed, "%v", err).mend("use a kernel with CONFIG_TCP_MD5SIG")}
+	}
+	return findings{found(OK, "the kernel takes a TCP MD5 key for each peer with a password")}
+}
