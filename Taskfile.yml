@@ -8,6 +8,10 @@ tasks:
       CGO_ENABLED: "0"
     cmd: go build -trimpath -o bin/mspw ./cmd/mspw
 
+  package:
+    desc: Build static binaries and Debian packages for amd64 and arm64, in dist
+    cmd: docs/packaging/build
+
   generate:
     desc: Compile the eBPF object and whatever else is generated (needs clang, llvm and libbpf-dev)
     cmd: go generate ./...
