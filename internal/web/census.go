@@ -218,6 +218,7 @@ func (t *terms) addRouters(ids ...pw.RouterID) {
 
 func (t *terms) addFault(c report.Condition) {
 	if t.add(string(c.Cause)); c.At != 0 && c.State == report.Down {
+		t.addRouters(c.At)
 		*t = append(*t, "at:"...)
 		t.addRouters(c.At)
 	}

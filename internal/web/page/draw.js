@@ -4,7 +4,7 @@ import { svg } from './dom.js';
 const box = { width: 124, height: 26 };
 const laneHeight = 46;
 const labelHeight = 15;
-const leastWidth = 720;
+const leastWidth = 768;
 const leastGap = 30;
 
 // An AII is written global:prefix:id, and its prefix is the far end.
@@ -25,9 +25,9 @@ function lane(p, path, self) {
 function lanes(p, self) {
   const list = p.paths.map((path, i) => {
     const carrying = path.active && p.state === 'up';
-    const name = p.paths.length > 1 || p.protection ? (i === 0 ? 'primary' : 'backup') : 'path';
+    const name = p.paths.length > 1 || p.protection ? (i === 0 ? 'primary · ' : 'backup · ') : '';
     const style = path.state === 'down' ? 'down' : carrying ? 'active' : path.state === 'disabled' ? 'absent' : 'standby';
-    return { ...lane(p, path, self), style, label: `${name} · ${carrying ? 'active' : path.state === 'up' ? 'idle' : path.state}` };
+    return { ...lane(p, path, self), style, label: name + (carrying ? 'active' : path.state === 'up' ? 'idle' : path.state) };
   });
   if (list.length === 0) {
     list.push({ ...lane(p, p, self), style: p.state === 'down' ? 'down' : 'absent', label: 'no path' });

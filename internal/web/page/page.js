@@ -16,7 +16,7 @@ const total = (list) => Object.values(list.states).reduce((a, b) => a + b, 0);
 function tile(title, value, of, ...remarks) {
   const said = remarks.filter(([n]) => n > 0);
   return html('div', { class: `tile ${said[0]?.[2] ?? ''}` },
-    html('h2', {}, title),
+    html('h2', {}, of.list && of.n > 0 ? html('a', { href: `#${of.list}` }, title) : title),
     html('p', { class: 'figure' }, html('b', {}, count(value)), ` of ${count(of.n)} ${of.word}`),
     html('p', {}, said.map(([n, word, tone, words]) => (words
       ? html('button', { class: `badge ${tone}`, 'data-filter': words }, `${count(n)} ${word}`)
@@ -25,7 +25,7 @@ function tile(title, value, of, ...remarks) {
 
 function listTile(title, list) {
   const state = (word) => [list.states[word], word, word, word];
-  return tile(title, list.states.up, { n: total(list), word: 'up' },
+  return tile(title, list.states.up, { n: total(list), word: 'up', list: title.toLowerCase() },
     state('down'), [list.unprotected, 'unprotected', 'unprotected', 'up unprotected'], state('standby'), state('disabled'));
 }
 
@@ -49,7 +49,7 @@ function render() {
   show('title', self);
   show('member', [status.as && `AS ${status.as}`, status.role, `${status.dataplane} data plane`].filter(Boolean).join(' · '));
   show('tiles', listTile('Pseudowires', pseudowires), listTile('Switches', switches), listTile('Peers', peers),
-    tile('Members', alive, { n: members.length, word: 'alive' }, [members.length - alive, 'not heard', 'down']),
+    tile('Members', alive, { n: members.length, word: 'alive', list: 'members' }, [members.length - alive, 'not heard', 'down']),
     tile('Labels', status.labels_used, { n: status.labels_total, word: 'used' }));
   show('faults', faults.length > 0 && [html('h2', {}, 'Faults'), faults.map((f) =>
     html('button', { 'data-filter': f.at ? `${f.cause} at:${f.at}` : f.cause }, html('b', {}, count(f.count)), ` ${f.cause}`, f.at && ` at ${f.at}`))]);

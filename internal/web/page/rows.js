@@ -11,6 +11,11 @@ const cells = (tag, list) => html('tr', {}, list.map((cell) => html(tag, {}, cel
 export const table = (heads, rows) =>
   html('div', { class: 'scroll' }, html('table', {}, html('thead', {}, cells('th', heads)), html('tbody', {}, rows)));
 
+function rate(bits) {
+  const power = Math.min(4, Math.floor(Math.log10(bits || 1) / 3));
+  return `${Number((bits / 1000 ** power).toPrecision(4))} ${['', 'k', 'M', 'G', 'T'][power]}bit/s`;
+}
+
 function time(text) {
   const at = new Date(text);
   return `${at.toLocaleDateString('sv')} ${at.toLocaleTimeString('sv')}`; // the ISO order, in the browser's zone
@@ -20,10 +25,11 @@ export function pseudowireRow(p, self, open) {
   const c = p.config;
   return html('article', { class: `row ${p.state}`, 'data-name': p.name },
     html('div', { class: 'about' },
-      html('button', { class: 'name', 'data-toggle': p.name, 'aria-expanded': String(open) }, html('bdi', {}, p.name)),
-      html('div', {}, badge(p.state), p.state === 'up' && p.protection && badge(p.protection)),
+      html('div', {},
+        html('button', { class: 'name', 'data-toggle': p.name, 'aria-expanded': String(open) }, html('bdi', {}, p.name)),
+        badge(p.state), p.state === 'up' && p.protection && badge(p.protection)),
       c.description && note(c.description),
-      note(c.vlan ? `${c.interface} vlan ${c.vlan}` : c.interface, c.signaling ?? 'ms-pw', c.id && `ID ${c.id}`, c.bandwidth)),
+      note(c.vlan ? `${c.interface} vlan ${c.vlan}` : c.interface, c.signaling ?? 'ms-pw', c.id && `ID ${c.id}`, c.bandwidth && rate(c.bandwidth))),
     html('div', { class: 'picture' },
       html('div', { class: 'scroll' }, drawPaths(p, self)),
       reason(p),
@@ -70,7 +76,7 @@ export function peerRow(p, ownAS) {
     p.bfd ? [p.bfd, note(p.config.bfd)] : '–',
     t.interface ? [html('bdi', {}, t.interface), note(t.next_hop, t.labels && `labels ${t.labels.join(', ')}`)] : '–',
     count(p.segments),
-    p.config.bandwidth ? `${p.reserved} of ${p.config.bandwidth}` : p.reserved,
+    [rate(p.reserved), p.config.bandwidth && note(`of ${rate(p.config.bandwidth)}`)],
   ]);
 }
 
