@@ -3,7 +3,9 @@ package main
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const referenceHead = `<!-- Generated from cmd/mspw by: go test ./cmd/mspw -update -->
@@ -97,6 +100,36 @@ func TestEveryKeyHasAFlag(t *testing.T) {
 	for _, field := range config.Fields(&settings{}) {
 		if findFlag(append(settingsFlags(), commonFlags()...), field.Key) == nil {
 			t.Errorf("mspw run has no --%s", field.Key)
+		}
+	}
+}
+
+func TestTroubleshootingHasEveryCauseAndRefusal(t *testing.T) {
+	read := func(path string) string {
+		text, err := os.ReadFile("../../" + path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return string(text)
+	}
+	var wanted []string
+	for _, cause := range regexp.MustCompile(` Cause = "(.*)"`).FindAllStringSubmatch(read("internal/report/report.go"), -1) {
+		wanted = append(wanted, "| `"+cause[1]+"` |")
+	}
+	causes := len(wanted)
+	for _, number := range regexp.MustCompile(` Code = (0x\w+)`).FindAllStringSubmatch(read("internal/pw/status.go"), -1) {
+		n, _ := strconv.ParseUint(number[1], 0, 32)
+		if code := pw.Code(n); code != pw.PWStatus && code != pw.EndOfLIB && code != pw.NoRoute { // these only come in Notifications
+			wanted = append(wanted, "`"+code.String()+"`")
+		}
+	}
+	if causes == 0 || len(wanted) == causes {
+		t.Fatal("the constants have moved")
+	}
+	page := read("docs/troubleshooting.md")
+	for _, text := range wanted {
+		if !strings.Contains(page, text) {
+			t.Errorf("docs/troubleshooting.md lacks %s", text)
 		}
 	}
 }
