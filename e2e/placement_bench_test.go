@@ -15,7 +15,7 @@ import (
 
 const (
 	manyPseudowires = 10_000
-	vlansPerPort    = 4000
+	circuitsPerPort = 4000
 )
 
 // crowd is a network with enough customer ports for many pseudowires.
@@ -27,7 +27,7 @@ type crowd struct {
 func newCrowd(n *lab.Network) *crowd {
 	c := &crowd{Network: n}
 	for end, u := range []*lab.PE{n.U1, n.U2} {
-		for i := range manyPseudowires/vlansPerPort + 1 {
+		for i := range manyPseudowires/circuitsPerPort + 1 {
 			c.ports[end] = append(c.ports[end], n.Customer(fmt.Sprintf("%s-port%d", u.Name, i), u))
 		}
 	}
@@ -39,7 +39,7 @@ func newCrowd(n *lab.Network) *crowd {
 
 // circuit returns one end of the i-th pseudowire.
 func (c *crowd) circuit(end, i int) (*lab.Customer, pw.VLAN) {
-	return c.ports[end][i/vlansPerPort], pw.VLAN(i%vlansPerPort + 1)
+	return c.ports[end][i/circuitsPerPort], pw.VLAN(i%circuitsPerPort + 1)
 }
 
 // place runs mspw apply on both U-PEs at once, and returns the time until both call every pseudowire up.

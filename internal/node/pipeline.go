@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/mspw/mspw/cluster"
@@ -10,9 +11,12 @@ import (
 )
 
 const (
-	// maxInFlight lets one batch be installed while the next is committed. What
-	// arrives meanwhile gathers, so batches grow with the load.
-	maxInFlight = 2
+	// Two batches may be under way, one being installed while the next is committed.
+	// What arrives meanwhile gathers, so batches grow with the load.
+	usualInFlight = 2
+	// A batch that is full goes regardless, which keeps the work within the caches.
+	fullBatch   = 4096
+	maxInFlight = 16
 	// maxGather is the longest that waiting input puts a commit off.
 	maxGather = 20 * time.Millisecond
 	// maxBacklog is how many messages may wait for the disk before peers are no longer read.
@@ -33,6 +37,8 @@ type pipeline struct {
 	next                 chan struct{} // the next commit's done, if anyone waits for it
 	lastEdit             chan struct{} // the done of the last commit that changed the provisioning
 	throttled            []speaker.Event
+	changes              []cluster.Change
+	memory               trimmer
 }
 
 func newPipeline() pipeline {
@@ -49,20 +55,29 @@ func (p *pipeline) barrier() chan struct{} {
 
 // advance does the work that can wait: it starts a commit, and notices changes of state.
 func (l *leader) advance() {
-	if len(l.speaker.Events()) > 0 && l.pe.Now < l.advanced+maxGather {
+	full := l.pe.Gathered() >= fullBatch && l.pe.Backlog() > 0 && l.inFlight < maxInFlight
+	if !full && len(l.speaker.Events()) > 0 && l.pe.Now < l.advanced+maxGather {
 		return
 	}
 	l.advanced = l.pe.Now
-	if l.inFlight < maxInFlight && (l.pe.Dirty() || l.next != nil) {
-		batch := l.pe.TakeBatch()
-		changes := make([]cluster.Change, len(batch.Records))
-		for i, r := range batch.Records {
-			changes[i] = cluster.Change{Key: cluster.Key{Table: cluster.Table(r.Table), ID: uint64(r.ID)}, Value: r.Value}
-		}
-		l.committing <- commit{batch, l.term.Commit(changes), l.next}
-		l.inFlight, l.next = l.inFlight+1, nil
+	if full || l.inFlight < usualInFlight && (l.pe.Dirty() || l.next != nil) {
+		l.commit()
 	}
 	l.observe()
+}
+
+func (l *leader) commit() {
+	batch := l.pe.TakeBatch()
+	changes := slices.Grow(l.changes[:0], len(batch.Records))
+	for _, r := range batch.Records {
+		changes = append(changes, cluster.Change{Key: cluster.Key{Table: cluster.Table(r.Table), ID: uint64(r.ID)}, Value: r.Value})
+	}
+	l.committing <- commit{batch, l.term.Commit(changes), l.next}
+	l.inFlight, l.next = l.inFlight+1, nil
+	if cap(changes) <= 4*fullBatch {
+		l.changes = changes
+	}
+	l.memory.worked(len(changes))
 }
 
 func (l *leader) observe() {

@@ -55,6 +55,9 @@ func notFound[K any](section string, key K) config.Fault {
 
 func (s section[K, T]) plan(e *editor, put []T, deleted []K, before, after *[]T) (p plan[K, T]) {
 	named := make(map[K]bool, len(put))
+	if len(put) > 0 {
+		p.put, *after = make([]*T, 0, len(put)), make([]T, 0, len(put))
+	}
 	for i := range put {
 		next := put[i]
 		key := s.key(&next)
@@ -243,6 +246,7 @@ func (p *PE) applyCircuits(pseudowires plan[string, config.Pseudowire], switches
 	for _, c := range switches.put {
 		p.SPE.Vacate(c)
 	}
+	p.Expect(len(pseudowires.put) + len(switches.put))
 	pseudowireSection, switchSection := p.pseudowireSection(), p.switchSection()
 	for _, c := range pseudowires.put {
 		id := pseudowireSection.idFor(p, c)

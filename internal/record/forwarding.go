@@ -43,31 +43,39 @@ func attachment(c *Codec, a *pw.Attachment, e *pw.Encapsulation) {
 }
 
 // Differ works out how the data plane changes when state records do.
-type Differ struct{ before, after pw.Forwarding }
+type Differ struct {
+	before, after pw.Forwarding
+	codec         Codec
+}
 
 // Diff adds to f what turns one record's entries into another's. Either may be nil.
 func (d *Differ) Diff(f *pw.Forwarding, before, after []byte) error {
-	if err := readEntries(&d.before, before); err != nil {
+	if err := d.read(&d.after, after); err != nil {
 		return err
 	}
-	if err := readEntries(&d.after, after); err != nil {
+	return d.DiffTo(f, before, &d.after)
+}
+
+// DiffTo is Diff for entries that are at hand.
+func (d *Differ) DiffTo(f *pw.Forwarding, before []byte, after *pw.Forwarding) error {
+	if err := d.read(&d.before, before); err != nil {
 		return err
 	}
-	f.Swaps, f.Unbound = diff(d.before.Swaps, d.after.Swaps, f.Swaps, f.Unbound, func(s pw.Swap) pw.Label { return s.In })
-	f.Ends, f.Unbound = diff(d.before.Ends, d.after.Ends, f.Ends, f.Unbound, func(e pw.End) pw.Label { return e.In })
-	f.Circuits, f.Detached = diff(d.before.Circuits, d.after.Circuits, f.Circuits, f.Detached,
+	f.Swaps, f.Unbound = diff(d.before.Swaps, after.Swaps, f.Swaps, f.Unbound, func(s pw.Swap) pw.Label { return s.In })
+	f.Ends, f.Unbound = diff(d.before.Ends, after.Ends, f.Ends, f.Unbound, func(e pw.End) pw.Label { return e.In })
+	f.Circuits, f.Detached = diff(d.before.Circuits, after.Circuits, f.Circuits, f.Detached,
 		func(c pw.Circuit) pw.Attachment { return c.Attachment })
 	return nil
 }
 
-func readEntries(f *pw.Forwarding, value []byte) error {
+func (d *Differ) read(f *pw.Forwarding, value []byte) error {
 	f.Reset()
 	if value == nil {
 		return nil
 	}
-	c := Read(value)
-	Entries(c, f)
-	return c.Err()
+	d.codec.read(value)
+	Entries(&d.codec, f)
+	return d.codec.Err()
 }
 
 func diff[E, K comparable](before, after, put []E, removed []K, key func(E) K) ([]E, []K) {

@@ -50,12 +50,17 @@ func (c *Codec) Write() { *c = Codec{buf: append(c.buf[:0], version)} }
 
 // Read returns a Codec that reads value.
 func Read(value []byte) *Codec {
-	c := &Codec{buf: value, reading: true}
+	c := new(Codec)
+	c.read(value)
+	return c
+}
+
+func (c *Codec) read(value []byte) {
+	*c = Codec{buf: value, reading: true}
 	var v uint8
 	if Uint(c, &v); c.err == nil && v != version {
 		c.buf, c.err = nil, fmt.Errorf("the record has format %d and this mspw reads format %d: upgrade it", v, version)
 	}
-	return c
 }
 
 // Reading reports whether the Codec reads.

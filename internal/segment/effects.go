@@ -16,6 +16,9 @@ const (
 	lazyDelay = 250 * time.Millisecond
 	// maxEvents bounds the events of one Observe; the rest are only counted.
 	maxEvents = 1024
+	// Buffers are kept from batch to batch, since fresh memory costs more than the work in it.
+	maxSpares = 3
+	maxReused = 16384
 )
 
 // Sequence numbers the batches.
@@ -49,7 +52,7 @@ type effects struct {
 	next       Batch
 	open, done Sequence
 	backlog    int
-	spare      []held
+	spares     []*Batch // finished, and kept for their memory
 
 	lazy    []Owner
 	lazyAt  Time
@@ -109,26 +112,39 @@ func (t *Table) Write(table record.Table, id record.ID, value []byte) {
 	t.next.Records = append(t.next.Records, record.Change{Table: table, ID: id, Value: value})
 }
 
+// Expect makes room in the next batch for so many objects' provisioning and state.
+func (t *Table) Expect(n int) {
+	t.next.Records, t.next.owners = slices.Grow(t.next.Records, 2*n+1), slices.Grow(t.next.owners, n)
+	t.watched = slices.Grow(t.watched, n)
+}
+
 // Circuits returns the urgent changes to attachment circuits, to be added to.
 func (t *Table) Circuits() *pw.Forwarding { return &t.urgent.Circuits }
 
 // TakeUrgent returns the urgent effects. They are valid until the next input.
 func (t *Table) TakeUrgent() Urgent {
 	u := t.urgent
-	t.urgent = Urgent{Messages: reuse(u.Messages)}
+	t.urgent = Urgent{}
+	if cap(u.Messages) <= maxReused {
+		t.urgent.Messages = u.Messages[:0]
+	}
 	return u
 }
 
 // reuse empties a buffer, unless it is too large to keep.
 func reuse[T any](buffer []T) []T {
-	if cap(buffer) > 16384 {
+	if cap(buffer) > maxReused {
 		return nil
 	}
+	clear(buffer)
 	return buffer[:0]
 }
 
 // Backlog returns the number of messages that wait for a commit.
 func (t *Table) Backlog() int { return t.backlog }
+
+// Gathered returns the size of the next batch so far.
+func (t *Table) Gathered() int { return max(len(t.next.owners), len(t.next.held)) }
 
 // Dirty reports whether TakeBatch has anything to return.
 func (t *Table) Dirty() bool {
@@ -138,13 +154,16 @@ func (t *Table) Dirty() bool {
 
 // TakeBatch returns all that has to be committed since the last batch.
 func (t *Table) TakeBatch() *Batch {
-	b := t.next
-	t.next, t.spare = Batch{held: t.spare}, nil
+	b := new(Batch)
+	if last := len(t.spares) - 1; last >= 0 {
+		b, t.spares = t.spares[last], t.spares[:last]
+	}
+	*b, t.next = t.next, *b
 	b.sequence = t.open
 	t.open++
 	b.Records = slices.Grow(b.Records, len(b.owners)+1)
 	for _, o := range b.owners {
-		t.save(o, &b)
+		t.save(o, b)
 	}
 	b.Forwarding.Circuits, b.Forwarding.Detached = nil, nil // they went as urgent
 	t.codec.Write()
@@ -153,15 +172,14 @@ func (t *Table) TakeBatch() *Batch {
 		t.counters = bytes.Clone(t.codec.Bytes())
 		b.Records = append(b.Records, record.Change{Table: record.Counters, Value: t.counters})
 	}
-	return &b
+	return b
 }
 
 func (t *Table) save(o Owner, b *Batch) {
 	base := o.Base()
 	base.dirty = false
 	var value []byte
-	if !base.removed {
-		t.entries.Reset()
+	if t.entries.Reset(); !base.removed {
 		o.Entries(&t.entries)
 		t.codec.Write()
 		t.codeOwner(&t.codec, o)
@@ -171,14 +189,14 @@ func (t *Table) save(o Owner, b *Batch) {
 		return
 	}
 	value = bytes.Clone(value)
-	if err := t.differ.Diff(&b.Forwarding, base.record, value); err != nil {
-		panic(err) // both were written or read by this process
+	if err := t.differ.DiffTo(&b.Forwarding, base.record, &t.entries); err != nil {
+		panic(err) // this process has written or read it before
 	}
 	base.record = value
 	b.Records = append(b.Records, record.Change{Table: base.Table, ID: base.ID, Value: value})
 }
 
-// Done says that a batch, and so every earlier one, is committed and installed.
+// Done says that a batch, and so every earlier one, is committed and installed, and takes it back.
 func (t *Table) Done(b *Batch) {
 	t.done = b.sequence
 	t.backlog -= len(b.held)
@@ -188,10 +206,13 @@ func (t *Table) Done(b *Batch) {
 			t.urgent.Messages = append(t.urgent.Messages, m.Message)
 		}
 	}
-	clear(b.held)
-	t.spare = reuse(b.held)
 	for _, o := range b.owners {
 		t.watch(o)
+	}
+	if len(t.spares) < maxSpares && len(b.owners) <= maxReused {
+		b.Forwarding.Reset()
+		*b = Batch{Records: reuse(b.Records), Forwarding: b.Forwarding, held: reuse(b.held), owners: reuse(b.owners)}
+		t.spares = append(t.spares, b)
 	}
 }
 
@@ -209,7 +230,6 @@ func (t *Table) Observe() []report.Event {
 			o.Observe()
 		}
 	}
-	clear(t.watched)
 	t.watched = reuse(t.watched)
 	events := t.events
 	if t.unsaid > 0 {
