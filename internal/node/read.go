@@ -177,7 +177,7 @@ func (n *node) Status(ctx context.Context) (report.Status, error) {
 func (n *node) ownStatus() report.Status {
 	status := report.Status{
 		Role: n.cluster.Role(), Dataplane: n.plane.Backend().String(), RouterID: n.RouterID, AS: n.AS, Started: n.started,
-		LabelsTotal: int(n.Labels.Hi-n.Labels.Lo) + 1,
+		LabelsTotal: int(n.Labels.Hi-n.Labels.Lo) + 1, LabelRange: n.Labels,
 	}
 	switch fault := n.cluster.Fault(); {
 	case fault != nil:
@@ -222,6 +222,7 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 				session, bfd = l.speaker.Info(c.Address), l.bfd.States()[c.Address].Name
 			}
 			peer := v.pe.PeerReport(c.Address, session)
+			peer.Helping = peer.Helping && v.leader != nil // records alone make every peer look as if it were restarting
 			if peer.BFD = bfd; cmp.Or(filter.State, peer.State) == peer.State {
 				peers = append(peers, peer)
 			}
@@ -234,9 +235,17 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 func (n *node) Pseudowires(ctx context.Context, filter report.Filter) ([]report.Pseudowire, error) {
 	rows, err := list(ctx, n, pseudowireReports, filter, func(r *report.Pseudowire) string { return r.Name })
 	if filter.Name != "" && len(rows) == 1 {
+		n.dropMadeUpEvents(&rows[0])
 		rows[0].Counters = n.Counters(pw.Attachment{Interface: rows[0].Config.Interface, VLAN: rows[0].Config.VLAN})
 	}
 	return rows, err
+}
+
+// dropMadeUpEvents takes out what a PE that was made from the records observed as it was loaded.
+func (n *node) dropMadeUpEvents(p *report.Pseudowire) {
+	if p.Events != nil && !n.Leading() {
+		p.Events = nil
+	}
 }
 
 // Switches implements api.Backend.
