@@ -6,7 +6,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 )
 
@@ -53,6 +52,6 @@ func TestNonsenseFilesUnderAMemoryCap(t *testing.T) {
 			t.Errorf("%s: %v; want status 1 and %q in:\n%.500s", c.name, err, c.want, out)
 			continue
 		}
-		t.Logf("%s: %v of CPU, %d MiB", c.name, cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime(), cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss>>10)
+		t.Logf("%s: %v of CPU", c.name, cmd.ProcessState.UserTime()+cmd.ProcessState.SystemTime())
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"unicode/utf16"
 	"unicode/utf8"
 
@@ -28,10 +29,16 @@ const (
 
 // ReadText reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
 func ReadText(r io.Reader, limit int) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, int64(limit)+1))
-	if err != nil {
+	var buf bytes.Buffer
+	if file, ok := r.(fs.File); ok {
+		if info, err := file.Stat(); err == nil {
+			buf.Grow(int(min(info.Size(), int64(limit))) + 1 + bytes.MinRead) // so that it is never copied
+		}
+	}
+	if _, err := buf.ReadFrom(io.LimitReader(r, int64(limit)+1)); err != nil {
 		return nil, err
 	}
+	data := buf.Bytes()
 	if len(data) > limit {
 		return nil, fmt.Errorf("it is larger than the limit of %d bytes", limit)
 	}
