@@ -48,6 +48,9 @@ func (x *crossConnect) reconcileAII() {
 // routeAII opens the downstream segment. The reverse Mapping retraces it, with no lookup.
 func (x *crossConnect) routeAII() pw.Code {
 	t, up := x.spe.table, x.Segments[0]
+	if t.Carries(up.Remote.FEC.AI) {
+		return pw.PWLoopDetected // RFC 7267 §4.2.3
+	}
 	placement := pw.Placement{}
 	if up.Remote.Placement != nil {
 		placement = *up.Remote.Placement
@@ -64,9 +67,6 @@ func (x *crossConnect) routeAII() pw.Code {
 	}
 	// There is no crankback, so a retry should be able to go another way.
 	key := segment.Key{Peer: choice.Hops[t.Rand.IntN(len(choice.Hops))], Form: pw.Generalized, AI: up.Remote.FEC.AI}
-	if taken := t.Find(key); taken != nil && taken.Owner != nil {
-		return pw.PWLoopDetected
-	}
 	down := t.Open(x, key)
 	up.Mate, down.Mate, x.route, x.forwarded = down, up, choice.Route, true
 	return 0
@@ -91,7 +91,7 @@ func (x *crossConnect) failedAII() (segment.Refusal, bool) {
 		if x.idleUntil == 0 {
 			x.idleUntil = t.Now + idleTime
 		}
-		return segment.Refusal{}, t.Due(x, x.idleUntil)
+		return segment.Refusal{}, down.Remote.Label == 0 && x.confirmed || t.Due(x, x.idleUntil)
 	}
 	x.idleUntil = 0
 	service, rates := segment.ServiceOf(&up.Remote), segment.Requested(&up.Remote)

@@ -55,8 +55,9 @@ func (w *pseudowire) acceptLeg(s *segment.Segment) {
 func (w *pseudowire) routeLeg(l *leg) {
 	t, passive := w.upe.table, w.passive(l)
 	if s := l.segment; s != nil {
+		awaited := !passive || s.Refusal.Code == pw.WrongCBit // a Mapping follows that Withdraw
 		switch {
-		case s.Ended || s.Released || s.Remote.Label == 0 && (passive || !s.Neighbour().Ready()):
+		case s.Ended || s.Released || s.Remote.Label == 0 && (!awaited || !s.Neighbour().Ready()):
 			if s.Refusal.Code != 0 && s.Refusal.Code != pw.WrongCBit {
 				l.refusal = s.Refusal
 			}

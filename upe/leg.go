@@ -23,6 +23,8 @@ type leg struct {
 
 	phase phase
 	until segment.Time
+	// offeredSince is when the peer's Mapping came to have C=1 while ours has C=0.
+	offeredSince segment.Time
 }
 
 // phase is a step of renegotiating the control word (RFC 8077 §7.3).
@@ -153,17 +155,25 @@ func (w *pseudowire) renegotiated(l *leg) bool {
 	return l.phase == settled
 }
 
-func (w *pseudowire) advertiseLeg(l *leg) {
-	s := l.segment
-	// C=0 wins (RFC 8077 §7.2), and stays until the label is released or the session is lost.
-	controlWord := w.config.ControlWord == config.On
+// controlWordOf returns the C-bit to advertise. C=0 wins (RFC 8077 §7.2), and stays until
+// the label is released, the session is lost, or the peer proves to insist on C=1.
+func (w *pseudowire) controlWordOf(l *leg) bool {
+	t, s, since := w.upe.table, l.segment, l.offeredSince
+	l.offeredSince = 0
 	switch {
-	case s.Form == pw.Static:
-	case s.Remote.Label != 0 && !s.Remote.FEC.ControlWord:
-		controlWord = false
-	case s.Local.Label != 0 && (s.Remote.Label != 0 || s.Neighbour().Up()):
-		controlWord = controlWord && s.Local.FEC.ControlWord
+	case w.config.ControlWord == config.Off, s.Remote.Label != 0 && !s.Remote.FEC.ControlWord:
+		return false
+	case s.Form == pw.Static, s.Local.Label == 0, s.Local.FEC.ControlWord:
+		return true
+	case s.Remote.Label == 0:
+		return !s.Neighbour().Up()
 	}
+	l.offeredSince = cmp.Or(since, t.Now)
+	return t.Due(w, l.offeredSince+renegotiateTime)
+}
+
+func (w *pseudowire) advertiseLeg(l *leg) {
+	s, controlWord := l.segment, w.controlWordOf(l)
 	want := w.mapping(controlWord)
 	want.FEC, want.Status = s.FEC(w.offer.FEC.Type, controlWord), w.status(s)
 	want.FEC.Group = w.group

@@ -64,6 +64,14 @@ func (p *Peer) find(m *pw.Message) *Segment {
 	return s
 }
 
+// Carries reports whether an owner has a FEC 129 segment with any peer on which we write these identifiers.
+func (t *Table) Carries(ai pw.AI) bool {
+	return slices.ContainsFunc(t.order, func(p *Peer) bool {
+		s := p.index[Key{Peer: p.Config.Address, Form: pw.Generalized, AI: ai}]
+		return s != nil && s.Owner != nil
+	})
+}
+
 // apply is what every message but a Mapping does to one segment.
 func (t *Table) apply(s *Segment, m *pw.Message) {
 	why := Refusal{m.Code, cmp.Or(m.SwitchPoints.Last().Name(), m.Peer)}

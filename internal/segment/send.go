@@ -254,10 +254,11 @@ func (t *Table) answer(p *Peer, to *pw.Message, kind pw.Kind, code pw.Code) {
 	t.sendTo(p, m, true)
 }
 
-// Send sends a message that concerns no segment.
+// Send sends a message that concerns no segment. A Label Request keeps its
+// place behind any Release, or it would draw the Mapping that is being released.
 func (t *Table) Send(m pw.Message) {
 	if p := t.peers[m.Peer]; p != nil && (m.MS() == nil || p.MultiSegment) {
-		t.sendTo(p, m, false)
+		t.sendTo(p, m, m.Kind == pw.KindRequest)
 	}
 }
 
