@@ -192,6 +192,7 @@ func (p *peer) try(dialled bool, connect func(context.Context, *attempt) (*net.T
 		var adopted bool
 		s.locked(func() {
 			if adopted = err == nil && p.attempt == a && keep(); adopted {
+				p.fresh.Store(false)
 				p.adopt(session)
 			} else {
 				p.fail(a, err)

@@ -53,6 +53,9 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 		KeepAlive: keepAliveTime, MaxPDU: ldp.MaxPDU, Receiver: ldp.Identifier{LSR: s.peer.id},
 		Capabilities: pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},
 	}
+	if s.peer.fresh.Load() {
+		ours.Capabilities.Restart.Recovery = 0
+	}
 	enter(initialized)
 	if active {
 		s.writer.Initialization(ours)

@@ -57,7 +57,7 @@ func TestFRR(t *testing.T) {
 		l := newLab(t)
 		a, b := l.Router("a", ours), l.Router("b", theirs)
 		l.Connect(a, b)
-		s := listenOn(t, a, ours, Peer{theirs, password})
+		s := listenOn(t, a, ours, Peer{Address: theirs, Password: password})
 		s.SetAddresses([]netip.Addr{ours.Addr()})
 		frr := startFRR(t, b, ours, password)
 		up := next(t, s, Up)
@@ -100,7 +100,7 @@ func TestFRR(t *testing.T) {
 
 		s.Close()
 		start := time.Now()
-		s = listenOn(t, a, ours, Peer{theirs, password})
+		s = listenOn(t, a, ours, Peer{Address: theirs, Password: password})
 		next(t, s, Up)
 		t.Logf("up %s after our restart", time.Since(start))
 	})

@@ -53,8 +53,8 @@ func TestTakeover(t *testing.T) {
 		l := newLab(t)
 		a, old, successor := l.Router("a", ours), l.Router("old", theirs), l.Router("new", theirs)
 		link := l.Connect(a, old)
-		s := listenOn(t, a, ours, Peer{theirs, password})
-		listenOn(t, old, theirs, Peer{ours, password})
+		s := listenOn(t, a, ours, Peer{Address: theirs, Password: password})
+		listenOn(t, old, theirs, Peer{Address: ours, Password: password})
 		session := next(t, s, Up).Session
 
 		// The old leader goes silent, and TCP backs off until it would not notice a reset for a long while.
@@ -65,7 +65,7 @@ func TestTakeover(t *testing.T) {
 
 		l.Connect(a, successor)
 		start := time.Now()
-		next(t, listenOn(t, successor, theirs, Peer{ours, password}), Up)
+		next(t, listenOn(t, successor, theirs, Peer{Address: ours, Password: password}), Up)
 		if e := next(t, s, Down); e.Shutdown || strings.Contains(e.Reason, "KeepAlive") {
 			t.Errorf("the old session ended with %q", e.Reason)
 		}

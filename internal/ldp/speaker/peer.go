@@ -42,11 +42,13 @@ type peer struct {
 	flaps, refusals uint64
 	lastError       string
 	sent, received  atomic.Uint64
+	fresh           atomic.Bool // until its first session
 }
 
-func (s *Speaker) addPeer(id pw.RouterID, password string) {
-	now := time.Now()
-	p := &peer{speaker: s, id: id, password: password, guess: true, since: now, sequence: max(1, uint32(now.UnixMicro()/100))}
+func (s *Speaker) addPeer(c Peer) {
+	id, now := c.Address, time.Now()
+	p := &peer{speaker: s, id: id, password: c.Password, guess: true, since: now, sequence: max(1, uint32(now.UnixMicro()/100))}
+	p.fresh.Store(c.Fresh)
 	p.timer = time.AfterFunc(helloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()

@@ -32,6 +32,9 @@ type Config struct {
 type Peer struct {
 	Address  pw.RouterID // its LSR ID, and the source of its Hellos
 	Password string      // for TCP MD5, or empty
+	// Fresh says that none of the labels that the peer may hold from before has been
+	// kept, so that the first session announces no recovery time (RFC 3478 §3.1).
+	Fresh bool
 }
 
 // Speaker is one LSR's end of its LDP sessions. Its methods are safe for concurrent use.
@@ -86,9 +89,9 @@ func (s *Speaker) Events() <-chan Event { return s.events }
 // SetPeers replaces the set of peers. A removed one is sent Shutdown.
 // One whose password changed gets a new session, as after a restart.
 func (s *Speaker) SetPeers(peers []Peer) {
-	wanted := make(map[pw.RouterID]string, len(peers))
+	wanted := make(map[pw.RouterID]Peer, len(peers))
 	for _, p := range peers {
-		wanted[p.Address] = p.Password
+		wanted[p.Address] = p
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -100,11 +103,11 @@ func (s *Speaker) SetPeers(peers []Peer) {
 			p.remove(ending{reason: "the peer was removed", shutdown: true, notice: ldp.Errorf(ldp.Shutdown, "removed")})
 		}
 	}
-	for id, password := range wanted {
+	for id, c := range wanted {
 		if p := s.peers[id]; p == nil {
-			s.addPeer(id, password)
-		} else if p.password != password {
-			p.setPassword(password)
+			s.addPeer(c)
+		} else if p.password != c.Password {
+			p.setPassword(c.Password)
 		}
 	}
 }
