@@ -11,8 +11,8 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// maxWatched bounds the targets whose kernel routes are remembered.
-const maxWatched = 65536
+// maxWatched bounds the targets whose kernel routes are asked for again after each change.
+const maxWatched = 1024
 
 // Table is what one PE knows about where pseudowires can go.
 type Table struct {
@@ -85,6 +85,10 @@ func (t *Table) HasAIIRoutes() bool { return len(t.routes) > 0 && t.routes[0].To
 
 // KernelChanged asks the kernel again, and reports whether the route to any target in use has changed.
 func (t *Table) KernelChanged() (changed bool) {
+	if len(t.watched) == maxWatched {
+		clear(t.watched) // there may be others, so any change may matter
+		return true
+	}
 	for target, before := range t.watched {
 		if now := t.kernel(target.Addr()); !slices.Equal(now, before) {
 			t.watched[target], changed = now, true

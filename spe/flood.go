@@ -13,6 +13,7 @@ const (
 	holdTime = 500 * time.Millisecond
 	// floodTime is how long an attempt's copies are recognised as duplicates.
 	floodTime = 10 * time.Second
+	maxFloods = 65536
 	// maxTurns bounds how often one attempt goes to one next hop, which keeps
 	// its messages linear in the number of links.
 	maxTurns = 3
@@ -46,6 +47,7 @@ func (p *SPE) join(x *crossConnect) {
 	if f == nil {
 		f = &flood{key: key, until: p.table.Now + floodTime}
 		p.floods[key], p.expiring = f, append(p.expiring, f)
+		p.expireFloods()
 	}
 	f.members, x.flood = append(slices.DeleteFunc(slices.Clone(f.members), (*crossConnect).Removed), x), f
 }
@@ -109,7 +111,7 @@ func (f *flood) wake() {
 }
 
 func (p *SPE) expireFloods() {
-	for len(p.expiring) > 0 && p.expiring[0].until <= p.table.Now {
+	for len(p.expiring) > maxFloods || len(p.expiring) > 0 && p.expiring[0].until <= p.table.Now {
 		f := p.expiring[0]
 		for _, x := range f.members {
 			x.flood = nil

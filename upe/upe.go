@@ -84,7 +84,11 @@ func (u *UPE) Accept(s *segment.Segment) bool {
 		id.signaling = config.MSPW
 	}
 	mine := ms != nil && ms.Target == u.table.RouterID
+	agi, local, _ := id.ai.Split()
+	aii, _ := local.AII()
 	switch {
+	case ms != nil && !mine && aii.Prefix != ms.Target:
+		return false // the S-PEs' policy has judged it by another target
 	case s.Form == pw.Generalized:
 	case mine:
 		id.remote, id.id = ms.Source, ms.ID
@@ -92,7 +96,6 @@ func (u *UPE) Accept(s *segment.Segment) bool {
 		return ms == nil // liberal retention (RFC 8077 §4)
 	}
 	w := u.byIdentity[id]
-	agi, local, _ := id.ai.Split()
 	if w == nil && local != "" {
 		id.ai = pw.NewAI(agi, local, "") // single-sided provisioning
 		w = u.byIdentity[id]
@@ -100,7 +103,6 @@ func (u *UPE) Accept(s *segment.Segment) bool {
 	switch {
 	case w == nil:
 		// RFC 7267 §4.2.3 retains what RFC 8077 §6.2.3 releases.
-		aii, _ := local.AII()
 		placed := u.table.Routes.HasAIIRoutes() || m.SwitchPoints.Last().L2 != pw.AII{}
 		return mine || ms == nil && placed && aii.Prefix == u.table.RouterID
 	case w.config.Disabled:

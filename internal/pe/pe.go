@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
@@ -37,7 +38,13 @@ type PE struct {
 	peers     map[pw.RouterID]*stored[config.Peer]
 	routes    map[pw.Prefix]*stored[config.Route]
 	tunnels   map[pw.RouterID]pw.TunnelState
+
+	kernelChanged   bool
+	nextKernelCheck segment.Time
 }
+
+// kernelInterval spaces the looks at the kernel's routes, which on a border router never rest.
+const kernelInterval = 250 * time.Millisecond
 
 // stored is a provisioned object and the ID of its record.
 type stored[T any] struct {
@@ -115,19 +122,24 @@ func (p *PE) SetReach(tunnels map[pw.RouterID]pw.TunnelState, bfd map[pw.RouterI
 }
 
 // KernelRoutesChanged says that the kernel's IP routes are not as they were.
-func (p *PE) KernelRoutesChanged() {
-	if p.Routes.KernelChanged() {
-		p.rerouted()
-	}
-}
+func (p *PE) KernelRoutesChanged() { p.kernelChanged = true }
 
 // Deadline returns when Tick next has work.
 func (p *PE) Deadline() segment.Time {
-	return min(p.Table.Deadline(), p.SPE.Deadline(), p.UPE.Deadline())
+	deadline := min(p.Table.Deadline(), p.SPE.Deadline(), p.UPE.Deadline())
+	if p.kernelChanged {
+		return min(deadline, p.nextKernelCheck)
+	}
+	return deadline
 }
 
 // Tick does what is due.
 func (p *PE) Tick() {
+	if p.kernelChanged && p.nextKernelCheck <= p.Now {
+		if p.kernelChanged, p.nextKernelCheck = false, p.Now+kernelInterval; p.Routes.KernelChanged() {
+			p.rerouted()
+		}
+	}
 	p.UPE.Tick()
 	p.SPE.Tick()
 	p.Table.Tick()

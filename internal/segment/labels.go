@@ -29,6 +29,7 @@ type labels struct {
 	// has released them, or once it must have given up on us (RFC 3478 §3.3).
 	unreleased map[pw.Label]freed
 	overdue    []freed // the same, oldest first, among some that have been released since
+	owed       map[pw.RouterID]int
 }
 
 type freed struct {
@@ -38,7 +39,7 @@ type freed struct {
 }
 
 func newLabels(r pw.LabelRange, longRest time.Duration) labels {
-	return labels{LabelRange: r, next: r.Lo, longRest: longRest, unreleased: map[pw.Label]freed{}}
+	return labels{LabelRange: r, next: r.Lo, longRest: longRest, unreleased: map[pw.Label]freed{}, owed: map[pw.RouterID]int{}}
 }
 
 func (l *labels) holder(label pw.Label) *Segment {
@@ -56,9 +57,13 @@ func (l *labels) hold(label pw.Label, s *Segment) {
 	l.used++
 }
 
-// allocate returns zero if no label is free.
+// allocate returns zero if no label is free, or if the peer, by not releasing
+// what we withdraw, is using up the others' share.
 func (l *labels) allocate(s *Segment, now Time) pw.Label {
-	for l.expire(now); ; {
+	if l.expire(now); l.owed[s.Peer] >= max(int(l.Hi-l.Lo)/4, pageSize) {
+		return 0
+	}
+	for {
 		var label pw.Label
 		switch {
 		case l.next <= l.Hi:
@@ -84,16 +89,29 @@ func (l *labels) free(label pw.Label, peer pw.RouterID, released bool, now Time)
 	case released:
 		l.resting = append(l.resting, freed{label: label, until: now + shortRest})
 	default:
-		f := freed{label, peer, now + l.longRest}
-		l.unreleased[label], l.overdue = f, append(l.overdue, f)
+		l.await(freed{label, peer, now + l.longRest})
 	}
+}
+
+func (l *labels) await(f freed) {
+	if before, waiting := l.unreleased[f.label]; waiting { // a static segment has had it since
+		l.owed[before.peer]--
+	}
+	l.unreleased[f.label], l.overdue = f, append(l.overdue, f)
+	l.owed[f.peer]++
+}
+
+// rest ends the wait for a label's release.
+func (l *labels) rest(f freed, until Time) {
+	delete(l.unreleased, f.label)
+	l.owed[f.peer]--
+	l.resting = append(l.resting, freed{label: f.label, until: until})
 }
 
 // release notes that a peer has let go of a label that we freed.
 func (l *labels) release(label pw.Label, peer pw.RouterID, now Time) {
 	if f, waiting := l.unreleased[label]; waiting && f.peer == peer {
-		delete(l.unreleased, label)
-		l.resting = append(l.resting, freed{label: label, until: now + shortRest})
+		l.rest(f, now+shortRest)
 	}
 	if len(l.overdue) > 2*len(l.unreleased)+pageSize {
 		l.overdue = slices.DeleteFunc(l.overdue, func(f freed) bool { return l.unreleased[f.label] != f })
@@ -111,8 +129,7 @@ func (l *labels) expire(now Time) {
 	for len(l.overdue) > 0 && l.overdue[0].until <= now {
 		f := l.overdue[0]
 		if l.overdue = l.overdue[1:]; l.unreleased[f.label] == f {
-			delete(l.unreleased, f.label)
-			l.resting = append(l.resting, f)
+			l.rest(f, f.until)
 		}
 	}
 }
@@ -135,7 +152,7 @@ func (l *labels) restored(unreleased []freed, whole bool, now Time) {
 	l.next = min(max(l.next, l.Lo), l.Hi+1)
 	for _, f := range unreleased {
 		if f.until = now + l.longRest; l.Lo <= f.label && f.label < l.next && l.holder(f.label) == nil {
-			l.unreleased[f.label], l.overdue = f, append(l.overdue, f)
+			l.await(f)
 		}
 	}
 	until := now + l.longRest

@@ -71,3 +71,18 @@ func TestARestartRemembersWhatWasNotReleased(t *testing.T) {
 	expectLabels(t, l, longRest, 16)
 	expectLabels(t, restart(false), longRest-1)
 }
+
+func TestAPeerThatReleasesNothingCannotUseUpTheLabels(t *testing.T) {
+	l := newLabels(pw.LabelRange{Lo: 16, Hi: 8016}, longRest)
+	greedy, given := &Segment{Key: Key{Peer: 1}}, 0
+	for label := l.allocate(greedy, 0); label != 0; label = l.allocate(greedy, 0) {
+		l.free(label, greedy.Peer, false, 0)
+		given++
+	}
+	if other := l.allocate(&Segment{Key: Key{Peer: 2}}, 0); given != 2000 || other == 0 {
+		t.Errorf("the peer was given %d labels, and another then got %d", given, other)
+	}
+	if l.releaseAll(greedy.Peer, 0); l.allocate(greedy, 0) == 0 {
+		t.Error("it gets no label after releasing them all")
+	}
+}
