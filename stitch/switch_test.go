@@ -231,7 +231,8 @@ func TestProbes(t *testing.T) {
 			r.expectProbe(c.label, c.ttl, c.payload)
 		}
 		r.west.sendLabelled(bottom(101, 200), echoRequest)
-		r.awaitDrops("stray_probe", 1)
+		r.west.sendLabelled(bottom(101, 200), udp(westID.Addr(), 3503, 3503, 32)) // a reply
+		r.awaitDrops("stray_probe", 2)
 		r.west.sendLabelled(bottom(101, 255), sample)
 		r.ce.expect(sample) // and no probe before it
 

@@ -54,14 +54,16 @@ static __noinline int punt(struct __sk_buff *skb, __u32 entry, __u32 from)
 }
 
 // Without a control word, only its TTL marks a probe. This knows one that was sent with
-// too high a TTL by its form (RFC 8029 §4.3); word is the first at offset.
-INLINE bool is_echo_request(struct __sk_buff *skb, __u32 offset, __u32 word)
+// too high a TTL by its form (RFC 8029 §4.3, §4.5); word is the first at offset.
+// Where the payload is IP, a reply may be the customer's own.
+INLINE bool is_echo(struct __sk_buff *skb, __u32 offset, __u32 word, bool carries_ip)
 {
 	struct iphdr ip;
 	__u32 ports;
 
 	return ip_ethertype(word) == ETH_P_IP && (word & 0xffff) == skb->len - offset &&
 	       !bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)) &&
-	       ip.protocol == IPPROTO_UDP && bpf_ntohl(ip.daddr) >> 24 == 127 &&
-	       load_word(skb, offset + ip.ihl * 4, &ports) && (ports & 0xffff) == LSP_PING_PORT;
+	       ip.protocol == IPPROTO_UDP && load_word(skb, offset + ip.ihl * 4, &ports) &&
+	       (bpf_ntohl(ip.daddr) >> 24 == 127 ? (ports & 0xffff) == LSP_PING_PORT :
+						   !carries_ip && ports >> 16 == LSP_PING_PORT);
 }

@@ -97,7 +97,7 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 			return drop_on(traffic, DROP_MALFORMED);
 		control_word = word;
 		offset += CONTROL_WORD_LEN;
-	} else if (is_echo_request(skb, offset, word)) {
+	} else if (is_echo(skb, offset, word, value & IP)) {
 		return drop_on(traffic, DROP_STRAY_PROBE);
 	}
 
