@@ -171,17 +171,19 @@ func (r *Responder) compare(s *segment.Segment, wanted []pw.Swap) (returnCode, s
 		return noEntry, r.table.Faulty(s, 0, 0).Reason
 	case !found:
 		return noEntry, fmt.Sprintf("the kernel has no entry for label %d", in)
+	case have.From != wanted[i].From:
+		return wrongLabel, fmt.Sprintf("the kernel takes label %d from %v, and should take it from %v", in, have.From, wanted[i].From)
 	case have != wanted[i]:
-		return wrongLabel, fmt.Sprintf("the kernel's entry for label %d is %s, and should be %s", in, describe(have), describe(wanted[i]))
+		return wrongLabel, fmt.Sprintf("the kernel sends label %d %s, and should send it %s", in, describe(have), describe(wanted[i]))
 	}
 	return 0, ""
 }
 
 func describe(entry pw.Swap) string {
 	if entry.Out == 0 {
-		return fmt.Sprintf("from %v to a circuit", entry.From)
+		return "to a circuit"
 	}
-	return fmt.Sprintf("from %v to %v as %d", entry.From, entry.To, entry.Out)
+	return fmt.Sprintf("to %v as %d", entry.To, entry.Out)
 }
 
 // route chooses a reply's way. One to a stray probe may not find its sender in the pseudowire, so it goes by IP too.

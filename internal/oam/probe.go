@@ -182,8 +182,9 @@ func (p *Prober) request(r *Route, ttl uint8, target fec, mode report.ReplyMode)
 	if mode == report.ByIP {
 		e.mode = replyByUDP
 	}
-	if short := int(r.Size) - ipSize - len(routerAlert) - udpSize - len(e.body()); short > 0 {
-		e.pad = string(append([]byte{copyPad}, make([]byte, max(short-tlvHeaderSize-1, 0))...))
+	// TLVs fill whole words. Rounding up would fail a core whose MTU is just enough.
+	if room := int(r.Size)&^3 - ipSize - len(routerAlert) - udpSize - len(e.body()) - tlvHeaderSize; room > 0 {
+		e.pad = string(append([]byte{copyPad}, make([]byte, room-1)...))
 	}
 	return e
 }

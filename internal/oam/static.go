@@ -41,17 +41,19 @@ type static struct {
 	tries    int           // sends since it changed
 	promised time.Duration // the refresh timer as last sent
 	heldTill segment.Time  // when a fault that the peer acknowledged expires there
+	unsure   bool          // the peer has not been heard since we started
 	next     timer
 	expiry   timer
 }
 
-// NewStatics takes up the table's static segments. Their peers may have missed
-// anything, so each is told its status again.
+// NewStatics takes up the table's static segments. The records may lack the last
+// changes of status, so each peer is told ours again, and what we hold of its own.
 func NewStatics(table *segment.Table, send func(Packet)) *Statics {
 	p := &Statics{table: table, send: send, all: map[*segment.Segment]*static{}}
 	for s := range table.Static {
 		if s.Told() {
 			p.tell(s, s.Local.Status, 0)
+			p.of(s).unsure = true
 		}
 		if s.Remote.Status != 0 {
 			p.expiring.set(&p.of(s).expiry, table.Now+lifetime(longRefresh))
@@ -99,26 +101,33 @@ func (p *Statics) Hear(m *Status, at Arrival) {
 	}
 	x := p.of(s)
 	defer p.forget(x)
-	if m.ack {
+	if x.unsure = false; m.ack {
 		p.acknowledged(x, m)
 		return
 	}
-	ack := Status{status: m.status, ack: true}
-	if p.expiring.cancel(&x.expiry); m.status != 0 {
-		if ack.refresh = longRefresh; m.refresh != 0 {
-			p.expiring.set(&x.expiry, now+lifetime(m.refresh))
-		}
+	if p.expiring.cancel(&x.expiry); m.status != 0 && m.refresh != 0 {
+		p.expiring.set(&x.expiry, now+lifetime(m.refresh))
 	}
-	p.transmit(s, &ack)
+	p.acknowledge(s, m.status)
 	if m.status == 0 && s.Remote.Status == 0 && x.told.status != 0 {
 		p.tell(s, x.told.status, x.told.at) // that is no news, so the peer has started afresh
 	}
 	p.deliver(s, m)
 }
 
+func (p *Statics) acknowledge(s *segment.Segment, status pw.Status) {
+	ack := Status{status: status, ack: true}
+	if status != 0 {
+		ack.refresh = longRefresh
+	}
+	p.transmit(s, &ack)
+}
+
 func (p *Statics) acknowledged(x *static, ack *Status) {
-	now := p.table.Now
+	s, now := x.segment, p.table.Now
 	switch {
+	case s.Told() && ack.status != s.Local.Status && (x.tries == 0 || x.tries >= firstTries):
+		p.tell(s, s.Local.Status, x.told.at) // the peer holds an old status, and no retry is on its way
 	case x.tries == 0 || ack.status != x.told.status:
 	case ack.status == 0:
 		p.sending.cancel(&x.next)
@@ -162,7 +171,6 @@ func (p *Statics) Tick() {
 	for max(p.sending.deadline(), p.paced) <= now {
 		x := p.sending.pop()
 		if !x.segment.Closed() {
-			p.paced = max(p.paced, now-sendBurst*sendInterval) + sendInterval
 			p.repeat(x)
 		}
 		p.forget(x)
@@ -172,13 +180,21 @@ func (p *Statics) Tick() {
 // repeat sends a segment's status, and sets the time to do so again.
 func (p *Statics) repeat(x *static) {
 	now := p.table.Now
-	p.transmit(x.segment, &x.told)
-	x.promised = x.told.refresh
+	p.paced = max(p.paced, now-sendBurst*sendInterval) + sendInterval
+	if x.unsure && x.tries < firstTries {
+		p.acknowledge(x.segment, x.segment.Remote.Status) // if that is out of date, an mspw peer says so
+		p.paced += sendInterval
+	}
+	// Promise no refresh sooner than the pace allows, with so many to send.
+	m := x.told
+	m.refresh = max(m.refresh, (time.Duration(2*len(p.all))*sendInterval).Truncate(time.Second))
+	p.transmit(x.segment, &m)
+	x.promised = m.refresh
 	switch x.tries++; {
 	case x.tries < firstTries:
 		p.sending.set(&x.next, now+retryInterval)
 	case x.told.status != 0:
-		p.sending.set(&x.next, now+x.told.refresh)
+		p.sending.set(&x.next, now+min(x.told.refresh, shortRefresh)) // the peer may have missed the longer timer
 	case now < x.heldTill:
 		// RFC 6478 stops here, and three lost packets would keep the peer down for half an hour.
 		p.sending.set(&x.next, now+shortRefresh)

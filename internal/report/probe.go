@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
@@ -19,6 +20,14 @@ const (
 	ByIP         ReplyMode = "ip"
 )
 
+// UnmarshalText reads a reply mode's name, in any letter case.
+func (m *ReplyMode) UnmarshalText(text []byte) error {
+	if *m = ReplyMode(strings.ToLower(string(text))); *m != InPseudowire && *m != ByIP {
+		return fmt.Errorf("%q is not a reply mode: use %s or %s", text, InPseudowire, ByIP)
+	}
+	return nil
+}
+
 // The default and the limits of a Probe.
 const (
 	DefaultProbeTimeout = 2 * time.Second
@@ -32,7 +41,7 @@ type Probe struct {
 	Backup    bool            `json:"backup,omitzero"`     // use the best path that is not active
 	Path      uint8           `json:"path,omitzero"`       // use this one of Pseudowire.Paths, counting from 1
 	Hop       uint8           `json:"hop,omitzero"`        // go no further than this PE, counting from 1
-	Size      uint16          `json:"size,omitzero"`       // pad each request's IP packet to this
+	Size      uint16          `json:"size,omitzero"`       // pad each request's IP packet to this, rounded down to whole words
 	Timeout   config.Duration `json:"timeout,omitzero"`    // for each answer
 	ReplyMode ReplyMode       `json:"reply-mode,omitzero"` // default: InPseudowire
 }
@@ -51,8 +60,6 @@ func (p Probe) Validate() error {
 		return fmt.Errorf("size is %d, and the limit is %d", p.Size, MaxProbeSize)
 	case p.Wait() > MaxProbeTimeout:
 		return fmt.Errorf("timeout is %v, and the limit is %v", p.Timeout, MaxProbeTimeout)
-	case p.ReplyMode != "" && p.ReplyMode != InPseudowire && p.ReplyMode != ByIP:
-		return fmt.Errorf("reply-mode is %q: use %s or %s", p.ReplyMode, InPseudowire, ByIP)
 	}
 	return nil
 }

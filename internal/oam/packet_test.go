@@ -1,0 +1,93 @@
+package oam
+
+import (
+	"bytes"
+	"net/netip"
+	"testing"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// The vectors follow the figures of RFC 8029 §3 and RFC 6478 §5.1.
+var (
+	requestVector = octets(`10000021
+		4600 0058 0000 0000 0111 7b5b c6336401 7f000001 94040000
+		0daf 0daf 0040 40a6
+		0001 0001 01 04 00 00 00000007 00000001 ed003780 80000000 00000000 00000000
+		0001 0014 000a 000e c6336401 c6336402 00000007 0005 0000`)
+	statusVector = octets(`10000027 000a 12 00  096a 0004 00000018  096d 0006 0304 c6336403`)
+)
+
+func sampleRequest() *Echo {
+	return &Echo{
+		from: netip.AddrPortFrom(west.Addr(), Port), to: netip.MustParseAddrPort("127.0.0.1:3503"), inChannel: true,
+		flags: validateFEC, typ: echoRequest, mode: replyInChannel, handle: 7, sequence: 1, sent: stamp(epoch.Add(time.Second / 2)),
+		target: fec{sender: west, remote: self, typ: pw.Ethernet, id: 7},
+	}
+}
+
+func TestVectors(t *testing.T) {
+	equal(t, "a request", sampleRequest().payload(), requestVector)
+	if got := parse[*Echo](t, append(bytes.Clone(requestVector), 0, 0, 0)); *got != *sampleRequest() {
+		t.Errorf("with padding it is read as %+v", got)
+	}
+	status := &Status{status: pw.PSNFault, at: east, refresh: 10 * time.Second}
+	equal(t, "a status", status.payload(), statusVector)
+	equal(t, "the status as read", parse[*Status](t, statusVector), status)
+	equal(t, "a status after an unknown TLV, with the reserved bits set",
+		parse[*Status](t, octets("10000027 0258 0d ff  0999 0001 00  c96a 0004 00000001")), &Status{status: 1, refresh: longRefresh, ack: true})
+}
+
+func TestDamageIsRefused(t *testing.T) {
+	for _, vector := range [][]byte{requestVector, statusVector} {
+		for n := range vector {
+			if m, err := Parse(vector[:n]); err == nil {
+				t.Errorf("%x is read as %+v", vector[:n], m)
+			}
+		}
+	}
+	for i := 2; i < len(requestVector); i++ { // the ACH's second octet is reserved
+		damaged := bytes.Clone(requestVector)
+		damaged[i] ^= 0x40
+		if _, err := Parse(damaged); err == nil {
+			t.Errorf("a wrong bit in octet %d goes unnoticed", i)
+		}
+	}
+}
+
+// FuzzParse reads anything, as a payload and as the body of a datagram, and acts on what it accepts.
+func FuzzParse(f *testing.F) {
+	wide := sampleRequest()
+	wide.target, wide.pad, wide.hint = fec{sender: west, remote: self, ai: pw.NewAI("", "\x01\x01a", "\x01\x02bc")}, "\x02pad", hint{2, 3, "why"}
+	for _, seed := range [][]byte{requestVector, requestVector[achSize:], statusVector, sampleRequest().body(), wide.body()} {
+		f.Add(seed, uint8(2))
+	}
+	r := newRig(f)
+	responder := r.responder()
+	f.Fuzz(func(t *testing.T, b []byte, label uint8) {
+		if len(b) > 2000 {
+			return // the data plane hands over no more
+		}
+		at := Arrival{Label: onLabel + pw.Label(label%5), TTL: 1, Time: epoch}
+		message, err := Parse(b)
+		if err != nil {
+			if message, err = ParseEcho(sampleRequest().from, b); err != nil {
+				return
+			}
+		}
+		switch m := message.(type) {
+		case *Status:
+			equal(t, "the status, written and read", parse[*Status](t, m.payload()), m)
+			r.statics.Hear(m, at)
+			r.settle()
+			r.sent = nil
+		case *Echo:
+			if packet := responder.Answer(m, at).Packet; packet != nil {
+				if reply := parse[*Echo](t, packet.Payload); reply.IsRequest() || reply.damaged || reply.code == 0 || reply.handle != m.handle {
+					t.Errorf("%+v is answered with %+v", m, reply)
+				}
+			}
+		}
+	})
+}
