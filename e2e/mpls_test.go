@@ -55,7 +55,7 @@ func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
 	s1.Output("ip", "-M", "route", "add", first, "dev", "lo")
 	n.Add("acme", "--id 42")
 	for _, u := range []*lab.PE{n.U1, n.U2} {
-		mentions(t, u.WaitDown("acme", report.RemoteFault).Reason, "PSN")
+		equal(t, "where "+u.Name+" puts the fault", u.WaitDown("acme", report.RemoteFault).At, s1.ID)
 	}
 	mentions(t, s1.Switches()[0].Reason, first)
 	s1.Output("ip", "-M", "route", "del", first)

@@ -110,12 +110,7 @@ func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 		}
 	}
 	for _, pe := range l.PEs() {
-		// After a restart, labels that were used before may have to rest for minutes, so those that restart get plenty.
-		lo := 10 * pe.Labels().Lo
-		labels := pw.LabelRange{Lo: lo, Hi: lo + 99999}
-		if pe == u1 || pe == u2 || pe == b2 {
-			labels.Hi = lo + soakLabels - 1
-		}
+		labels := pw.LabelRange{Lo: pe.Labels().Lo, Hi: pe.Labels().Lo + soakLabels - 1}
 		pe.Flags = append(pe.Flags, "--labels", labels.String())
 	}
 

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/report"
 )
 
 const (
@@ -209,6 +210,7 @@ func TestMonitoringACluster(t *testing.T) {
 	b.waitFor("#live", "stale")
 	mentions(t, b.text("#pseudowires button.name"), "static")
 	b.screenshot("stale")
+	equal(t, "events with no leader", rest[0].Pseudowire("static").Events, nil)
 	_, scrape := fetch(c.Lab, rest[0], "/metrics")
 	if _, series := sumOf(scrape, "mspw_pseudowires"); series != 0 {
 		t.Errorf("a member with no leader speaks for the PE:\n%s", scrape)
@@ -223,6 +225,7 @@ func TestMonitoringACluster(t *testing.T) {
 func TestStatusPage(t *testing.T) {
 	n := newLab(t).TwoAS(lab.Direct)
 	monitored(n.PEs()...)
+	n.U1.Flags = append(n.U1.Flags, "--member-name", n.U1.Name)
 	protected(n, bfd+" --bandwidth 10G", "--vlan 10 --bandwidth 1G")
 	describe := func(pe *lab.PE, object, text string) {
 		pe.Output(binary, slices.Concat([]string{"--socket", pe.Socket}, strings.Fields(object), []string{"--description", text})...)
@@ -230,6 +233,7 @@ func TestStatusPage(t *testing.T) {
 	describe(n.U1, "pw set acme", "Head office to data centre")
 	describe(n.U1, fmt.Sprint("peer set ", n.S[0].ID), "Border router 1")
 	describe(n.U1, fmt.Sprint("peer set ", n.S[1].ID), "Border router 2")
+	n.U2.WaitPseudowire("acme", "described", func(p report.Pseudowire) bool { return p.Remote.Description != "" })
 	primary, backup := n.WaitProtected("acme")
 	b := newBrowser(t, n.Lab, n.U1)
 	b.open(monitorURL)
@@ -262,6 +266,10 @@ func TestStatusPage(t *testing.T) {
 	b.click(row("school") + "button.name")
 	mentions(t, b.text(row("school")+".details"), "1500", "1400", "MTU mismatch")
 	b.screenshot("details")
+	b.resize(400, 800)
+	b.call("Emulation.setEmulatedMedia", devtools{"features": []devtools{{"name": "prefers-color-scheme", "value": "dark"}}}, nil)
+	equal(t, "the page's width on a phone", b.eval("document.documentElement.scrollWidth"), "400")
+	b.screenshot("phone")
 	b.filter("HEAD office")
 	b.waitFor("#pseudowires button.name", "acme")
 

@@ -109,7 +109,7 @@ func drawEnds(p *page, local, remote report.End) {
 	row("Control word", func(e report.End) string { return toggle(e, e.ControlWord) })
 	row("Group", func(e report.End) string { return given("%d", e.Group) })
 	row("Status", func(e report.End) string { return e.Status })
-	row("Status TLV", func(e report.End) string { return toggle(e, e.StatusTLV) })
+	row("Status TLV", func(e report.End) string { return when(e.Label != 0, toggle(e, e.StatusTLV)) })
 	row("Flow label", func(e report.End) string { return e.FlowLabel })
 	row("VCCV", func(e report.End) string { return e.VCCV })
 	row("Description", func(e report.End) string { return e.Description })

@@ -17,6 +17,7 @@ import (
 	"github.com/mspw/mspw/internal/api"
 	"github.com/mspw/mspw/internal/api/apitest"
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -267,4 +268,23 @@ func FuzzRequest(f *testing.F) {
 		doc, _ := backend.Export(t.Context())
 		check(t, doc.Validate())
 	})
+}
+
+func TestBriefEditCountsManyChanges(t *testing.T) {
+	client := api.NewClient(apitest.Serve(t, api.Handler(&apitest.Backend{})))
+	put := func(first, n pw.RouterID, as pw.ASN) config.Diff {
+		edit := config.Edit{Brief: true, Prune: true}
+		for i := range n {
+			edit.Put.Peers = append(edit.Put.Peers, config.Peer{Address: 0xC6336400 + first + i, AS: as})
+		}
+		diff, err := client.Edit(t.Context(), edit)
+		check(t, err)
+		return diff
+	}
+	if few := put(1, 100, 1); few.New.Len() != 100 || few.Summary != nil {
+		t.Errorf("100 changes gave %d objects and %v", few.New.Len(), few.Summary)
+	}
+	if many := put(31, 90, 2); many.New.Len()+many.Old.Len() != 0 || many.Count() != (config.Summary{Added: 20, Changed: 70, Deleted: 30}) {
+		t.Errorf("120 changes gave %d objects and %v", many.New.Len(), many.Count())
+	}
 }

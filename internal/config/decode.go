@@ -147,6 +147,8 @@ func describeSyntax(err *yaml.LoadError, data []byte) string {
 			return message
 		case number == err.Mark.Line && bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")):
 			return message + "; indent with spaces, not tabs"
+		case number == err.Mark.Line && bytes.HasPrefix(line, []byte("```")):
+			return message + "; take out the lines of backquotes"
 		case number >= err.Mark.Line-1 && bytes.ContainsRune(line, '\u00a0'):
 			return fmt.Sprintf("%s; line %d has a no-break space, so type it again", message, number)
 		}

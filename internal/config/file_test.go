@@ -72,6 +72,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"no quotes":         with(`"`, "", "vlan: 10", "vlan: 010"),
 		"all quotes":        with("vlan: 10", `"vlan": ' 10 '`, "true", `"true"`),
 		"YAML 1.1 tool":     with(`"off"`, "false", "100M", "1.0e+8"),
+		"floating point":    with("vlan: 10", "vlan: 10.0"),
 		"units":             with("100M", "0.1 Gbps"),
 		"nulls":             clean + "    mtu:\n    ttl: ~\n    explicit-route: []\n",
 		"anchors":           "x-all: &all {interface: eth1, vlan: 99}\n" + with("interface: eth1", "<<: *all"),
@@ -92,8 +93,9 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestFaultsNameTheirLine(t *testing.T) {
 	for text, want := range map[string]string{
-		"{\"peers\": [\n/*\n*/{\"address\": 1}]}":         `f:3: address: "1" is not an IPv4 address such as 198.51.100.2`,
-		"peers:\n- address:\u00a0198.51.100.2\n  as: 1\n": "line 2 has a no-break space, so type it again",
+		"{\"peers\": [\n/*\n*/{\"address\": 1}]}":                                   `f:3: address: "1" is not an IPv4 address such as 198.51.100.2`,
+		"peers:\n- address:\u00a0198.51.100.2\n  as: 1\n":                           "line 2 has a no-break space, so type it again",
+		"```yaml\npeers: []\n```\n":                                                 "take out the lines of backquotes",
 		"peer:\n":                                                                   `f:1: unknown key "peer": did you mean "peers"?`,
 		"peers:\n  address: 198.51.100.2\n":                                         `f:2: peers is a list: start each item with "- "`,
 		"peers: []\nroutes: []\npeers: []\n":                                        "f:3: peers is given twice, first on line 1",

@@ -169,7 +169,8 @@ func (p *plainParser) scalar() *yaml.Node {
 	return n
 }
 
-var sharedEscapes = strings.NewReplacer(`\\`, "", `\"`, "", `\t`, "", `\n`, "", `\u`, "", `\U`, "", `\x0`, "", `\x1`, "", `\x7`, "")
+var sharedEscapes = strings.NewReplacer(`\\`, "", `\"`, "", `\a`, "", `\b`, "", `\f`, "", `\n`, "", `\r`, "", `\t`, "", `\v`, "",
+	`\u`, "", `\U`, "", `\x0`, "", `\x1`, "", `\x7`, "")
 
 // plainPrefix returns the words at the start of s that have none of YAML's marks.
 func plainPrefix(s string) string {

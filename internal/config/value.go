@@ -67,7 +67,7 @@ func parseNumber(v reflect.Value, text string) error {
 	if v.CanUint() {
 		largest = math.MaxUint64 >> (64 - v.Type().Bits())
 	}
-	n, err := strconv.ParseUint(text, 10, 64)
+	n, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 64) // some tools have only floating point
 	switch {
 	case err != nil || n > largest:
 		return fmt.Errorf("%q is not a whole number from 0 to %d", text, largest)

@@ -37,7 +37,10 @@ func (n *node) Counters(at pw.Attachment) *report.Counters {
 
 // WalkPseudowires implements web.Backend.
 func (n *node) WalkPseudowires(ctx context.Context, filters []report.Filter, visit func(*report.Pseudowire)) error {
-	return walk(ctx, n, pseudowireReports, filters, visit)
+	return walk(ctx, n, pseudowireReports, filters, func(p *report.Pseudowire) {
+		n.dropMadeUpEvents(p)
+		visit(p)
+	})
 }
 
 // WalkSwitches implements web.Backend.

@@ -95,8 +95,8 @@ func TestPasswords(t *testing.T) {
 	w := newWorld(t)
 	a, b := w.speaker(w.low), w.speaker(w.high)
 	set := func(ours, theirs string) {
-		a.SetPeers([]Peer{{w.high, ours}})
-		b.SetPeers([]Peer{{w.low, theirs}})
+		a.SetPeers([]Peer{{Address: w.high, Password: ours}})
+		b.SetPeers([]Peer{{Address: w.low, Password: theirs}})
 	}
 	for _, wrong := range [][2]string{{"one", "two"}, {"one", ""}, {"", "two"}} {
 		set(wrong[0], wrong[1])
@@ -108,7 +108,7 @@ func TestPasswords(t *testing.T) {
 		if !a.Info(w.high).MD5 {
 			t.Error("the session is not shown as signed")
 		}
-		a.SetPeers([]Peer{{w.high, "interim"}})
+		a.SetPeers([]Peer{{Address: w.high, Password: "interim"}})
 		expectDown(t, a, "password changed", false)
 		expectDown(t, b, "connection", false)
 	}
@@ -159,7 +159,7 @@ func TestNegotiation(t *testing.T) {
 func TestTransportAddress(t *testing.T) {
 	w := newWorld(t)
 	s := w.speaker(w.middle)
-	s.SetPeers([]Peer{{w.low, "key"}})
+	s.SetPeers([]Peer{{Address: w.low, Password: "key"}})
 	_, err := w.script(ldptest.Config{RouterID: w.low, Transport: w.high, Remote: w.middle, Password: "key"}).Open()
 	must(t, err)
 	if next(t, s, Up); s.Info(w.low).Role != "passive" {

@@ -2,8 +2,8 @@
 import { svg } from './dom.js';
 
 const box = { width: 124, height: 26 };
-const laneHeight = 46;
-const labelHeight = 15;
+const laneHeight = 52;
+const labelHeight = 12;
 const leastWidth = 768;
 const leastGap = 30;
 

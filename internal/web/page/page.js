@@ -4,6 +4,7 @@ import { count, memberHeads, memberRow, peerHeads, peerRow, pseudowireRow, switc
 
 const refreshEvery = 1000;
 const typingPause = 150;
+const slow = 4000;
 const patience = 20000;
 
 const filter = document.getElementById('filter');
@@ -32,11 +33,11 @@ function listTile(title, list) {
 function showList(id, title, list, content) {
   if (total(list) === 0) return show(id);
   const { offset, size, matched } = list;
+  const range = matched > size ? `${count(offset + 1)}–${count(Math.min(offset + size, matched))} of ${count(matched)}` : count(matched);
   const turn = (text, to) => html('button', { 'data-list': id, 'data-offset': to, disabled: to < 0 || to >= matched }, text);
   return show(id,
     html('div', { class: 'head' }, html('h2', {}, title),
-      html('span', { class: 'range' }, matched === 0 ? 'none match' : matched > size ? `${count(offset + 1)}–${count(Math.min(offset + size, matched))} of ${count(matched)}` : count(matched),
-        matched > 0 && matched < total(list) && ' that match'),
+      html('span', { class: 'range' }, range, matched < total(list) && ` matching, of ${count(total(list))}`),
       matched > size && html('nav', { 'aria-label': title }, turn('Previous', offset - size), turn('Next', offset + size))),
     matched > 0 && html('div', { class: 'card' }, content));
 }
@@ -59,7 +60,7 @@ function render() {
   show('members', html('div', { class: 'head' }, html('h2', {}, 'Members')), html('div', { class: 'card' }, table(memberHeads, members.map(memberRow))));
 }
 
-// setState says how far the page can be trusted: it is live, stale or lost.
+// setState says how far the page can be trusted: it is live, waiting, stale or lost.
 function setState(state, warning) {
   document.body.className = state;
   show('live', state);
@@ -70,6 +71,7 @@ async function refresh() {
   clearTimeout(timer);
   request?.abort();
   const mine = (request = new AbortController());
+  const late = setTimeout(() => document.body.className === 'live' && setState('waiting'), slow);
   try {
     const response = await fetch(`page.json?${new URLSearchParams({ q: filter.value, ...offsets })}`,
       { signal: AbortSignal.any([mine.signal, AbortSignal.timeout(patience)]) });
@@ -82,6 +84,8 @@ async function refresh() {
   } catch (error) {
     if (mine.signal.aborted) return; // a newer request has taken over
     setState('lost', [`The daemon does not answer (${error.message}).`, heard && ` This is how it was at ${heard.toLocaleTimeString('sv')}.`]);
+  } finally {
+    clearTimeout(late);
   }
   if (!document.hidden) timer = setTimeout(refresh, refreshEvery);
 }
