@@ -40,7 +40,7 @@ func newBrowser(t *testing.T, l *lab.Lab, host *lab.PE) *browser {
 	l.Must(err)
 	answers, theirAnswers, err := os.Pipe()
 	l.Must(err)
-	home, err := os.MkdirTemp(l.Dir, "")
+	home, err := os.MkdirTemp(l.Dir, "") //nolint:usetesting // Chromium's children may still write as the test ends
 	l.Must(err)
 	cmd := exec.Command("chromium", "--headless", "--remote-debugging-pipe", "--user-data-dir="+home,
 		"--no-sandbox", // a lab needs root, and as root Chromium starts only so

@@ -95,7 +95,7 @@ func TestBuildFromAClone(t *testing.T) {
 	// Under sudo the checkout is another user's, which git distrusts unless a file says otherwise.
 	trust := "GIT_CONFIG_GLOBAL=" + l.File("gitconfig", "[safe]\ndirectory = *\n")
 	build(t, "env", trust, "git", "clone", "--quiet", "--depth=1", "file://"+checkout, clone)
-	build(t, "env", "CGO_ENABLED=0", "go", "build", "-C", clone, "-trimpath", "-o", mspw, "./cmd/mspw")
+	build(t, "env", "CGO_ENABLED=0", "go", "build", "-C", clone, "-trimpath", "-buildvcs=true", "-o", mspw, "./cmd/mspw")
 	commit := build(t, "git", "-C", clone, "rev-parse", "HEAD")
 	l.Must(os.RemoveAll(clone))
 	mentions(t, build(t, mspw, "version"), commit[:12])

@@ -274,7 +274,8 @@ func TestReplayRepeatsNoOldState(t *testing.T) {
 }
 
 func TestFlappingLeavesTheLogBounded(t *testing.T) {
-	const rounds, bound = 30, 40 << 20 // a round writes 2 MB
+	// A round writes 3 MB. The log keeps the last 128 entries of 256 KiB, and up to 20 MB since its snapshot.
+	const rounds, bound = 35, 80 << 20
 	c := &chain{Lab: newLab(t), t: t}
 	s := c.PE("s", lab.ID(2), lab.West)
 	s.Start()

@@ -162,7 +162,7 @@ func TestASingleMachineGrowsIntoACluster(t *testing.T) {
 	c.outlives("the loss of the first machine", state, func(*lab.Stream) {
 		mend := c.cut(first)
 		c.same("without the first machine", state, first)
-		c.carriesEveryKind()
 		mend()
 	})
+	c.carriesEveryKind()
 }

@@ -27,16 +27,16 @@ func waitSwitch(s *lab.PE, name string, state report.State, cause report.Cause) 
 	return found
 }
 
-// joined brings up the switch x between a's PW ID 1 and b's PW ID 2, and returns what each was sent.
-func joined(s *lab.PE, a, b *vendor, fromA, fromB pw.Message) (toA, toB pw.Message) {
+// joined brings up the switch x between a's PW ID 1 and b's PW ID 2, and returns what a was sent.
+func joined(s *lab.PE, a, b *vendor, fromA, fromB pw.Message) (toA pw.Message) {
 	a.t.Helper()
 	s.Run("switch add x", pwid(a.ID, 1), pwid(b.ID, 2))
 	a.send(fromA)
-	toB = b.expect(pw.KindMapping, 0)
+	b.expect(pw.KindMapping, 0)
 	b.send(fromB)
 	toA = a.expect(pw.KindMapping, 0)
 	waitSwitch(s, "x", report.Up, "")
-	return toA, toB
+	return toA
 }
 
 func TestSwitchRelaysMappings(t *testing.T) {
@@ -160,7 +160,7 @@ func TestSwitchBridgesToTheWithdrawMethod(t *testing.T) {
 func TestSwitchPassesRenegotiationThrough(t *testing.T) {
 	s, a, b := vendorsAcross(t)
 	fromA, fromB := ldptest.Mapping(1, 100), ldptest.Mapping(2, 200)
-	toA, _ := joined(s, a, b, withoutControlWord(fromA), withoutControlWord(fromB))
+	toA := joined(s, a, b, withoutControlWord(fromA), withoutControlWord(fromB))
 
 	a.send(regarding(withoutControlWord(fromA), pw.KindWithdraw, 0), regarding(toA, pw.KindRelease, 0), requestFor(fromA.FEC, 51))
 	a.expect(pw.KindRelease, 0)

@@ -62,9 +62,6 @@ func (x *crossConnect) relay(to *segment.Segment) bool {
 		if !t.Advertise(to, x.mapping(to, status)) {
 			return false
 		}
-		if at != 0 && status != 0 && to.Path != 0 {
-			to.Retell() // only a Notification can say which S-PE has the fault
-		}
 	default:
 		t.Wanted(to, status, true)
 	}

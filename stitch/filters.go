@@ -112,7 +112,7 @@ func detach(handle *netlink.Handle, index int) error {
 	}
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
 		if others, err := handle.FilterList(device(index), parent); err != nil || len(others) > 0 {
-			return nil //nolint:nilerr // in doubt the qdisc stays, which does no harm
+			return nil // in doubt the qdisc stays, which does no harm
 		}
 	}
 	// This fails for a plain ingress qdisc, which is not ours.

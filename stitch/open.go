@@ -68,7 +68,7 @@ func Open(cfg Config) (_ *Plane, err error) {
 	p.workers.Go(func() { p.watcher.listen(p.done, p.tables.labels) })
 	p.workers.Go(p.followHost)
 	p.workers.Go(p.followLabels)
-	p.cfg.Log.Info("data plane open", "router_id", cfg.RouterID, "backend", p.cfg.Backend, "adopted", p.tables.adopted)
+	p.cfg.Log.Debug("data plane open", "router_id", cfg.RouterID, "backend", p.cfg.Backend, "adopted", p.tables.adopted)
 	return p, nil
 }
 

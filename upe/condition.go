@@ -168,9 +168,10 @@ func (w *pseudowire) searchCondition() report.Condition {
 		return w.unroutable(w.query(nil), w.remote, refusal)
 	}
 	c := refusal.Condition()
-	if refusal.Code == pw.TTLExpired {
+	switch refusal.Code {
+	case pw.TTLExpired:
 		c.Reason += "; raise --ttl"
-	} else if refusal.Code == pw.NoBandwidth {
+	case pw.NoBandwidth:
 		c.Reason += " for " + w.config.Bandwidth.String()
 	}
 	return c

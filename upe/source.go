@@ -186,6 +186,7 @@ func (w *pseudowire) reconcileSource() {
 			primary = s
 		}
 	}
+	w.dropOutdated(primary)
 	wish, protected := w.protection()
 	switch {
 	case primary == nil:
@@ -207,6 +208,18 @@ func (w *pseudowire) renew() {
 	}
 	w.retry = backOff{}
 	w.upe.table.Touch(w)
+}
+
+// dropOutdated ends the instances that the target should have retired by now. It
+// forgets that they are outdated if the attempt that replaced them fails soon after.
+func (w *pseudowire) dropOutdated(primary *segment.Segment) {
+	t := w.upe.table
+	for _, s := range w.Segments {
+		if s.Outdated && primary != nil && t.Due(w, primary.Since+answerTime) {
+			t.Close(s, segment.Refusal{})
+			w.chooseByPriority()
+		}
+	}
 }
 
 func (w *pseudowire) setNeed(n need) {

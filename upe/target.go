@@ -28,7 +28,8 @@ const (
 // acceptCopy takes a forward Mapping for this pseudowire.
 func (w *pseudowire) acceptCopy(s *segment.Segment) {
 	t, ms, service := w.upe.table, s.Remote.MS(), segment.ServiceOf(&s.Remote)
-	code, target := pw.Code(0), w.isTarget()
+	var code pw.Code
+	target := w.isTarget()
 	theirs, ours := ms.Flags&pw.RoleConfigured != 0, w.config.Role == config.Active
 	switch {
 	case ms.Source == t.RouterID || s.Remote.Placement.Path.Contains(t.RouterID):
@@ -143,7 +144,7 @@ func (w *pseudowire) selectPaths(all []candidate) bool {
 				code = pw.NotDisjoint
 			}
 			t.Close(c.instance, w.refuse(code))
-		case c.answer != nil && c.answer != w.active && (paths > maxPaths || confirmed && w.spare(c, complete)):
+		case c.answer != nil && c.answer != w.active && (paths > maxPaths || confirmed && w.spare(c, wish, primary, backup)):
 			t.Close(c.instance, w.refuse(pw.NotSelected))
 		}
 	}
@@ -151,8 +152,11 @@ func (w *pseudowire) selectPaths(all []candidate) bool {
 }
 
 // spare reports whether a path that was not chosen can be retired.
-func (w *pseudowire) spare(c *candidate, complete bool) bool {
-	awaited := c.faulty && !complete || w.config.Revert > 0 && w.displaced && wholePath(c.answer) == w.home
+func (w *pseudowire) spare(c *candidate, wish config.Backup, primary, backup *candidate) bool {
+	// The path to revert to is awaited too, unless going back to it would cost the backup.
+	pairs := backup == nil || protects(wish, c.hops, primary.hops) || protects(wish, c.hops, backup.hops)
+	awaited := c.faulty && wish != config.NoBackup && backup == nil ||
+		w.config.Revert > 0 && w.displaced && wholePath(c.answer) == w.home && pairs
 	return (c.superseded || !awaited) && w.upe.table.Due(w, w.since+lingerTime)
 }
 

@@ -88,7 +88,7 @@ func ping(c *cli.Context) error {
 	if result.Sent == 0 {
 		return err
 	}
-	if c.Context.Err() != nil {
+	if c.Err() != nil {
 		err = nil // as with ping(8), an interrupt only ends the series
 	}
 	if err := present(c, result, drawPings); err != nil {
@@ -126,7 +126,7 @@ func repeatPing(c *cli.Context, probe report.Probe, s series) (pings, error) {
 		}
 		select {
 		case <-next:
-		case <-c.Context.Done():
+		case <-c.Done():
 			return result, nil
 		}
 	}

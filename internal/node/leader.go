@@ -87,7 +87,7 @@ func (n *node) peConfig() pe.Config {
 	return pe.Config{
 		Config: segment.Config{
 			RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart,
-			Seed: rand.Uint64(), //nolint:gosec // only for jitter and first numbers
+			Seed: rand.Uint64(),
 		},
 		Transit: n.Transit, PopLabels: n.PopLabels, Interfaces: n.plane.State().Ports, Kernel: n.plane.NextHops,
 	}

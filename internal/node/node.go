@@ -55,13 +55,13 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	defer socket.Close() //nolint:errcheck // the server has closed it if all went well
+	defer socket.Close()
 	var monitoring net.Listener
 	if c.HTTP != "" {
 		if monitoring, err = c.HTTP.Listen(); err != nil {
 			return err
 		}
-		defer monitoring.Close() //nolint:errcheck // likewise
+		defer monitoring.Close()
 	}
 	if n.floating, err = newFloatingAddress(c); err != nil {
 		return err
@@ -72,7 +72,7 @@ func Run(ctx context.Context, c Config) error {
 	if err != nil {
 		return err
 	}
-	defer n.plane.Close() //nolint:errcheck // it only lets go of descriptors
+	defer n.plane.Close()
 	if n.cluster, err = openCluster(c); err != nil {
 		return err
 	}

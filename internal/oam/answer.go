@@ -85,9 +85,10 @@ func (r *Responder) Answer(request *Echo, at Arrival) Answer {
 	default:
 		reply.code, reply.hint.detail = r.examine(arrived)
 	}
-	if reply.code == switched {
+	switch reply.code {
+	case switched:
 		reply.target = outward(self, arrived.Mate)
-	} else if reply.code == egress {
+	case egress:
 		reply.target = request.target
 	}
 	return r.route(request, reply, named, arrived)

@@ -187,7 +187,7 @@ func (p *Statics) repeat(x *static) {
 	}
 	// Promise no refresh sooner than the pace allows, with so many to send.
 	m := x.told
-	m.refresh = max(m.refresh, (time.Duration(2*len(p.all))*sendInterval).Truncate(time.Second))
+	m.refresh = max(m.refresh, (time.Duration(2*len(p.all)) * sendInterval).Truncate(time.Second))
 	p.transmit(x.segment, &m)
 	x.promised = m.refresh
 	switch x.tries++; {

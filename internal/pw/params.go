@@ -71,6 +71,16 @@ func (p Params) With(t ParamType, value string) Params {
 	return p + Params([]byte{byte(t), byte(len(value) + 2)}) + Params(value)
 }
 
+// Without returns p with no parameter of type t.
+func (p Params) Without(t ParamType) (rest Params) {
+	for have, value := range p.All() {
+		if have != t {
+			rest += Params([]byte{byte(have), byte(len(value) + 2)}) + Params(value)
+		}
+	}
+	return rest
+}
+
 // WithUint16 returns p with one more two-octet parameter, or p itself if the value is zero.
 func (p Params) WithUint16(t ParamType, value uint16) Params {
 	if value == 0 {

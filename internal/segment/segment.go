@@ -77,7 +77,8 @@ type Segment struct {
 	refused   bool // we released the peer's last Mapping with a code
 	closed    bool
 	retries   uint8
-	slot      int32 // in peer.segments
+	slot      int32       // in peer.segments
+	toldAt    pw.RouterID // the S-PE that our last status named
 	request   pw.MessageID
 	withdrawn pw.Label // the label whose Release we wait for
 	batch     Sequence // the last one that changed it
@@ -127,9 +128,6 @@ func (s *Segment) Forward() *pw.Mapping {
 func (s *Segment) Answered() bool {
 	return slices.ContainsFunc(s.Owner.Base().Segments, func(c *Segment) bool { return c.Parent == s })
 }
-
-// Retell has the next Signal sent although nothing has changed.
-func (s *Segment) Retell() { s.told = false }
 
 // Plain reports whether the peer lacks the status TLV, so that a fault withdraws the label.
 func (s *Segment) Plain() bool { return s.plain }

@@ -20,7 +20,7 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) bool {
 	if !t.Wanted(s, want.Status, want.HasStatus) {
 		return true
 	}
-	if s.Local.Label != 0 && s.Side == Provisioned && s.peer.up && (s.Local.FEC != want.FEC || s.Local.Params != want.Params) {
+	if s.Local.Label != 0 && s.Side == Provisioned && s.peer.up && reshaped(&s.Local, &want) {
 		// The peer may hold frames of the old shape, so the new one gets a new label.
 		var why Refusal
 		if s.Local.FEC.ControlWord && !want.FEC.ControlWord && s.Remote.Label != 0 && !s.Remote.FEC.ControlWord {
@@ -38,11 +38,16 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) bool {
 			return false
 		}
 	}
-	s.Local, s.told = want, true
+	s.Local, s.told, s.toldAt = want, true, 0
 	t.change(s)
 	t.sendMapping(s, s.request, true)
 	s.Asked, s.request = false, 0
 	return true
+}
+
+// reshaped reports whether two Mappings differ in more than their description.
+func reshaped(a, b *pw.Mapping) bool {
+	return a.FEC != b.FEC || a.Params != b.Params && a.Params.Without(pw.ParamDescription) != b.Params.Without(pw.ParamDescription)
 }
 
 // Wanted reports whether a segment with the given status should have a label,
@@ -77,13 +82,15 @@ func (t *Table) SetStatic(s *Segment, remote pw.Mapping) {
 // Signal tells the peer a segment's status, and on ms-pw its priority, if either
 // has changed. at is the S-PE that set the status, if any did.
 func (t *Table) Signal(s *Segment, status pw.Status, priority uint8, at pw.RouterID) {
-	if s.Rx().Label == 0 || s.told && s.Local.Status == status && s.LocalPriority == priority {
+	// A Mapping carries a status, but only a Notification can say which S-PE has the fault.
+	located := s.Path == 0 || status&pw.PSNFault == 0 || at == 0 || at == s.toldAt
+	if s.Rx().Label == 0 || s.told && s.Local.Status == status && s.LocalPriority == priority && located {
 		return
 	}
 	if !s.told || s.LocalPriority != priority {
 		t.TouchLater(s.Owner)
 	}
-	s.Local.Status, s.LocalPriority, s.told = status, priority, true
+	s.Local.Status, s.LocalPriority, s.told, s.toldAt = status, priority, true, at
 	if !s.plain && s.Rx().HasStatus {
 		t.sendStatus(s, at)
 	}
@@ -185,6 +192,7 @@ func (t *Table) replay(s *Segment) {
 	switch {
 	case s.Form == pw.Static:
 	case s.Local.Label != 0:
+		s.toldAt = 0
 		t.sendMapping(s, 0, t.Pending(s))
 	case s.told:
 		t.sendStatus(s, 0)

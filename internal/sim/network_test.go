@@ -76,15 +76,6 @@ func (n *network) run(d time.Duration) {
 	n.now = end
 }
 
-func (n *network) node(id pw.RouterID) *node {
-	for _, p := range n.nodes {
-		if p.id == id {
-			return p
-		}
-	}
-	return nil
-}
-
 // link is the tunnel and the LDP session between two PEs.
 type link struct {
 	ends  [2]*node

@@ -17,7 +17,7 @@ import (
 var (
 	seeds    = flag.Uint64("seeds", 16, "how many random networks to run")
 	onlySeed = flag.Uint64("seed", 0, "run only this random network")
-	traceID  = flag.Uint("trace", 0, "with -seed, print the messages of the pseudowire with this ID")
+	traceID  = flag.Uint("follow", 0, "with -seed, print the messages of the pseudowire with this ID")
 )
 
 func forEachSeed(yield func(uint64) bool) {
