@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 )
 
 // formatVersion numbers the data directory, log entries, snapshots, backups
@@ -49,8 +50,9 @@ type entry struct {
 const (
 	entryHeader = 18
 
-	// partSize keeps entries well under the 512 KiB that Raft is made for.
-	partSize = 256 << 10
+	// The log store encodes an entry in a buffer that grows by doubling, and bolt writes
+	// the last few entries again with each new one. So they are small, and just under a power of two.
+	partSize = 64<<10 - 512
 )
 
 func (e entry) putHeader(b []byte) {
@@ -98,7 +100,7 @@ type batch struct {
 }
 
 func newBatch(last entryKind) *batch {
-	return &batch{parts: [][]byte{make([]byte, entryHeader, 1024)}, last: last, done: make(chan struct{})}
+	return &batch{parts: [][]byte{make([]byte, entryHeader, 4096)}, last: last, done: make(chan struct{})}
 }
 
 func (b *batch) add(key Key, value []byte) {
@@ -107,6 +109,9 @@ func (b *batch) add(key Key, value []byte) {
 	if len(part) > entryHeader && len(part)+maxOverhead+len(value) > partSize {
 		part = make([]byte, entryHeader, partSize)
 		b.parts = append(b.parts, nil)
+	}
+	if len(part)+maxOverhead+len(value) > cap(part) {
+		part = slices.Grow(part, partSize-len(part))
 	}
 	grown := appendChange(part, key, value)
 	b.parts[len(b.parts)-1] = grown

@@ -102,14 +102,17 @@ func BenchmarkMassFailover(b *testing.B) {
 
 // failOver returns the longest outage among the first, middle and last of n pseudowires, in either direction.
 func (c *crowd) failOver(n int) (longest time.Duration) {
-	a1, b1 := c.S[0], c.S[2]
+	a1, a2, b1, b2 := c.S[0], c.S[1], c.S[2], c.S[3]
 	c.Up()
+	for _, cross := range [][2]*lab.PE{{a1, b2}, {b2, a1}, {a2, b1}, {b1, a2}} {
+		cross[0].Run("peer delete", cross[1].ID)
+	}
 	// With the other border routers out of reach at first, every primary crosses a1 and b1.
-	c.U1.Run("peer delete", c.S[1].ID)
-	c.U2.Run("peer delete", c.S[3].ID)
+	c.U1.Run("peer delete", a2.ID)
+	c.U2.Run("peer delete", b2.ID)
 	c.place(n, ", backup: disjoint")
-	c.U1.AddPeer(c.S[1])
-	c.U2.AddPeer(c.S[3])
+	c.U1.AddPeer(a2)
+	c.U2.AddPeer(b2)
 	c.Wait("every backup, and nothing else", func() error {
 		for _, pe := range c.S {
 			if count := pe.Status().Switched; count.Up != n || count.Total != n {
@@ -119,6 +122,7 @@ func (c *crowd) failOver(n int) (longest time.Duration) {
 		return nil
 	})
 	c.WaitProtected(fmt.Sprint("p", n))
+	daemonOf(c.Lab, c.PEs()...).waitIdle()
 	for _, pe := range c.PEs() {
 		peers, err := pe.API.Peers(context.Background(), report.Filter{})
 		c.Must(err)
@@ -139,8 +143,12 @@ func (c *crowd) failOver(n int) (longest time.Duration) {
 		}
 	}
 	a1.Isolate()
+	a1.Freeze() // or it would compete for this machine's cores
 	for _, stream := range streams {
 		stream.Flowing()
+	}
+	time.Sleep(3 * time.Second) // the search for new backups may lose frames too
+	for _, stream := range streams {
 		longest = max(longest, stream.Stop().LongestGap)
 	}
 	return longest

@@ -274,8 +274,8 @@ func TestReplayRepeatsNoOldState(t *testing.T) {
 }
 
 func TestFlappingLeavesTheLogBounded(t *testing.T) {
-	// A round writes 3 MB. The log keeps the last 128 entries of 256 KiB, and up to 20 MB since its snapshot.
-	const rounds, bound = 35, 80 << 20
+	// A round writes 3 MB. The log keeps the last 128 entries of 64 KiB, and up to 20 MB since its snapshot.
+	const rounds, bound = 20, 45 << 20
 	c := &chain{Lab: newLab(t), t: t}
 	s := c.PE("s", lab.ID(2), lab.West)
 	s.Start()

@@ -2,11 +2,8 @@ package e2e
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -25,57 +22,15 @@ const (
 	wholeSpace   = "16-1048575"
 )
 
-// figures gathers a benchmark's measurements over its runs.
-type figures map[string][]float64
-
-func (f figures) add(unit string, value float64) { f[unit] = append(f[unit], value) }
-
-func (f figures) median(unit string) float64 {
-	return slices.Sorted(slices.Values(f[unit]))[len(f[unit])/2]
-}
-
-func (f figures) report(b *testing.B) {
-	b.ReportMetric(0, "ns/op")
-	for unit := range f {
-		b.ReportMetric(f.median(unit), unit)
-	}
-}
-
-func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
-
-// scope is a benchmark whose cleanups run early, so that each run has the machine to itself.
-type scope struct {
-	*testing.B
-	cleanups []func()
-}
-
-func (s *scope) Cleanup(f func()) { s.cleanups = append(s.cleanups, f) }
-
-// inLabs calls run several times, each with a new lab.
-func inLabs(b *testing.B, runs int, run func(*scope, *lab.Lab)) {
-	nstest.NeedRoot(b)
-	for range runs {
-		func() {
-			s := &scope{B: b}
-			defer func() {
-				for _, f := range slices.Backward(s.cleanups) {
-					f()
-				}
-			}()
-			run(s, lab.New(s, lab.Options{Binary: binary, Dataplane: dataplane}))
-		}()
-	}
-}
-
 // scripted returns a scripted peer on a new router that is cabled to some machines.
 func scripted(s *scope, l *lab.Lab, id, remote pw.RouterID, to ...lab.Machine) *ldptest.Peer {
-	h := l.Router(fmt.Sprint("peer", id&0xFF), id)
+	h := l.Router(fmt.Sprint("peer", uint8(id)), id)
 	if len(to) == 1 {
 		l.Connect(h, to[0])
 	} else {
 		l.LAN("lan-"+h.Name, append(to, h)...)
 	}
-	peer, err := ldptest.Listen(ldptest.Config{RouterID: id, Remote: remote, Enter: h.Do, Timeout: 5 * time.Minute})
+	peer, err := ldptest.Listen(ldptest.Config{RouterID: id, Remote: remote, Enter: h.Do, Timeout: time.Minute})
 	l.Must(err)
 	s.Cleanup(peer.Close)
 	return peer
@@ -101,7 +56,8 @@ func exchange(l *lab.Lab, n int, peers ...*ldptest.Peer) time.Duration {
 			}); err != nil {
 				return err
 			}
-			return conn.Send(regarding(ldptest.Mapping(1<<31, 16), pw.KindWithdraw, 0))
+			// ldpd answers only for a pseudowire that it has. With another label, the Withdraw changes nothing.
+			return conn.Send(regarding(ldptest.Mapping(1, pw.MaxLabel), pw.KindWithdraw, 0))
 		})
 		group.Go(func() error {
 			mappings, released := 0, false
@@ -117,32 +73,6 @@ func exchange(l *lab.Lab, n int, peers ...*ldptest.Peer) time.Duration {
 	return time.Since(start)
 }
 
-// megabytes returns the proportional set size of a host's processes with the given name.
-func megabytes(l *lab.Lab, h *lab.Host, name string) (total float64) {
-	namespace, err := os.Stat(h.Path())
-	l.Must(err)
-	dirs, err := filepath.Glob("/proc/[0-9]*")
-	l.Must(err)
-	for _, dir := range dirs {
-		// A process that has ended meanwhile is not one of ours.
-		its, _ := os.Stat(dir + "/ns/net")
-		comm, _ := os.ReadFile(dir + "/comm")
-		if its == nil || !os.SameFile(its, namespace) || strings.TrimSpace(string(comm)) != name {
-			continue
-		}
-		rollup, err := os.ReadFile(dir + "/smaps_rollup")
-		l.Must(err)
-		_, rest, _ := strings.Cut(string(rollup), "Pss:")
-		kB, err := strconv.ParseFloat(strings.Fields(rest)[0], 64)
-		l.Must(err)
-		total += kB * 1024 / 1e6
-	}
-	if total == 0 {
-		l.Must(fmt.Errorf("%s runs no %s", h.Name, name))
-	}
-	return total
-}
-
 // bindWithFRR has FRR's ldpd bind n pseudowires with one scripted peer.
 func bindWithFRR(s *scope, l *lab.Lab, n int) (time.Duration, float64) {
 	nstest.NeedTool(s, lab.FRRDir+"/ldpd")
@@ -154,7 +84,10 @@ func bindWithFRR(s *scope, l *lab.Lab, n int) (time.Duration, float64) {
 		fmt.Fprintf(&text, " member pseudowire mpw%d\n  neighbor lsr-id %v\n  pw-id %[1]d\n", id, lab.ID(11))
 	}
 	h.FRR(lab.FRRConfig{LDP: text.String()})
-	return exchange(l, n, peer), megabytes(l, h, "ldpd")
+	ldpd := running(l, h, "ldpd")
+	ldpd.waitIdle()
+	running(l, h, "zebra").signal(syscall.SIGSTOP) // it would take a core from ldpd for minutes
+	return exchange(l, n, peer), ldpd.megabytes()
 }
 
 // loadedSPE is an S-PE with many switches between two scripted peers.
@@ -188,6 +121,7 @@ func (spe *loadedSPE) provision(s *scope) {
 	}
 	_, err := spe.members[0].API.Edit(s.Context(), edit)
 	spe.Must(err)
+	daemonOf(spe.Lab, spe.members...).waitIdle()
 }
 
 // relay times the exchange, and meanwhile the slowest answer to a request for the status.
@@ -222,7 +156,7 @@ func relayAlone(s *scope, l *lab.Lab, n int) (took, slowestStatus time.Duration,
 	pe.Start()
 	spe.provision(s)
 	took, slowestStatus = spe.relay(s)
-	return took, slowestStatus, megabytes(l, pe.Host, "mspw")
+	return took, slowestStatus, daemonOf(l, pe).megabytes()
 }
 
 func (f figures) addAlone(b *testing.B) {
@@ -283,7 +217,7 @@ func BenchmarkRelayWholeLabelSpace(b *testing.B) {
 			spe.provision(s)
 			took, slowestStatus := spe.relay(s)
 			f.add("large-ms", milliseconds(took))
-			f.add("large-MB", megabytes(l, pe.Host, "mspw"))
+			f.add("large-MB", daemonOf(l, pe).megabytes())
 			f.add("slowest-status-ms", milliseconds(slowestStatus))
 			f.add("neighbour-drops", float64(strings.Count(neighbour.Log(), "peer is down")))
 		})
@@ -295,7 +229,6 @@ func BenchmarkRelayWholeLabelSpace(b *testing.B) {
 
 // BenchmarkRestartAndIdle kills and starts an S-PE with many switches under traffic, after watching it do nothing.
 func BenchmarkRestartAndIdle(b *testing.B) {
-	const idle = 20 * time.Second
 	f := figures{}
 	for b.Loop() {
 		inLabs(b, 1, func(s *scope, l *lab.Lab) {
@@ -306,9 +239,8 @@ func BenchmarkRestartAndIdle(b *testing.B) {
 			n.WaitUp("acme")
 			spe.provision(s)
 			spe.relay(s)
-			before := cpuTime(l, pe)
-			time.Sleep(idle) // it is the span that is measured
-			f.add("idle-%-of-a-core", 100*float64(cpuTime(l, pe)-before)/float64(idle))
+			daemonOf(l, pe).waitIdle()
+			f.add("idle-%core", daemonOf(l, pe).load(20*time.Second))
 			lost := 0
 			for range 5 {
 				lost += across(n, func() {
@@ -323,18 +255,4 @@ func BenchmarkRestartAndIdle(b *testing.B) {
 		})
 	}
 	f.report(b)
-}
-
-// cpuTime returns how long a daemon's threads have run.
-func cpuTime(l *lab.Lab, pe *lab.PE) (total time.Duration) {
-	files, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pe.PID()))
-	l.Must(err)
-	for _, file := range files {
-		text, err := os.ReadFile(file)
-		l.Must(err)
-		ran, err := strconv.ParseInt(strings.Fields(string(text))[0], 10, 64)
-		l.Must(err)
-		total += time.Duration(ran)
-	}
-	return total
 }

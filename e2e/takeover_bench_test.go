@@ -2,9 +2,7 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -137,26 +135,12 @@ func BenchmarkBusyCluster(b *testing.B) {
 
 // BenchmarkIdleCluster measures the share of a core that members use, with one pseudowire and no traffic.
 func BenchmarkIdleCluster(b *testing.B) {
-	const period = 20 * time.Second
 	c := benchChain(b, deployment{}, 1)
-	used := func(m *lab.PE) (seconds float64) {
-		stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", m.PID()))
-		c.Must(err)
-		for _, field := range strings.Fields(string(stat))[13:15] { // utime and stime, in hundredths
-			ticks, err := strconv.Atoi(field)
-			c.Must(err)
-			seconds += float64(ticks) / 100
-		}
-		return seconds
-	}
 	time.Sleep(5 * time.Second) // a new leader announces its address for a while
 	for b.Loop() {
 		leader := c.leader(c.cluster)
-		follower := c.cluster.without(leader)[0]
-		leading, following := used(leader), used(follower)
-		time.Sleep(period)
-		b.ReportMetric(100*(used(leader)-leading)/period.Seconds(), "leader-%core")
-		b.ReportMetric(100*(used(follower)-following)/period.Seconds(), "follower-%core")
+		b.ReportMetric(daemonOf(c.Lab, leader).load(10*time.Second), "leader-%core")
+		b.ReportMetric(daemonOf(c.Lab, c.cluster.without(leader)[0]).load(10*time.Second), "follower-%core")
 	}
 	b.ReportMetric(0, "ns/op")
 }

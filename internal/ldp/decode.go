@@ -85,7 +85,11 @@ func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
 
 	m, s := &d.message, &d.shared
 	s.Code = m.Status.Code
-	s.SwitchPoints = pw.SwitchPoints(d.switchPoints)
+	if f.Type == TypeMapping {
+		s.SwitchPoints = pw.SwitchPoints(d.switchPoints)
+	} else { // a mass of statuses or refusals names the same S-PE
+		s.SwitchPoints = pw.SwitchPoints(d.intern(d.switchPoints))
+	}
 	d.placement.Transitive = d.intern(d.transitive)
 	if d.placement != (pw.Placement{}) {
 		s.Placement = new(d.placement)

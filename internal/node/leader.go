@@ -112,6 +112,10 @@ func (l *leader) restore(event cluster.Event) (err error) {
 	f.Circuits = l.pe.TakeUrgent().Circuits.Circuits
 	l.plane.SetTunnels(l.pe.Tunnels())
 	l.installed(l.plane.Replace(f))
+	l.pe.Drain = func() {
+		l.flush()
+		l.setClock()
+	}
 	l.peersChanged()
 	l.events.publish(l.pe.Observe()...)
 	return nil
@@ -160,6 +164,7 @@ func (l *leader) loop(ctx context.Context) {
 // flush carries out the effects that wait for nothing.
 func (l *leader) flush() {
 	urgent := l.pe.TakeUrgent()
+	l.apply(&urgent.Circuits)
 	var session *speaker.Session
 	var peer pw.RouterID
 	for i := range urgent.Messages {
@@ -178,7 +183,6 @@ func (l *leader) flush() {
 			session.Flush()
 		}
 	}
-	l.apply(&urgent.Circuits)
 }
 
 // publish keeps the counts where a request can read them without waiting for the loop.

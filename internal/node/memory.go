@@ -5,18 +5,13 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"time"
+
+	"golang.org/x/sys/unix"
 )
 
-const (
-	// The heap may grow by half of what is live, and by minHeadroom at least, before it is
-	// collected. Go's own rule collects a small heap too often and lets a large one double.
-	minHeadroom = 32 << 20
-
-	// After so many records, and a pause, the garbage goes back to the kernel.
-	trimRecords = 20_000
-	trimPause   = 500 * time.Millisecond
-)
+// The heap may grow by half of what is live, and by minHeadroom at least, before it is
+// collected. Go's own rule collects a small heap too often and lets a large one double.
+const minHeadroom = 32 << 20
 
 // paceCollector sets the collector's pace anew after each collection, unless the operator has set it.
 func paceCollector() {
@@ -30,15 +25,17 @@ func paceCollector() {
 	runtime.AddCleanup(new([64]byte), func(struct{}) { paceCollector() }, struct{}{})
 }
 
-// trimmer returns memory after a burst of work. An idle process would keep it for minutes.
-type trimmer struct {
-	records int
-	timer   *time.Timer
-}
-
-func (t *trimmer) worked(records int) {
-	pending := t.timer != nil && t.timer.Stop()
-	if t.records += records; pending || t.records >= trimRecords {
-		t.records, t.timer = 0, time.AfterFunc(trimPause, debug.FreeOSMemory)
+// useHugePages asks for huge pages under the first part of the heap, where the kernel gives
+// them only on request. In a virtual machine, page faults are otherwise 40% of a burst's work.
+// Go has no call for it, but it keeps the mapping of a buffer that has been freed.
+func useHugePages() {
+	const size = 256 << 20
+	var machine unix.Sysinfo_t
+	var limit unix.Rlimit
+	if unix.Sysinfo(&machine) != nil || uint64(machine.Totalram)*uint64(machine.Unit) < 8*size ||
+		unix.Getrlimit(unix.RLIMIT_DATA, &limit) != nil || limit.Cur < 8*size {
+		return
 	}
+	_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE) // it is only advice
+	debug.FreeOSMemory()
 }

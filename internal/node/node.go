@@ -42,6 +42,7 @@ type node struct {
 func Run(ctx context.Context, c Config) error {
 	// BFD and the lease must not queue behind a busy event loop and the collector.
 	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+	useHugePages()
 	paceCollector()
 	n := &node{Config: c, started: time.Now(), events: newEvents(c.Log)}
 

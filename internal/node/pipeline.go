@@ -38,7 +38,6 @@ type pipeline struct {
 	lastEdit             chan struct{} // the done of the last commit that changed the provisioning
 	throttled            []speaker.Event
 	changes              []cluster.Change
-	memory               trimmer
 }
 
 func newPipeline() pipeline {
@@ -55,6 +54,9 @@ func (p *pipeline) barrier() chan struct{} {
 
 // advance does the work that can wait: it starts a commit, and notices changes of state.
 func (l *leader) advance() {
+	if l.pe.Rushing() && l.next == nil {
+		return
+	}
 	full := l.pe.Gathered() >= fullBatch && l.pe.Backlog() > 0 && l.inFlight < maxInFlight
 	if !full && len(l.speaker.Events()) > 0 && l.pe.Now < l.advanced+maxGather {
 		return
@@ -77,7 +79,6 @@ func (l *leader) commit() {
 	if cap(changes) <= 4*fullBatch {
 		l.changes = changes
 	}
-	l.memory.worked(len(changes))
 }
 
 func (l *leader) observe() {

@@ -19,6 +19,7 @@ const (
 	// Buffers are kept from batch to batch, since fresh memory costs more than the work in it.
 	maxSpares = 3
 	maxReused = 16384
+	drainSize = 512
 )
 
 // Sequence numbers the batches.
@@ -49,6 +50,7 @@ type held struct {
 
 type effects struct {
 	urgent     Urgent
+	placements []pw.Placement // of the urgent statuses
 	next       Batch
 	open, done Sequence
 	backlog    int
@@ -124,9 +126,11 @@ func (t *Table) Circuits() *pw.Forwarding { return &t.urgent.Circuits }
 // TakeUrgent returns the urgent effects. They are valid until the next input.
 func (t *Table) TakeUrgent() Urgent {
 	u := t.urgent
-	t.urgent = Urgent{}
-	if cap(u.Messages) <= maxReused {
+	t.urgent, t.placements = Urgent{}, t.placements[:0]
+	if max(cap(u.Messages), cap(u.Circuits.Circuits), cap(u.Circuits.Detached)) <= maxReused {
+		t.urgent = u
 		t.urgent.Messages = u.Messages[:0]
+		t.urgent.Circuits.Reset()
 	}
 	return u
 }
@@ -223,7 +227,7 @@ func (t *Table) watch(o Owner) {
 	}
 }
 
-// Observe lets the owners that have changed notice it, and returns their events.
+// Observe lets the owners that have changed notice it, and returns their events, which are valid until the next call.
 func (t *Table) Observe() []report.Event {
 	for _, o := range t.watched {
 		if o.Base().watched = false; !o.Base().removed {
@@ -237,7 +241,7 @@ func (t *Table) Observe() []report.Event {
 			Reason: strconv.Itoa(t.unsaid) + " more changes of state at the same moment",
 		}})
 	}
-	t.events, t.unsaid = nil, 0
+	t.events, t.unsaid = events[:0], 0
 	return events
 }
 

@@ -101,9 +101,13 @@ func (p *Peer) update() {
 // wake runs the owner of each of a peer's segments.
 func (t *Table) wake(p *Peer) {
 	p.update()
+	t.watched = slices.Grow(t.watched, len(p.segments))
 	for _, s := range slices.Clone(p.segments) {
 		if s.Owner != nil && !s.closed && s.Path == 0 {
 			t.Run(s.Owner)
+		}
+		if t.Drain != nil && len(t.urgent.Messages) >= drainSize {
+			t.Drain()
 		}
 	}
 }

@@ -135,6 +135,7 @@ func (t *Table) receiveRelease(s *Segment, label pw.Label, why Refusal) {
 func (t *Table) receiveStatus(s *Segment, m *pw.Message) {
 	s.Again = s.Again || m.Code == pw.SignalAgain && s.Side == Ours
 	if m.HasStatus {
+		t.noteStatus(s.Remote.Status, m.Status)
 		s.Remote.Status, s.FaultAt, s.Heard = m.Status, m.SwitchPoints.Last().Name(), true
 	}
 	if s.Owner == nil {

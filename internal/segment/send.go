@@ -90,6 +90,13 @@ func (t *Table) Signal(s *Segment, status pw.Status, priority uint8, at pw.Route
 	if !s.told || s.LocalPriority != priority {
 		t.TouchLater(s.Owner)
 	}
+	t.noteStatus(s.Local.Status, status)
+	if t.Rushing() && s.Path != 0 && located && (status^s.Local.Status)&^(pw.Standby|pw.RequestSwitchover) == 0 {
+		// Both ends move by the faults alone. What they then say of their choice can follow.
+		s.LocalPriority, s.told = priority, false
+		t.Due(s.Owner, t.alarms.until)
+		return
+	}
 	s.Local.Status, s.LocalPriority, s.told, s.toldAt = status, priority, true, at
 	if !s.plain && s.Rx().HasStatus {
 		t.sendStatus(s, at)
@@ -100,8 +107,16 @@ func (t *Table) Signal(s *Segment, status pw.Status, priority uint8, at pw.Route
 func (s *Segment) Told() bool { return s.told }
 
 func (t *Table) sendStatus(s *Segment, at pw.RouterID) {
-	m := t.message(s, pw.KindNotification, s.Rx())
-	m.Label, m.Code, m.Status, m.HasStatus, m.SwitchPoints = 0, pw.PWStatus, s.Local.Status, true, s.peer.naming(at)
+	m := pw.Message{Kind: pw.KindNotification, Peer: s.Peer, Mapping: pw.Mapping{FEC: s.Rx().FEC}}
+	switch ms := s.Rx().MS(); {
+	case ms == nil:
+	case t.Pending(s) || len(t.placements) >= maxReused:
+		m.Placement = new(s.naming(*ms))
+	default: // a fail-over should not wait for fresh memory
+		t.placements = append(t.placements, s.naming(*ms))
+		m.Placement = &t.placements[len(t.placements)-1]
+	}
+	m.Code, m.Status, m.HasStatus, m.SwitchPoints = pw.PWStatus, s.Local.Status, true, s.peer.naming(at)
 	if s.Form == pw.Static {
 		m.FEC, m.Label = s.Remote.FEC, s.Remote.Label // it travels in band (RFC 6478)
 		m.FEC.ID = s.ID
@@ -219,13 +234,17 @@ func (t *Table) sendEndOfLIB(p *Peer, form pw.Form) {
 func (t *Table) message(s *Segment, kind pw.Kind, about *pw.Mapping) pw.Message {
 	m := pw.Message{Kind: kind, Peer: s.Peer, Mapping: pw.Mapping{FEC: about.FEC, Label: about.Label}}
 	if ms := about.MS(); ms != nil {
-		m.Placement = &pw.Placement{MS: *ms}
-		ms = &m.Placement.MS
-		if ms.Path, ms.Priority, ms.Flags = s.Path, s.LocalPriority, ms.Flags&^pw.Reverse; s.Side == Theirs {
-			ms.Flags |= pw.Reverse
-		}
+		m.Placement = new(s.naming(*ms))
 	}
 	return m
+}
+
+// naming returns the MS-PW TLV by which our messages name an ms-pw segment.
+func (s *Segment) naming(ms pw.MSPW) pw.Placement {
+	if ms.Path, ms.Priority, ms.Flags = s.Path, s.LocalPriority, ms.Flags&^pw.Reverse; s.Side == Theirs {
+		ms.Flags |= pw.Reverse
+	}
+	return pw.Placement{MS: ms}
 }
 
 func (t *Table) refusal(s *Segment, kind pw.Kind, about *pw.Mapping, why Refusal) pw.Message {

@@ -31,6 +31,9 @@ type Table struct {
 	// Unclaimed is given each Mapping that no owner expects. It gives the
 	// segment an owner, closes it, or leaves it to be retained.
 	Unclaimed func(*Segment)
+	// Drain, if set, is called in the middle of an input that wakes many owners,
+	// to take the urgent effects so far.
+	Drain func()
 
 	peers    map[pw.RouterID]*Peer
 	order    []*Peer // by age, so that runs repeat exactly
@@ -39,6 +42,7 @@ type Table struct {
 	lastID   record.ID
 	instance pw.ID
 	timers   timers
+	alarms   alarms
 	effects
 }
 

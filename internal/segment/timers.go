@@ -68,6 +68,9 @@ func (t *Table) BackOff(base time.Duration, tries uint8) Time {
 
 // Deadline returns when Tick next has work.
 func (t *Table) Deadline() Time {
+	if t.Rushing() {
+		return t.alarms.until
+	}
 	deadline := Never
 	if len(t.timers) > 0 {
 		deadline = t.timers[0].Base().deadline
@@ -88,6 +91,9 @@ const tickSize = 256
 
 // Tick does what is due.
 func (t *Table) Tick() {
+	if t.Rushing() {
+		return
+	}
 	for _, p := range t.order {
 		if p.helping && p.helpUntil <= t.Now {
 			t.stopHelping(p)

@@ -211,8 +211,8 @@ func (s *Session) nextChunk() (b []byte) {
 	if len(s.queue) > 0 {
 		b, s.queue[0] = s.queue[0], nil
 		s.queue, s.queued = s.queue[1:], s.queued-len(b)
-	} else {
-		b, s.replies = s.writer.Take(nil), 0
+	} else if s.replies = 0; s.writer.Len() > 0 {
+		b = s.writer.Take(chunks.Get().(*chunk)[:])
 	}
 	if len(b) > 0 && s.why.reason == "" {
 		_ = s.conn.SetWriteDeadline(time.Now().Add(stallTimeout))
