@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 )
 
 // Table names a set of records. Callers use 1 to 127; the rest are reserved.
@@ -89,31 +90,40 @@ func changesIn(b []byte) iter.Seq[Change] {
 	}
 }
 
-// tables holds every record.
+// tables holds every record. IDs mostly come in runs, so neighbours share a
+// row, which spares the cache and the collector.
 type tables struct {
-	byID  [maxTable + 1]map[uint64][]byte
+	rows  [maxTable + 1]map[uint64]*row
 	count int
 	bytes int
 }
 
+const rowSize = 8
+
+type row [rowSize][]byte
+
 // set applies a change and returns the value before it.
 func (t *tables) set(c Change) (old []byte) {
-	m := t.byID[c.Key.Table]
-	if m == nil {
-		m = make(map[uint64][]byte)
-		t.byID[c.Key.Table] = m
+	rows := &t.rows[c.Key.Table]
+	if *rows == nil {
+		*rows = map[uint64]*row{}
 	}
-	old = m[c.Key.ID]
-	before := len(m)
-	if c.Value == nil {
-		delete(m, c.Key.ID)
-	} else {
-		m[c.Key.ID] = c.Value
+	r := (*rows)[c.Key.ID/rowSize]
+	if r == nil {
+		r = new(row)
+		(*rows)[c.Key.ID/rowSize] = r
 	}
-	if len(m) == 0 {
-		t.byID[c.Key.Table] = nil // a map never shrinks
+	if old, r[c.Key.ID%rowSize] = r[c.Key.ID%rowSize], c.Value; old != nil {
+		t.count--
 	}
-	t.count += len(m) - before
+	if c.Value != nil {
+		t.count++
+	} else if !slices.ContainsFunc(r[:], func(value []byte) bool { return value != nil }) {
+		delete(*rows, c.Key.ID/rowSize)
+	}
+	if len(*rows) == 0 {
+		*rows = nil // a map never shrinks
+	}
 	t.bytes += len(c.Value) - len(old)
 	return old
 }
@@ -125,9 +135,13 @@ func (t *tables) view() iter.Seq2[Key, []byte] {
 		value []byte
 	}
 	records := make([]record, 0, t.count)
-	for table, m := range &t.byID {
-		for id, value := range m {
-			records = append(records, record{Key{Table(table), id}, value})
+	for table, rows := range &t.rows {
+		for n, r := range rows {
+			for i, value := range r {
+				if value != nil {
+					records = append(records, record{Key{Table(table), n*rowSize + uint64(i)}, value})
+				}
+			}
 		}
 	}
 	return func(yield func(Key, []byte) bool) {

@@ -24,7 +24,9 @@ type besideABadPeer struct {
 
 func newBadPeer(t *testing.T, spareMiB int) *besideABadPeer {
 	t.Helper()
-	n := newLab(t).Line(lab.Direct).Up()
+	n := newLab(t).Line(lab.Direct)
+	n.S[0].Wrap("prlimit --data=1000000000") // under a limit it maps no memory in advance, which the cap would miss
+	n.Up()
 	b := &besideABadPeer{Network: n, t: t, s1: n.S[0], id: lab.ID(9)}
 	b.peer = scriptedPeer(t, n.Lab, b.s1, b.id)
 	b.s1.CapMemory(spareMiB << 20)

@@ -204,7 +204,7 @@ func BenchmarkRelayOnThreeMembers(b *testing.B) {
 
 // BenchmarkRelayWholeLabelSpace does it with ten times as many, while a neighbour watches by LDP and BFD.
 func BenchmarkRelayWholeLabelSpace(b *testing.B) {
-	f := figures{}
+	f, drops := figures{}, 0
 	for b.Loop() {
 		f.addAlone(b)
 		inLabs(b, 3, func(s *scope, l *lab.Lab) {
@@ -214,14 +214,17 @@ func BenchmarkRelayWholeLabelSpace(b *testing.B) {
 			l.Start()
 			l.AddPeers("--bfd 50ms")
 			l.WaitPeers()
+			const down = "peer is down"
+			before := strings.Count(neighbour.Log(), down)
 			spe.provision(s)
 			took, slowestStatus := spe.relay(s)
 			f.add("large-ms", milliseconds(took))
 			f.add("large-MB", daemonOf(l, pe).megabytes())
 			f.add("slowest-status-ms", milliseconds(slowestStatus))
-			f.add("neighbour-drops", float64(strings.Count(neighbour.Log(), "peer is down")))
+			drops += strings.Count(neighbour.Log(), down) - before
 		})
 	}
+	f.add("neighbour-drops", float64(drops))
 	f.add("time-ratio", f.median("large-ms")/f.median("mspw-ms"))
 	f.add("memory-ratio", f.median("large-MB")/f.median("mspw-MB"))
 	f.report(b)

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"testing"
 
@@ -13,11 +12,7 @@ import (
 // underNetnsExec makes a machine's next start go through ip netns exec, which gives the daemon
 // mounts of its own. The namespace has no name, so it is given one that only this start sees.
 func (c *chain) underNetnsExec(m *lab.PE) {
-	script := fmt.Sprintf(`#!/bin/sh
-exec unshare --mount sh -ec 'mount -t tmpfs tmpfs /run; ip netns attach pe $$; exec ip netns exec pe "$@"' sh %s "$@"
-`, m.Binary)
-	m.Binary = c.File(m.Name+"-netns", script)
-	c.Must(os.Chmod(m.Binary, 0o700))
+	m.Wrap(`unshare --mount sh -ec 'mount -t tmpfs tmpfs /run; ip netns attach pe $$; exec ip netns exec pe "$@"' sh`)
 }
 
 func TestForwardingOfEveryKindThroughRestarts(t *testing.T) {

@@ -84,6 +84,37 @@ func BenchmarkFailOver10kCircuits(b *testing.B) {
 	}
 }
 
+// BenchmarkReroute times a change of the kernel's route until a frame with the last label leaves by the other link.
+func BenchmarkReroute(b *testing.B) {
+	reroute := func(switches int) func() time.Duration {
+		r := newRig(b, EBPF)
+		hops := []netip.Addr{eastAddr, netip.MustParseAddr("192.0.2.18")}
+		wires := []*wire{r.east, r.plugCore("spare", "192.0.2.17/29", "192.0.2.18/29")}
+		r.setTunnels(westTunnel(), pw.Tunnel{Peer: eastID, Addresses: hops})
+		f, _ := manySwaps(2 * switches)
+		r.apply(f)
+		way := 0
+		return func() time.Duration {
+			way = 1 - way
+			for _, err := wires[way].receive(time.Millisecond); err == nil; {
+				_, err = wires[way].receive(time.Millisecond)
+			}
+			time.Sleep(100 * time.Millisecond) // changes in quick succession are gathered
+			return timed(func() {
+				r.route(eastID, hops[way])
+				for range 10_000 {
+					r.west.sendLabelled(bottom(uint32(f.Swaps[len(f.Swaps)-1].In), 255), sample)
+					if _, err := wires[way].receive(100 * time.Microsecond); err == nil {
+						return
+					}
+				}
+				b.Fatal("no frame took the new route")
+			})
+		}
+	}
+	b.ReportMetric(compare(b, "x-one-switch", reroute(50_000), reroute(1)).Seconds()*1e3, "ms")
+}
+
 // flood returns a function that sends the frames and waits until they have all left by the other wire.
 func (r *rig) flood(frames [][]byte) func() time.Duration {
 	type mmsghdr struct {

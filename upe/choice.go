@@ -48,7 +48,7 @@ func (w *pseudowire) activate(s *segment.Segment) {
 	}
 	if s != w.active {
 		w.active, w.since = s, w.upe.table.Now
-		w.upe.table.TouchLater(w)
+		w.upe.table.Touch(w)
 	}
 }
 

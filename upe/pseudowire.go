@@ -94,13 +94,9 @@ func (w *pseudowire) Reconcile() {
 	}
 	w.changed = false
 	if circuit := w.wantedCircuit(); circuit != w.circuit {
-		if w.circuit.Out != 0 && circuit.Out != 0 {
-			t.TouchLater(w) // the choice of path is committed after the fact
-		} else {
-			t.Touch(w)
-		}
 		w.circuit = circuit
 		t.Circuits().Circuits = append(t.Circuits().Circuits, circuit)
+		t.Touch(w)
 	}
 }
 

@@ -3,6 +3,7 @@ package lab
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -206,4 +207,10 @@ func (l *Lab) AddPeers(flags ...any) {
 		pair[0].AddPeer(pair[1], flags...)
 		pair[1].AddPeer(pair[0], flags...)
 	}
+}
+
+// Wrap has the daemon and its command line run as the last arguments of a shell command, from their next start.
+func (pe *PE) Wrap(command string) {
+	pe.Binary = pe.lab.File(pe.Name+"-wrapper", fmt.Sprintf("#!/bin/sh\nexec %s %s \"$@\"\n", command, pe.Binary))
+	pe.lab.Must(os.Chmod(pe.Binary, 0o700))
 }

@@ -25,15 +25,18 @@ func paceCollector() {
 	runtime.AddCleanup(new([64]byte), func(struct{}) { paceCollector() }, struct{}{})
 }
 
-// useHugePages asks for huge pages under the first part of the heap, where the kernel gives
+// useHugePages asks for huge pages under the heap, where the kernel gives
 // them only on request. In a virtual machine, page faults are otherwise 40% of a burst's work.
 // Go has no call for it, but it keeps the mapping of a buffer that has been freed.
 func useHugePages() {
-	const size = 256 << 20
 	var machine unix.Sysinfo_t
-	var limit unix.Rlimit
-	if unix.Sysinfo(&machine) != nil || uint64(machine.Totalram)*uint64(machine.Unit) < 8*size ||
-		unix.Getrlimit(unix.RLIMIT_DATA, &limit) != nil || limit.Cur < 8*size {
+	if unix.Sysinfo(&machine) != nil {
+		return
+	}
+	size := int(min(uint64(machine.Totalram)*uint64(machine.Unit)/8, 1800<<20))
+	// Go dies if it is refused address space, so this asks first, and for plenty.
+	room, err := unix.Mmap(-1, 0, 4*size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil || unix.Munmap(room) != nil {
 		return
 	}
 	_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE) // it is only advice

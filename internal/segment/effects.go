@@ -2,6 +2,7 @@ package segment
 
 import (
 	"bytes"
+	"hash/maphash"
 	"slices"
 	"strconv"
 	"time"
@@ -19,8 +20,11 @@ const (
 	// Buffers are kept from batch to batch, since fresh memory costs more than the work in it.
 	maxSpares = 3
 	maxReused = 16384
+	maxValues = 1 << 20
 	drainSize = 512
 )
+
+var recordSeed = maphash.MakeSeed()
 
 // Sequence numbers the batches.
 type Sequence uint64
@@ -32,7 +36,7 @@ type Urgent struct {
 }
 
 // Batch is effects to carry out in order: commit the records, install the
-// entries, then call Done, which lets the messages go that tell of them.
+// entries, then call Done, which lets the messages go that tell of them and ends its life.
 type Batch struct {
 	Records    []record.Change
 	Forwarding pw.Forwarding
@@ -40,6 +44,7 @@ type Batch struct {
 	sequence Sequence
 	held     []held
 	owners   []Owner
+	values   []byte // where the latest Records are
 }
 
 type held struct {
@@ -179,25 +184,46 @@ func (t *Table) TakeBatch() *Batch {
 	return b
 }
 
+// save adds an owner's record, and what changes in its entries, unless they are as last written.
 func (t *Table) save(o Owner, b *Batch) {
 	base := o.Base()
 	base.dirty = false
-	var value []byte
-	if t.entries.Reset(); !base.removed {
-		o.Entries(&t.entries)
-		t.codec.Write()
-		t.codeOwner(&t.codec, o)
-		value = t.codec.Bytes()
-	}
-	if bytes.Equal(value, base.record) {
+	t.entries.Reset()
+	if base.removed {
+		if base.entries != nil {
+			t.replaceEntries(base, b, nil)
+			b.Records = append(b.Records, record.Change{Table: base.Table, ID: base.ID})
+		}
 		return
 	}
-	value = bytes.Clone(value)
-	if err := t.differ.DiffTo(&b.Forwarding, base.record, &t.entries); err != nil {
+	o.Entries(&t.entries)
+	t.codec.Write()
+	record.Entries(&t.codec, &t.entries)
+	if entries := t.codec.Bytes(); !bytes.HasPrefix(base.entries, entries) {
+		t.replaceEntries(base, b, bytes.Clone(entries))
+	}
+	codeOwner(&t.codec, o)
+	value := t.codec.Bytes()
+	if sum := maphash.Bytes(recordSeed, value); sum != base.sum {
+		base.sum = sum
+		b.Records = append(b.Records, record.Change{Table: base.Table, ID: base.ID, Value: b.keep(value)})
+	}
+}
+
+func (t *Table) replaceEntries(o *Object, b *Batch, coded []byte) {
+	if err := t.differ.DiffTo(&b.Forwarding, o.entries, &t.entries); err != nil {
 		panic(err) // this process has written or read it before
 	}
-	base.record = value
-	b.Records = append(b.Records, record.Change{Table: base.Table, ID: base.ID, Value: value})
+	o.entries = coded
+}
+
+// keep returns a copy of a value that lasts until Done.
+func (b *Batch) keep(value []byte) []byte {
+	if len(value) > cap(b.values)-len(b.values) {
+		b.values = make([]byte, 0, max(len(value), min(2*cap(b.values), maxValues), 4096))
+	}
+	b.values = append(b.values, value...)
+	return b.values[len(b.values)-len(value):]
 }
 
 // Done says that a batch, and so every earlier one, is committed and installed, and takes it back.
@@ -215,7 +241,7 @@ func (t *Table) Done(b *Batch) {
 	}
 	if len(t.spares) < maxSpares && len(b.owners) <= maxReused {
 		b.Forwarding.Reset()
-		*b = Batch{Records: reuse(b.Records), Forwarding: b.Forwarding, held: reuse(b.held), owners: reuse(b.owners)}
+		*b = Batch{Records: reuse(b.Records), Forwarding: b.Forwarding, held: reuse(b.held), owners: reuse(b.owners), values: b.values[:0]}
 		t.spares = append(t.spares, b)
 	}
 }

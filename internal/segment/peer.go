@@ -33,7 +33,7 @@ type Peer struct {
 	tunnel, bfd string // why each has failed
 	fault       pw.Status
 
-	index         map[Key]*Segment
+	index         index
 	segments      []*Segment
 	requested     map[pw.Label]*Segment // by the label that we released before we asked
 	retained      int
@@ -70,7 +70,7 @@ func (p *Peer) retain(s *Segment, n int) {
 func (t *Table) Peer(address pw.RouterID) *Peer {
 	p := t.peers[address]
 	if p == nil {
-		p = &Peer{index: map[Key]*Segment{}, requested: map[pw.Label]*Segment{}}
+		p = &Peer{index: newIndex(), requested: map[pw.Label]*Segment{}}
 		p.Config.Address = address
 		p.update()
 		t.peers[address], t.order = p, append(t.order, p)

@@ -56,10 +56,10 @@ func keyOf(m *pw.Message) Key {
 
 func (p *Peer) find(m *pw.Message) *Segment {
 	key := keyOf(m)
-	s := p.index[key]
+	s := p.index.get(key)
 	if s == nil && key.AI != "" && m.Kind != pw.KindWithdraw {
 		key.AI = key.AI.Swapped() // vendors differ on whose view these carry
-		s = p.index[key]
+		s = p.index.get(key)
 	}
 	return s
 }
@@ -67,7 +67,7 @@ func (p *Peer) find(m *pw.Message) *Segment {
 // Carries reports whether an owner has a FEC 129 segment with any peer on which we write these identifiers.
 func (t *Table) Carries(ai pw.AI) bool {
 	return slices.ContainsFunc(t.order, func(p *Peer) bool {
-		s := p.index[Key{Peer: p.Config.Address, Form: pw.Generalized, AI: ai}]
+		s := p.index.get(Key{Peer: p.Config.Address, Form: pw.Generalized, AI: ai})
 		return s != nil && s.Owner != nil
 	})
 }
@@ -162,7 +162,7 @@ func (t *Table) receiveMapping(p *Peer, m *pw.Message) {
 		t.answer(p, m, pw.KindRelease, pw.Misconfiguration)
 		return
 	}
-	s := p.index[key]
+	s := p.index.get(key)
 	if s != nil && key.Side == Theirs && (*s.Remote.Placement != *m.Placement || s.Remote.FEC.AI != m.FEC.AI) {
 		// The number now stands for another flood.
 		t.end(s, Refusal{pw.NoResources, t.RouterID})

@@ -1,16 +1,16 @@
 package segment
 
 import (
+	"hash/maphash"
 	"slices"
 
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
 )
 
-// codeOwner is a state record: the entries, the segments, then the owner's own part.
-func (t *Table) codeOwner(c *record.Codec, o Owner) {
+// codeOwner is what follows the entries in a state record: the segments, then the owner's own part.
+func codeOwner(c *record.Codec, o Owner) {
 	b := o.Base()
-	record.Entries(c, &t.entries)
 	record.Slice(c, &b.Segments, codeSegment)
 	if c.Err() != nil {
 		return
@@ -88,7 +88,8 @@ func (t *Table) codeCounters(c *record.Codec) (unreleased []freed, whole bool) {
 func (t *Table) Load(o Owner, value []byte) error {
 	b, c := o.Base(), record.Read(value)
 	t.entries.Reset()
-	if t.codeOwner(c, o); c.Err() != nil {
+	record.Entries(c, &t.entries)
+	if codeOwner(c, o); c.Err() != nil {
 		return c.Err()
 	}
 	for _, s := range b.Segments {
@@ -103,7 +104,7 @@ func (t *Table) Load(o Owner, value []byte) error {
 			s.peer.Reserve(*s.service, s.rate)
 		}
 	}
-	b.record = value
+	b.entries, b.sum = value, maphash.Bytes(recordSeed, value)
 	return nil
 }
 

@@ -75,7 +75,8 @@ type Object struct {
 	ID       record.ID
 	Segments []*Segment // replaced, not edited, on removal, so a loop over it may close segments
 
-	record   []byte
+	entries  []byte // its record as last written, or at least the entries at its start
+	sum      uint64 // of that record, to tell whether it has changed
 	deadline Time
 	timer    int32 // one more than its place in the heap
 	dirty    bool
@@ -114,7 +115,7 @@ func (t *Table) Remove(o Owner) {
 // Find returns the segment with the given key, or nil.
 func (t *Table) Find(key Key) *Segment {
 	if p := t.peers[key.Peer]; p != nil {
-		return p.index[key]
+		return p.index.get(key)
 	}
 	return nil
 }
@@ -187,7 +188,7 @@ func (t *Table) create(key Key) *Segment {
 func (t *Table) insert(s *Segment) {
 	p := t.Peer(s.Peer)
 	s.peer, s.slot = p, int32(len(p.segments))
-	p.index[s.Key] = s
+	p.index.put(s)
 	p.segments = append(p.segments, s)
 }
 
@@ -235,7 +236,7 @@ func (t *Table) drop(s *Segment) {
 	p.segments[s.slot], last.slot = last, s.slot
 	p.segments[len(p.segments)-1] = nil
 	p.segments = p.segments[:len(p.segments)-1]
-	delete(p.index, s.Key)
+	p.index.delete(s)
 	s.closed = true
 	if s.Owner != nil {
 		o := s.Owner.Base()

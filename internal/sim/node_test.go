@@ -3,6 +3,7 @@ package sim
 import (
 	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
@@ -97,6 +98,7 @@ func (p *node) start() {
 		adopted = append(adopted, c)
 	}
 	p.pe, p.started, p.committing, p.wakeAt, p.kernel = loaded, n.now, false, segment.Never, p.recorded()
+	p.pe.Drain = p.flush
 	p.do(func() {
 		p.pe.Start(adopted)
 		p.pe.SetReach(p.tunnels, p.bfd)
@@ -167,15 +169,9 @@ func (p *node) do(input func()) {
 	}
 	running.Now = n.now - p.started
 	input()
-	urgent := running.TakeUrgent()
-	p.kernel.apply(&urgent.Circuits)
-	for i := range urgent.Messages {
-		if m := &urgent.Messages[i]; m.FEC.Form != pw.Static {
-			p.links[m.Peer].send(p, m)
-		}
-	}
+	p.flush()
 	running.Observe()
-	if running.Dirty() && !p.committing && !p.stalled {
+	if running.Dirty() && !p.committing && !p.stalled && !running.Rushing() {
 		p.commit(running.TakeBatch())
 	}
 	if deadline := running.Deadline(); deadline < p.wakeAt {
@@ -186,6 +182,16 @@ func (p *node) do(input func()) {
 				p.do(running.Tick)
 			}
 		})
+	}
+}
+
+func (p *node) flush() {
+	urgent := p.pe.TakeUrgent()
+	p.kernel.apply(&urgent.Circuits)
+	for i := range urgent.Messages {
+		if m := &urgent.Messages[i]; m.FEC.Form != pw.Static {
+			p.links[m.Peer].send(p, m)
+		}
 	}
 }
 
@@ -202,7 +208,7 @@ func (p *node) commit(batch *segment.Batch) {
 	}
 	step(wait/2, func() {
 		for _, r := range batch.Records {
-			if p.records[recordKey{r.Table, r.ID}] = r.Value; r.Value == nil {
+			if p.records[recordKey{r.Table, r.ID}] = slices.Clone(r.Value); r.Value == nil {
 				delete(p.records, recordKey{r.Table, r.ID})
 			}
 		}
