@@ -209,7 +209,7 @@ func TestTheLogStaysBounded(t *testing.T) {
 	t.Parallel()
 	m := start(t, Config{}, calm)
 	term := m.lead()
-	const rounds, size = 1024, 64 << 10
+	const rounds, size = 1024, 60 << 10 // one entry each
 	for round := range rounds {
 		must(t, term.Commit(bulk(4, size/4, round))())
 		// A snapshot takes time, which a loaded machine may not give it at once.

@@ -12,6 +12,9 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
+// frugal keeps a daemon from taking memory ahead of its need, in which a leak could hide.
+const frugal = "env GOGC=50 prlimit --data=1000000000"
+
 // besideABadPeer is a line whose first S-PE has a scripted peer and little memory to spare.
 type besideABadPeer struct {
 	*lab.Network
@@ -25,7 +28,7 @@ type besideABadPeer struct {
 func newBadPeer(t *testing.T, spareMiB int) *besideABadPeer {
 	t.Helper()
 	n := newLab(t).Line(lab.Direct)
-	n.S[0].Wrap("prlimit --data=1000000000") // under a limit it maps no memory in advance, which the cap would miss
+	n.S[0].Wrap(frugal)
 	n.Up()
 	b := &besideABadPeer{Network: n, t: t, s1: n.S[0], id: lab.ID(9)}
 	b.peer = scriptedPeer(t, n.Lab, b.s1, b.id)

@@ -52,6 +52,7 @@ func TestSoak(t *testing.T) {
 	goroutines, descriptors, memory := map[*lab.PE]int{}, map[*lab.PE]int{}, map[*lab.PE]int{}
 	for _, pe := range watched {
 		goroutines[pe] = pe.Quit()
+		pe.Wrap(frugal)
 		pe.Start()
 		s.WaitPeers()
 		descriptors[pe], memory[pe] = pe.Descriptors(), pe.Memory()

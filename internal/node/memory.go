@@ -33,7 +33,7 @@ func useHugePages() {
 	if unix.Sysinfo(&machine) != nil {
 		return
 	}
-	size := int(min(uint64(machine.Totalram)*uint64(machine.Unit)/8, 1800<<20))
+	size := int(min(machine.Totalram*uint64(machine.Unit)/8, 1800<<20))
 	// Go dies if it is refused address space, so this asks first, and for plenty.
 	room, err := unix.Mmap(-1, 0, 4*size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	if err != nil || unix.Munmap(room) != nil {
