@@ -35,7 +35,7 @@ func TestForwardingBesideFRR(t *testing.T) {
 	p.Output("ip", "address", "add", "198.51.100.100/32", "dev", "lo")
 	p.Output("sysctl", "net.mpls.platform_labels=1000", "net.mpls.conf.to-u1.input=1", "net.mpls.conf.to-s1.input=1")
 	towards := func(link string) func(string) string {
-		return strings.NewReplacer("198.51.100.102", "198.51.100.100", "to-p", link).Replace
+		return strings.NewReplacer("198.51.100.102", "198.51.100.100", " to-p\n", " "+link+"\n").Replace
 	}
 	core := p.FRR(lab.FRRConfig{OSPF: towards("to-u1")(ospfd) + towards("to-s1")(ospfd), LDP: towards("to-u1")(ldpd) + "  interface to-s1\n"})
 

@@ -264,9 +264,11 @@ func TestOnlyChangesAreSignalled(t *testing.T) {
 	u.Run("apply --prune -f", v.l.File("same.yaml", u.Run("export")))
 	v.quiet()
 
+	label := u.Pseudowire("p7").Local.Label
 	u.Run("pw set p7 --description new")
-	equal(t, "what is withdrawn", v.withdrawn(0).FEC.ID, 7)
-	equal(t, "the description", v.expect(pw.KindMapping, 0).Params.Get(pw.ParamDescription), "new")
+	described := v.expect(pw.KindMapping, 0)
+	equal(t, "the description", described.Params.Get(pw.ParamDescription), "new")
+	equal(t, "the label", described.Label, label)
 
 	u.Run("pw disable p7")
 	equal(t, "what is withdrawn", v.withdrawn(0).FEC.ID, 7)

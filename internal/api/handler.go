@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -126,7 +127,7 @@ func all[T any](read func(Backend, context.Context) ([]T, error)) serveFunc {
 }
 
 func list[T any](read func(Backend, context.Context, report.Filter) ([]T, error)) serveFunc {
-	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
+	return func(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 		query := r.URL.Query()
 		state, err := report.ParseState(query.Get("state"))
 		filter := report.Filter{Name: query.Get("name"), State: state}
@@ -134,11 +135,29 @@ func list[T any](read func(Backend, context.Context, report.Filter) ([]T, error)
 			return nil, refusal(http.StatusBadRequest, "%v", err)
 		}
 		rows, err := read(b, r.Context(), filter)
-		if rows == nil {
-			rows = []T{}
+		if err == nil {
+			writeRows(w, rows)
 		}
-		return rows, err
+		return nil, err
 	}
+}
+
+// writeRows encodes one row at a time, since a long list would take a buffer of many megabytes.
+func writeRows[T any](w http.ResponseWriter, rows []T) {
+	w.Header().Set("Content-Type", "application/json")
+	out := bufio.NewWriterSize(w, 64<<10)
+	encoder := json.NewEncoder(out)
+	_ = out.WriteByte('[') // writes fail only if the client has gone
+	for i := range rows {
+		if i > 0 {
+			_ = out.WriteByte(',')
+		}
+		if encoder.Encode(&rows[i]) != nil {
+			return
+		}
+	}
+	_, _ = out.WriteString("]\n")
+	_ = out.Flush()
 }
 
 func named(do func(Backend, context.Context, string) error) serveFunc {

@@ -17,7 +17,9 @@ func (l *leader) hear(event speaker.Event) {
 	switch event.Kind {
 	case speaker.Up:
 		l.sessions[event.Peer] = event.Session
-		l.pe.SessionUp(event.Peer, event.Capabilities)
+		if l.pe.SessionUp(event.Peer, event.Capabilities); l.kernel.Tunnels[event.Peer].Fault != "" {
+			return // its Address message, which comes next, usually mends that
+		}
 	case speaker.Down:
 		delete(l.sessions, event.Peer)
 		l.pe.SessionDown(event.Peer, event.Shutdown)
