@@ -15,6 +15,7 @@ type candidate struct {
 	free             pw.Bandwidth
 
 	faulty, superseded, chosen bool
+	familiar                   bool // it came the way that the traffic goes
 }
 
 func (c *candidate) eligible() bool { return !c.faulty && !c.superseded }
@@ -28,6 +29,7 @@ func (w *pseudowire) candidates(all []candidate) []candidate {
 			continue
 		}
 		c := candidate{instance: s, hops: switchesOf(s), free: pw.Unlimited}
+		c.familiar = w.usable(w.active) && c.hops == switchesOf(w.active)
 		if p := c.placement(); p.Requested != (pw.Rates{}) {
 			c.free = min(p.Available.Forward, p.Available.Reverse, s.Neighbour().Available(segment.ServiceOf(&s.Remote)))
 		}
@@ -76,19 +78,23 @@ func (w *pseudowire) markSuperseded(all []candidate) config.Backup {
 
 // merit ranks a primary, alone or with a backup. Its fields are in order of weight.
 type merit struct {
-	paths  int
-	kept   int // what is in use stays, where nothing is gained by a change
-	shared int
-	free   pw.Bandwidth
-	hops   int
+	paths    int
+	kept     int // what is in use stays, where nothing is gained by a change
+	shared   int
+	familiar int // a new attempt keeps to the old way, for the same reason
+	free     pw.Bandwidth
+	hops     int
 }
 
 func (a merit) compare(b merit) int {
-	return cmp.Or(a.paths-b.paths, a.kept-b.kept, b.shared-a.shared, cmp.Compare(a.free, b.free), b.hops-a.hops)
+	return cmp.Or(a.paths-b.paths, a.kept-b.kept, b.shared-a.shared, a.familiar-b.familiar, cmp.Compare(a.free, b.free), b.hops-a.hops)
 }
 
 func (w *pseudowire) meritOf(c *candidate) merit {
 	m := merit{paths: 1, free: c.free, hops: c.hops.Len()}
+	if c.familiar {
+		m.familiar = 1
+	}
 	if c.answer != nil {
 		if m.kept = 1; c.answer == w.active {
 			m.kept = 3
@@ -116,7 +122,8 @@ func (w *pseudowire) best(all []candidate, wish config.Backup) (primary, backup 
 				continue
 			}
 			y := w.meritOf(b)
-			if pair := (merit{2, x.kept + y.kept, a.hops.Shared(b.hops), min(x.free, y.free), x.hops + y.hops}); pair.compare(top) > 0 {
+			pair := merit{2, x.kept + y.kept, a.hops.Shared(b.hops), x.familiar + y.familiar, min(x.free, y.free), x.hops + y.hops}
+			if pair.compare(top) > 0 {
 				if top, primary, backup = pair, b, a; x.compare(y) > 0 {
 					primary, backup = a, b
 				}

@@ -16,8 +16,8 @@ const (
 
 	// gatherTime lets the copies of one flood arrive before any is chosen (draft §9.1.3).
 	gatherTime = 20 * time.Millisecond
-	// pairTime is how long runners-up wait for a straggler that would make a pair.
-	pairTime = 200 * time.Millisecond
+	// stragglerTime is how long a copy is awaited that would make a pair, or keep the traffic on its way.
+	stragglerTime = 200 * time.Millisecond
 	// lingerTime lets the frames on a path drain before it is retired.
 	lingerTime = 500 * time.Millisecond
 	// confirmTime is how long a source is expected to take to confirm a path.
@@ -106,7 +106,11 @@ func (w *pseudowire) selectPaths(all []candidate) bool {
 	t := w.upe.table
 	wish := w.markSuperseded(all)
 	if i := slices.IndexFunc(all, func(c candidate) bool { return c.eligible() && c.answer == nil }); i >= 0 {
-		if first := all[i]; (first.hops != "" || wish != config.NoBackup) && !t.Due(w, first.instance.Since+gatherTime) {
+		wait := gatherTime
+		if w.usable(w.active) && !slices.ContainsFunc(all, func(c candidate) bool { return c.eligible() && c.familiar }) {
+			wait = stragglerTime // nothing is down, so there is no hurry
+		}
+		if first := all[i]; (first.hops != "" || wish != config.NoBackup) && !t.Due(w, first.instance.Since+wait) {
 			return true
 		}
 	}
@@ -137,7 +141,7 @@ func (w *pseudowire) selectPaths(all []candidate) bool {
 		case c.chosen:
 		case c.answer == nil && c.superseded:
 			t.Close(c.instance, w.refuse(pw.NotSelected))
-		case c.answer == nil && overdue && (complete || t.Due(w, c.instance.Since+pairTime)):
+		case c.answer == nil && overdue && (complete || t.Due(w, c.instance.Since+stragglerTime)):
 			// Runners-up are held until what was chosen is confirmed.
 			code := pw.NotSelected
 			if !complete && wish == config.DisjointBackup {
