@@ -42,6 +42,7 @@ type chain struct {
 	west, middle, east machines
 	cluster            machines // west, middle or none
 	members            *lab.Link
+	bgp                []*lab.FRR // of a routed cluster's members and neighbours
 }
 
 // deployment says which PE of a chain is a cluster, and how its router ID moves.
@@ -136,7 +137,7 @@ func (c *chain) route(neighbours machines) {
 		for _, other := range others {
 			config += fmt.Sprintf(" neighbor %[1]s remote-as external\n neighbor %[1]s timers connect 1\n", c.Link(pe, other).Address(other))
 		}
-		pe.FRR(lab.FRRConfig{BGP: config + " address-family ipv4 unicast\n  maximum-paths 1\n" + network})
+		c.bgp = append(c.bgp, pe.FRR(lab.FRRConfig{BGP: config + " address-family ipv4 unicast\n  maximum-paths 1\n" + network}))
 	}
 	for _, n := range neighbours {
 		speak(n, 65100, c.cluster, "")

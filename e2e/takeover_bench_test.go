@@ -65,6 +65,24 @@ func (c *chain) waitCount(count int) {
 	}
 }
 
+// waitBGP waits for every session, so that a member that has just come back can announce the router ID.
+func (c *chain) waitBGP() {
+	for _, f := range c.bgp {
+		c.Wait("every BGP session", func() error {
+			var summary struct {
+				Peers map[string]struct{ State string }
+			}
+			f.Show("show bgp ipv4 unicast summary json", &summary)
+			for address, p := range summary.Peers {
+				if p.State != "Established" {
+					return fmt.Errorf("%s is %s", address, p.State)
+				}
+			}
+			return nil
+		})
+	}
+}
+
 // BenchmarkTakeover measures how long the worse direction is out when the leadership moves.
 func BenchmarkTakeover(b *testing.B) {
 	dies := mishap{"machine dies", func(c *chain, leader *lab.PE) func() {
@@ -85,6 +103,7 @@ func BenchmarkTakeover(b *testing.B) {
 				for _, m := range []mishap{dies, mishaps[0]} {
 					var gaps []time.Duration
 					for range times {
+						c.waitBGP()
 						stream := c.stream(kinds[0])
 						mend := m.strike(c, c.leader(c.cluster))
 						stream.Flowing()
