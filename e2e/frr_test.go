@@ -151,6 +151,7 @@ func TestFRRToOurUPE(t *testing.T) {
 			all()
 
 			equal(t, "flaps", u.Peer(h.ID).Session.Flaps, 0)
+			equal(t, "what FRR objected to", u.Peer(h.ID).Session.LastError, "")
 			u.Restart()
 			l.WaitPeers()
 			all()

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
@@ -135,7 +136,8 @@ func TestVendorWithoutTheStatusTLV(t *testing.T) {
 }
 
 func TestVendorWildcards(t *testing.T) {
-	u, ce, v := vendorAtEdge(t, pw.Capabilities{TypedWildcard: true, EndOfLIB: true})
+	restart := pw.Restart{Capable: true, Reconnect: time.Minute}
+	u, ce, v := vendorAtEdge(t, pw.Capabilities{TypedWildcard: true, EndOfLIB: true, Restart: restart})
 	for _, form := range []pw.Form{pw.PWid, pw.Generalized} {
 		equal(t, "End-of-LIB", v.expect(pw.KindNotification, pw.EndOfLIB).FEC, pw.FEC{Form: form, Scope: pw.ByType, Type: pw.AnyType})
 	}

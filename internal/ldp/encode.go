@@ -20,7 +20,7 @@ func (w *Writer) Message(m *pw.Message) bool {
 		be.PutUint32(b[len(b)-4:], uint32(m.Request))
 	}
 	b, ok := w.appendTLVs(b, m)
-	return ok && w.end(b)
+	return ok && w.pack(b, m.FEC.Form == pw.Generalized)
 }
 
 func (w *Writer) appendTLVs(b []byte, m *pw.Message) (_ []byte, ok bool) {

@@ -18,6 +18,9 @@ type Writer struct {
 	buf []byte
 	pdu int // where the last PDU starts
 	id  pw.MessageID
+	// FRR answers FEC 129 with Unknown FEC, and drops the rest of that PDU. So a
+	// standard peer's PDU carries nothing else of worth behind such a message.
+	tainted bool
 }
 
 // Len returns the number of octets written since the last Take.
@@ -49,18 +52,22 @@ func appendMessageHeader(b []byte, t Type, id pw.MessageID) []byte {
 }
 
 // end keeps the message that b adds to the buffer, unless no PDU can hold it.
-func (w *Writer) end(b []byte) bool {
+func (w *Writer) end(b []byte) bool { return w.pack(b, false) }
+
+// pack is end for a message that may be about FEC 129.
+func (w *Writer) pack(b []byte, generalized bool) bool {
 	start := len(w.buf)
 	if len(b)-start > w.room() {
 		return false
 	}
 	setLength(b[start:])
-	if start == 0 || len(b)-w.pdu > pduHeader+w.room() {
+	apart := w.tainted && !generalized && Type(be.Uint16(b[start:])) != TypeKeepAlive
+	if start == 0 || apart || len(b)-w.pdu > pduHeader+w.room() {
 		header := [pduHeader]byte{1: version}
 		be.PutUint32(header[4:], uint32(w.Sender))
-		b, w.pdu = slices.Insert(b, start, header[:]...), start
+		b, w.pdu, w.tainted = slices.Insert(b, start, header[:]...), start, false
 	}
 	setLength(b[w.pdu:])
-	w.buf = b
+	w.buf, w.tainted = b, w.tainted || generalized && w.Standard
 	return true
 }

@@ -173,7 +173,10 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 	}
 	t.wake(p)
 	t.sendEndOfLIB(p, pw.PWid)
-	t.sendEndOfLIB(p, pw.Generalized)
+	// FRR refuses this one and then stalls until its next read, so it goes only to a peer that has a use for it.
+	if c.Restart.Capable || slices.ContainsFunc(p.segments, func(s *Segment) bool { return s.Form == pw.Generalized }) {
+		t.sendEndOfLIB(p, pw.Generalized)
+	}
 }
 
 // SessionDown keeps a peer's bindings if it is expected back (RFC 3478 §3.3), and drops them if not.

@@ -94,9 +94,18 @@ func TestFRR(t *testing.T) {
 		if problem := s.Info(theirs).LastError; problem != "" {
 			t.Error(problem)
 		}
+
+		// FRR drops what follows FEC 129 in a PDU, and looks at the next PDU only when more arrives.
+		request := pw.Message{Kind: pw.KindRequest, Request: 56, Mapping: pw.Mapping{FEC: m.FEC}}
 		m.FEC = pw.FEC{Form: pw.Generalized, Type: pw.Ethernet}
-		send(m)
+		up.Session.Send(&m)
+		send(request)
 		awaitError(t, s, theirs, "unknown FEC")
+		request.Request++
+		send(request)
+		if got := nextOf(t, s, pw.KindMapping); got.Request != 56 {
+			t.Errorf("the Request behind a FEC 129 Mapping was lost: the first answer is %+v", got)
+		}
 
 		s.Close()
 		start := time.Now()
