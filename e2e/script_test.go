@@ -121,7 +121,7 @@ func requestFor(fec pw.FEC, id pw.MessageID) pw.Message {
 }
 
 func statusFor(fec pw.FEC, status pw.Status) pw.Message {
-	return pw.Message{Kind: pw.KindNotification, Mapping: pw.Mapping{FEC: fec, Status: status, HasStatus: true}}
+	return pw.Message{Kind: pw.KindNotification, Code: pw.PWStatus, Mapping: pw.Mapping{FEC: fec, Status: status, HasStatus: true}}
 }
 
 func withoutControlWord(m pw.Message) pw.Message {

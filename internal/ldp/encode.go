@@ -74,9 +74,6 @@ func appendLabelMessage(b []byte, m *pw.Message, params pw.Params) (_ []byte, ok
 // appendNotification keeps the order of RFC 8077 §6.3.2.
 func appendNotification(b []byte, m *pw.Message) (_ []byte, ok bool) {
 	status := Status{Code: m.Code}
-	if m.Code == 0 && m.HasStatus {
-		status.Code = pw.PWStatus
-	}
 	if m.Request != 0 {
 		status.ID, status.Type = m.Request, TypeRequest
 	}

@@ -21,9 +21,6 @@ func relay(t *testing.T, m *ldp.Message) {
 		if first.Peer = pe1; first.Kind == pw.KindRequest && first.Request == 0 {
 			first.Request = 1
 		}
-		if first.Kind == pw.KindNotification && first.Code == 0 && first.HasStatus {
-			first.Code = pw.PWStatus
-		}
 		if len(again) != 1 || !again[0].Equal(&first.Mapping) || again[0].Code != first.Code || again[0].Request != first.Request || again[0].Status != first.Status {
 			t.Fatal(cmp.Diff([]pw.Message{first}, again))
 		}

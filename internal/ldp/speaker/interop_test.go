@@ -82,7 +82,7 @@ func TestFRR(t *testing.T) {
 			}
 			return nil
 		})
-		send(pw.Message{Kind: pw.KindNotification, Mapping: pw.Mapping{FEC: m.FEC, HasStatus: true, Status: pw.ACFault}})
+		send(pw.Message{Kind: pw.KindNotification, Code: pw.PWStatus, Mapping: pw.Mapping{FEC: m.FEC, HasStatus: true, Status: pw.ACFault}})
 		send(pw.Message{Kind: pw.KindRequest, Request: 55, Mapping: pw.Mapping{FEC: m.FEC}})
 		if got := nextOf(t, s, pw.KindMapping); got.FEC.Scope != pw.ByGroup || got.Request != 55 || got.Label != theirMapping.Label {
 			t.Errorf("the Request drew %+v", got)
@@ -162,7 +162,7 @@ func TestTshark(t *testing.T) {
 	messages := []pw.Message{
 		placed, generalized,
 		{Kind: pw.KindRelease, Code: pw.TTLExpired, Mapping: placed.Mapping},
-		{Kind: pw.KindNotification, Mapping: pw.Mapping{FEC: generalized.FEC, HasStatus: true, Status: pw.Standby}},
+		{Kind: pw.KindNotification, Code: pw.PWStatus, Mapping: pw.Mapping{FEC: generalized.FEC, HasStatus: true, Status: pw.Standby}},
 		{Kind: pw.KindRequest, Mapping: pw.Mapping{FEC: placed.FEC}},
 		{Kind: pw.KindAbort, Request: 1, Mapping: pw.Mapping{FEC: placed.FEC}},
 		{Kind: pw.KindWithdraw, Mapping: pw.Mapping{FEC: pw.FEC{Form: pw.PWid, Scope: pw.ByGroup, Type: pw.Ethernet, Group: 4}}},
