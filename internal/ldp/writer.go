@@ -52,9 +52,9 @@ func appendMessageHeader(b []byte, t Type, id pw.MessageID) []byte {
 }
 
 // end keeps the message that b adds to the buffer, unless no PDU can hold it.
-func (w *Writer) end(b []byte) bool { return w.pack(b, false) }
+func (w *Writer) end(b []byte) { w.pack(b, false) }
 
-// pack is end for a message that may be about FEC 129.
+// pack is end for a message that may be about FEC 129. It reports whether it kept it.
 func (w *Writer) pack(b []byte, generalized bool) bool {
 	start := len(w.buf)
 	if len(b)-start > w.room() {
