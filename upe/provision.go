@@ -110,6 +110,9 @@ func (u *UPE) Load(id record.ID, c *config.Pseudowire, state []byte) error {
 		return errors.New("its segments are of another kind of signalling")
 	}
 	w.register()
+	if w.isTarget() && slices.ContainsFunc(w.Segments, func(s *segment.Segment) bool { return s.Side == segment.Ours }) {
+		return errors.New("it is a target, but has a source's segments")
+	}
 	return nil
 }
 
