@@ -108,6 +108,12 @@ func (w *pseudowire) openLeg(l *leg) {
 		l.segment = nil
 	}
 	if l.segment == nil {
+		for i := range w.legs {
+			if other := &w.legs[i]; other.segment != nil && other.segment.Key == l.key {
+				t.Close(other.segment, segment.Refusal{}) // it was routed through this leg's peer
+				other.segment = nil
+			}
+		}
 		l.segment = t.Open(w, l.key)
 	}
 	if c.Signaling == config.Static && w.changed {

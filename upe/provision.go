@@ -104,16 +104,27 @@ func (u *UPE) Load(id record.ID, c *config.Pseudowire, state []byte) error {
 	if err := u.table.Load(w, state); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(w.Segments, func(s *segment.Segment) bool {
-		return (s.Side == segment.Provisioned) == (c.Signaling == config.MSPW)
-	}) {
-		return errors.New("its segments are of another kind of signalling")
-	}
 	w.register()
-	if w.isTarget() && slices.ContainsFunc(w.Segments, func(s *segment.Segment) bool { return s.Side == segment.Ours }) {
-		return errors.New("it is a target, but has a source's segments")
+	for _, s := range w.Segments {
+		if !w.expects(s) {
+			return errors.New("its segments do not fit its provisioning")
+		}
 	}
 	return nil
+}
+
+// expects reports whether a stored segment has a place in the pseudowire.
+func (w *pseudowire) expects(s *segment.Segment) bool {
+	if w.config.Signaling == config.MSPW {
+		return s.Side == segment.Theirs || s.Side == segment.Ours && !w.isTarget()
+	}
+	holders := 0
+	for i := range w.legs {
+		if w.legs[i].segment == s {
+			holders++
+		}
+	}
+	return s.Side == segment.Provisioned && holders == 1
 }
 
 // Vacate gives up what a pseudowire will no longer have, so that another may. Put must follow.
