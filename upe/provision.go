@@ -110,6 +110,9 @@ func (u *UPE) Load(id record.ID, c *config.Pseudowire, state []byte) error {
 			return errors.New("its segments do not fit its provisioning")
 		}
 	}
+	if w.active != nil && !slices.Contains(slices.Collect(w.paths), w.active) {
+		return errors.New("it sends on a segment that is no path")
+	}
 	return nil
 }
 
