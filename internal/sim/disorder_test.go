@@ -115,17 +115,22 @@ func TestMessagesInAnyOrder(t *testing.T) {
 			unruly.openSessions()
 			s.run(settleTime)
 			s.checkAllUp()
-			for _, p := range s.nodes {
-				p.checkConsistent()
-				s.must(p.edit(config.Edit{Prune: true, Put: config.Document{Peers: p.pe.PeerList()}}))
-			}
-			s.run(settleTime)
-			for _, p := range s.nodes {
-				if left := p.leftovers(); left != "" {
-					t.Errorf("after deletion %s still has %s", p.name, left)
-				}
-			}
+			s.checkDeletion()
 		})
+	}
+}
+
+// checkDeletion deletes all but the peers, and expects nothing to be left.
+func (s *script) checkDeletion() {
+	for _, p := range s.nodes {
+		p.checkConsistent()
+		s.must(p.edit(config.Edit{Prune: true, Put: config.Document{Peers: p.pe.PeerList()}}))
+	}
+	s.run(settleTime)
+	for _, p := range s.nodes {
+		if left := p.leftovers(); left != "" {
+			s.Errorf("after deletion %s still has %s", p.name, left)
+		}
 	}
 }
 

@@ -86,13 +86,18 @@ func (p *node) recorded() kernel {
 	return k
 }
 
+func (p *node) load() *pe.PE {
+	loaded, err := pe.Load(p.config, p.changes)
+	if err != nil {
+		p.network.Fatalf("%s cannot read its own records: %v", p.name, err)
+	}
+	return loaded
+}
+
 func (p *node) start() {
 	n := p.network
 	p.config.Seed = n.rand.Uint64()
-	loaded, err := pe.Load(p.config, p.changes)
-	if err != nil {
-		n.Fatalf("%s cannot read its own records: %v", p.name, err)
-	}
+	loaded := p.load()
 	var adopted []pw.Circuit
 	for _, c := range p.kernel.circuits {
 		adopted = append(adopted, c)

@@ -119,7 +119,10 @@ func put(section string) func(*script, []string) {
 	return func(s *script, args []string) {
 		text := fmt.Sprintf("%s: [{%s}]", section, s.addresses(strings.Join(args[1:], " ")))
 		file := config.ReadFile("script", strings.NewReader(text))
-		s.must(file.Faults.Err())
+		if err := file.Faults.Err(); err != nil {
+			s.printf("error: %v", err)
+			return
+		}
 		s.edit(args[0], config.Edit{Put: file.Document})
 	}
 }
