@@ -133,7 +133,7 @@ func (n *Network) WaitProtected(name string) (active, backup report.Path) {
 		near, far := n.U1.Pseudowire(name), n.U2.Pseudowire(name)
 		a1, b1 := Paths(near)
 		a2, b2 := Paths(far)
-		if near.State != report.Up || far.State != report.Up || healthy(near) != 2 || healthy(far) != 2 || !mirrored(a1, a2) || !mirrored(b1, b2) {
+		if !settled(near) || !settled(far) || !mirrored(a1, a2) || !mirrored(b1, b2) {
 			return fmt.Errorf("%s has %+v and %+v, %s has %+v and %+v", n.U1.Name, near.Condition, near.Paths, n.U2.Name, far.Condition, far.Paths)
 		}
 		active, backup = *a1, *b1
@@ -142,13 +142,16 @@ func (n *Network) WaitProtected(name string) (active, backup report.Path) {
 	return active, backup
 }
 
-func healthy(p report.Pseudowire) (n int) {
+// settled reports whether just the two paths that protect each other are healthy.
+// While a first path gives way to a disjoint pair, two healthy ones may share an S-PE.
+func settled(p report.Pseudowire) bool {
+	healthy := 0
 	for _, path := range p.Paths {
 		if path.State != report.Down {
-			n++
+			healthy++
 		}
 	}
-	return n
+	return p.State == report.Up && p.Protection == "protected" && healthy == 2
 }
 
 func mirrored(a, b *report.Path) bool {
