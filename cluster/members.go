@@ -154,7 +154,8 @@ func (c *Cluster) admit() {
 	for sleep(c.ctx, admitInterval) {
 		if t := c.term.Load(); t != nil && t.leading() {
 			err := c.inOffice(c.ctx, func(t *Term) error {
-				return await(t.ctx, func() error { return c.admitOne(t, max(committed, t.id)) })
+				index := max(committed, t.id) // the call may outlive this round
+				return await(t.ctx, func() error { return c.admitOne(t, index) })
 			})
 			if err != nil && t.leading() {
 				c.log.Warn("cannot change the cluster's members", "error", err)
