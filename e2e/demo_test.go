@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -95,7 +96,12 @@ func TestForwardingInTheDemo(t *testing.T) {
 		t.Fatalf("want two paths of three segments:\n%s", d.output())
 	}
 	equal(t, "the link that was cut", result.Cut, [2]pw.RouterID{result.Primary[1].From, result.Primary[1].To})
-	equal(t, "the path afterwards", result.After, []pw.RouterID{result.Backup[1].From, result.Backup[1].To})
+	// The pseudowire soon protects itself again, on the two diagonal links.
+	primary, backup := result.Primary[1], result.Backup[1]
+	ways := [][]pw.RouterID{{backup.From, backup.To}, {backup.From, primary.To}, {primary.From, backup.To}}
+	if !slices.ContainsFunc(ways, func(way []pw.RouterID) bool { return slices.Equal(way, result.After) }) {
+		t.Errorf("the path afterwards is %v, want one of %v", result.After, ways)
+	}
 	equal(t, "ping", result.PingBytes, 1500)
 	if f := result.Frames; f.Lost >= f.Sent || f.Duplicated+f.Misdelivered != 0 {
 		t.Errorf("frames: %v", f)

@@ -77,6 +77,8 @@ func TestFailover(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			n := newLab(t).TwoAS(lab.Direct)
 			primary, backup := protected(n, bfd)
+			// Or the two diagonal links would soon make a new pair, and take the traffic from the backup.
+			n.Link(n.ByID(primary.Hops[0]), n.ByID(backup.Hops[1])).Cut()
 			survives(t, n, name, func() {
 				fail(n, n.ByID(primary.Hops[0]), n.ByID(primary.Hops[1]))
 				waitOn(n, backup.Hops)
