@@ -50,10 +50,14 @@ func TestForwardingWithMPLSRoutes(t *testing.T) {
 func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
 	nstest.NeedMPLS(t)
 	n := newLab(t).Line(lab.Direct).Up()
-	s1 := n.S[0]
+	s1, s2 := n.S[0], n.S[1]
 	first := fmt.Sprint(s1.Labels().Lo)
 	s1.Output("ip", "-M", "route", "add", first, "dev", "lo")
-	n.Add("acme", "--id 42")
+	// Provisioned, because an ms-pw source would signal again at once, and find a free label.
+	s1.Run("switch add acme", pwid(n.U1.ID, 42), pwid(s2.ID, 42))
+	s2.Run("switch add acme", pwid(s1.ID, 42), pwid(n.U2.ID, 42))
+	n.U1.Run("pw add acme --signaling pwid --id 42 --interface", n.CE1.Name, "--remote", s1.ID)
+	n.U2.Run("pw add acme --signaling pwid --id 42 --interface", n.CE2.Name, "--remote", s2.ID)
 	for _, u := range []*lab.PE{n.U1, n.U2} {
 		equal(t, "where "+u.Name+" puts the fault", u.WaitDown("acme", report.RemoteFault).At, s1.ID)
 	}

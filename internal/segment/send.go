@@ -83,7 +83,7 @@ func (t *Table) SetStatic(s *Segment, remote pw.Mapping) {
 // has changed. at is the S-PE that set the status, if any did.
 func (t *Table) Signal(s *Segment, status pw.Status, priority uint8, at pw.RouterID) {
 	// A Mapping carries a status, but only a Notification can say which S-PE has the fault.
-	located := s.Path == 0 || status&pw.PSNFault == 0 || at == 0 || at == s.toldAt
+	located := s.Path == 0 && s.Side != Provisioned || status&pw.PSNFault == 0 || at == 0 || at == s.toldAt
 	if s.Rx().Label == 0 || s.told && s.Local.Status == status && s.LocalPriority == priority && located {
 		return
 	}
