@@ -65,7 +65,9 @@ func newEveryKind(tb testing.TB, seed uint64) (*script, *[]pw.Message) {
 			*heard = append((*heard)[max(len(*heard)-200, 0):], *m)
 		}
 	}
-	s.play(everyKind)
+	if s.play(everyKind); strings.Contains(s.out.String(), "error:") {
+		tb.Fatalf("some of the provisioning was refused:\n%s", &s.out)
+	}
 	s.checkAllUp()
 	return s, heard
 }
