@@ -10,6 +10,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
+	"github.com/mspw/mspw/internal/lab/lsr"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -123,7 +125,7 @@ func waitKernel(l *lab.Lab, pe *lab.PE) {
 			slices.Sort(labels)
 			return slices.DeleteFunc(slices.Compact(labels), func(label pw.Label) bool { return label == 0 })
 		}
-		if got, want := pe.Bindings(), set(slices.Concat(swapped, ended)); !slices.Equal(got, want) {
+		if got, want := inspect.Bindings(pe), set(slices.Concat(swapped, ended)); !slices.Equal(got, want) {
 			return fmt.Errorf("eBPF has the labels %v, want %v", got, want)
 		}
 		if got, want := swapLabels(pe), set(swapped); dataplane == "kernel" && !slices.Equal(got, want) {
@@ -138,8 +140,8 @@ const routeProtocol = 173
 
 // swapLabels returns the PE's own labels that have AF_MPLS routes, in order.
 func swapLabels(pe *lab.PE) (labels []pw.Label) {
-	for _, route := range pe.MPLSRoutes() {
-		if label := pw.Label(*route.MPLSDst); label != lab.PopLabel(pe.ID) && route.Protocol == routeProtocol {
+	for _, route := range inspect.MPLSRoutes(pe.Host) {
+		if label := pw.Label(*route.MPLSDst); label != lsr.PopLabel(pe.ID) && route.Protocol == routeProtocol {
 			labels = append(labels, label)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -42,7 +43,7 @@ type chain struct {
 	west, middle, east machines
 	cluster            machines // west, middle or none
 	members            *lab.Link
-	bgp                []*lab.FRR // of a routed cluster's members and neighbours
+	bgp                []*frr.Router // of a routed cluster's members and neighbours
 }
 
 // deployment says which PE of a chain is a cluster, and how its router ID moves.
@@ -125,7 +126,7 @@ func (c *chain) join(joiners ...*lab.PE) {
 
 // route cables each member to each neighbour, and has BGP announce the router ID from wherever it is.
 func (c *chain) route(neighbours machines) {
-	nstest.NeedTool(c.t, lab.FRRDir+"/bgpd")
+	nstest.NeedTool(c.t, frr.Dir+"/bgpd")
 	for _, n := range neighbours {
 		for _, m := range c.cluster {
 			c.Connect(n, m)
@@ -137,7 +138,7 @@ func (c *chain) route(neighbours machines) {
 		for _, other := range others {
 			config += fmt.Sprintf(" neighbor %[1]s remote-as external\n neighbor %[1]s timers connect 1\n", c.Link(pe, other).Address(other))
 		}
-		c.bgp = append(c.bgp, pe.FRR(lab.FRRConfig{BGP: config + " address-family ipv4 unicast\n  maximum-paths 1\n" + network}))
+		c.bgp = append(c.bgp, frr.Start(pe.Host, frr.Config{BGP: config + " address-family ipv4 unicast\n  maximum-paths 1\n" + network}))
 	}
 	for _, n := range neighbours {
 		speak(n, 65100, c.cluster, "")

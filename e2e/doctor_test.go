@@ -10,6 +10,7 @@ import (
 
 	"github.com/mspw/mspw/internal/doctor"
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/lab/ns"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -42,7 +43,7 @@ func TestDoctorBeforeTheDaemon(t *testing.T) {
 		diagnoses(t, well, check, doctor.OK)
 	}
 	equal(t, "exit status", well.Status, 0)
-	equal(t, "entries left in the kernel", len(pe.Bindings()), 0)
+	equal(t, "entries left in the kernel", len(inspect.Bindings(pe)), 0)
 
 	diagnoses(t, examine(pe, "--router-id 198.51.100.9"), "router-id", doctor.Failed, "ip address add 198.51.100.9/32")
 	diagnoses(t, pe.Exec("setpriv", asNobody("doctor", "--json", "--config", os.DevNull, "--socket", "/nosuch")...), "privileges", doctor.Failed, "CAP_NET_ADMIN", "root")

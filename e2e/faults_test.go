@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/baddisk"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -29,7 +30,7 @@ func agree(n *lab.Network, pseudowires int) {
 func TestFullDisk(t *testing.T) {
 	n := newLab(t).Line(lab.Direct)
 	s1 := n.S[0]
-	disk := s1.Disk()
+	disk := baddisk.New(s1)
 	working(n)
 	before := s1.Run("export")
 	var routes strings.Builder
@@ -55,9 +56,9 @@ func TestFullDisk(t *testing.T) {
 
 func TestStalledDisks(t *testing.T) {
 	n := newLab(t).TwoAS(lab.Direct)
-	var disks []*lab.Disk
+	var disks []*baddisk.Disk
 	for _, pe := range n.PEs() {
-		disks = append(disks, pe.Disk())
+		disks = append(disks, baddisk.New(pe))
 	}
 	primary, backup := protected(n, bfd)
 	for _, disk := range disks {
@@ -75,7 +76,7 @@ func TestStalledDisks(t *testing.T) {
 		for _, disk := range disks {
 			disk.Resume()
 		}
-		border.Mend()
+		border.Repair()
 		n.WaitProtected("acme")
 	})
 	for _, pe := range n.PEs() {
@@ -94,7 +95,7 @@ func TestKillAtEachStep(t *testing.T) {
 		t.Run(fmt.Sprintf("sync %d, torn %v", c.syncs+1, c.torn), func(t *testing.T) {
 			n := newLab(t).Line(lab.Direct)
 			s1 := n.S[0]
-			disk := s1.Disk()
+			disk := baddisk.New(s1)
 			n.Up().Add("old", "--id 1 --vlan 1")
 			n.AddEnd(n.U1, "new", "--id 2 --vlan 2")
 			n.WaitUp("old")

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/lsr"
+	"github.com/mspw/mspw/internal/lab/vlan"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -63,8 +65,8 @@ func TestForwardingVLANs(t *testing.T) {
 	n.Must(n.Blocked(n.CE1.VLAN(300), n.CE2.VLAN(300)))
 	n.Must(n.Blocked(n.CE1, n.CE2))
 
-	n.CE1.Tag(100)
-	n.CE2.Tag(100)
+	vlan.Tag(n.CE1, 100)
+	vlan.Tag(n.CE2, 100)
 	carries(n, "red")
 	carriesTCP(n)
 }
@@ -76,10 +78,10 @@ func TestForwardingBetweenDirectPeers(t *testing.T) {
 }
 
 func TestForwardingAcrossPRouters(t *testing.T) {
-	for _, core := range []lab.Core{lab.PHP, lab.NoPHP} {
-		t.Run(core.String(), func(t *testing.T) {
+	for _, core := range []lsr.Core{lsr.PHP, lsr.NoPHP} {
+		t.Run(string(core), func(t *testing.T) {
 			n := working(newLab(t).Line(core))
-			equal(t, "tunnel labels", fmt.Sprint(n.U1.Peer(n.S[0].ID).Tunnel.Labels), fmt.Sprintf("[%d]", lab.TunnelLabel(n.S[0].ID)))
+			equal(t, "tunnel labels", fmt.Sprint(n.U1.Peer(n.S[0].ID).Tunnel.Labels), fmt.Sprintf("[%d]", lsr.TunnelLabel(n.S[0].ID)))
 			carriesTCP(n)
 		})
 	}

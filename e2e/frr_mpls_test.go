@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -18,7 +19,7 @@ import (
 func TestForwardingBesideFRR(t *testing.T) {
 	nstest.NeedMPLS(t)
 	l := newLab(t)
-	nstest.NeedTool(t, lab.FRRDir+"/ospfd")
+	nstest.NeedTool(t, frr.Dir+"/ospfd")
 	u1, s1, u2, p := l.PE("u1", lab.ID(1), lab.West), l.PE("s1", lab.ID(2), lab.West), l.PE("u2", lab.ID(4), lab.East), l.Host("p")
 	l.Connect(s1, u2)
 	ce1, ce2 := l.Customer("ce1", u1), l.Customer("ce2", u2)
@@ -30,14 +31,14 @@ func TestForwardingBesideFRR(t *testing.T) {
 		p.DeleteRouteTo(pe.ID) // OSPF is to find it
 		own := strings.NewReplacer("s1#", pe.Name+"#", "198.51.100.102", address).Replace
 		typeIn(l, own(commands))
-		pe.FRR(lab.FRRConfig{OSPF: own(ospfd), LDP: own(ldpd)})
+		frr.Start(pe.Host, frr.Config{OSPF: own(ospfd), LDP: own(ldpd)})
 	}
 	p.Output("ip", "address", "add", "198.51.100.100/32", "dev", "lo")
 	p.Output("sysctl", "net.mpls.platform_labels=1000", "net.mpls.conf.to-u1.input=1", "net.mpls.conf.to-s1.input=1")
 	towards := func(link string) func(string) string {
 		return strings.NewReplacer("198.51.100.102", "198.51.100.100", " to-p\n", " "+link+"\n").Replace
 	}
-	core := p.FRR(lab.FRRConfig{OSPF: towards("to-u1")(ospfd) + towards("to-s1")(ospfd), LDP: towards("to-u1")(ldpd) + "  interface to-s1\n"})
+	core := frr.Start(p, frr.Config{OSPF: towards("to-u1")(ospfd) + towards("to-s1")(ospfd), LDP: towards("to-u1")(ldpd) + "  interface to-s1\n"})
 
 	l.Start()
 	l.AddPeers()

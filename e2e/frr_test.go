@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -15,7 +16,7 @@ import (
 
 // frrPE is FRR's ldpd as a U-PE, with one peer.
 type frrPE struct {
-	*lab.FRR
+	*frr.Router
 	l    *lab.Lab
 	host *lab.Host
 	peer pw.RouterID
@@ -32,7 +33,7 @@ const frrNoControlWord, frrNoStatus = "control-word exclude", "pw-status disable
 // startFRRPE starts FRR with pseudowires numbered from 1.
 func startFRRPE(t *testing.T, l *lab.Lab, h *lab.Host, peer pw.RouterID, password string, wires ...frrWire) *frrPE {
 	t.Helper()
-	nstest.NeedTool(t, lab.FRRDir+"/ldpd")
+	nstest.NeedTool(t, frr.Dir+"/ldpd")
 	config := fmt.Sprintf("mpls ldp\n router-id %v\n", h.ID)
 	if password != "" {
 		config += fmt.Sprintf(" neighbor %v password %s\n", peer, password)
@@ -42,7 +43,7 @@ func startFRRPE(t *testing.T, l *lab.Lab, h *lab.Host, peer pw.RouterID, passwor
 		config += fmt.Sprintf("l2vpn v%d type vpls\n mtu %d\n member pseudowire mpw%[1]d\n  neighbor lsr-id %[3]v\n  pw-id %[1]d\n  %[4]s\n",
 			i+1, max(w.mtu, 1500), peer, w.line)
 	}
-	return &frrPE{h.FRR(lab.FRRConfig{LDP: config}), l, h, peer}
+	return &frrPE{frr.Start(h, frr.Config{LDP: config}), l, h, peer}
 }
 
 // frrBinding is what FRR shows of a pseudowire. A label is a number, or "unassigned".

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/ldp"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
@@ -32,7 +33,7 @@ func newBadPeer(t *testing.T, spareMiB int) *besideABadPeer {
 	n.Up()
 	b := &besideABadPeer{Network: n, t: t, s1: n.S[0], id: lab.ID(9)}
 	b.peer = scriptedPeer(t, n.Lab, b.s1, b.id)
-	b.s1.CapMemory(spareMiB << 20)
+	inspect.CapMemory(b.s1, spareMiB<<20)
 	return b
 }
 
@@ -128,7 +129,7 @@ func TestPeerTricklesAndFlaps(t *testing.T) {
 	}
 	b.s1.WaitPeer(b.id, "heard", func(p report.Peer) bool { return p.Retained == 1 })
 
-	descriptors := b.s1.Descriptors()
+	descriptors := inspect.Descriptors(b.s1)
 	for range 30 {
 		conn.Close()
 		b.waitForgotten()
@@ -138,7 +139,7 @@ func TestPeerTricklesAndFlaps(t *testing.T) {
 	}
 	b.othersAreServed()
 	b.Wait("the old connections to be closed", func() error {
-		if b.s1.Descriptors() > descriptors {
+		if inspect.Descriptors(b.s1) > descriptors {
 			return errors.New("the daemon has more descriptors than before")
 		}
 		return nil

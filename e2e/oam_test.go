@@ -12,7 +12,10 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
+	"github.com/mspw/mspw/internal/lab/lsr"
 	"github.com/mspw/mspw/internal/lab/nstest"
+	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -106,7 +109,7 @@ func noProbeReaches(t *testing.T, n *lab.Network) func() {
 }
 
 func TestForwardingProbes(t *testing.T) {
-	n := newLab(t).Line(lab.PHP).Up()
+	n := newLab(t).Line(lsr.PHP).Up()
 	names := addEveryKind(n)
 	defer noProbeReaches(t, n)()
 	for u, path := range map[*lab.PE][]pw.RouterID{n.U1: ids(n.S[0], n.S[1], n.U2), n.U2: ids(n.S[1], n.S[0], n.U1)} {
@@ -134,7 +137,7 @@ func TestForwardingProbes(t *testing.T) {
 				labels = append(labels, segments[i+1].Back)
 			}
 			for _, label := range labels {
-				undo := pe.RemoveEntry(label)
+				undo := inspect.RemoveEntry(pe, label)
 				trace, err := n.U1.API.Trace(context.Background(), report.Probe{Name: name, Timeout: config.Duration(20 * time.Second)})
 				undo()
 				n.Must(err)
@@ -147,7 +150,7 @@ func TestForwardingProbes(t *testing.T) {
 }
 
 func TestTracePointsAtTheFault(t *testing.T) {
-	n := newLab(t).Line(lab.NoPHP).Up()
+	n := newLab(t).Line(lsr.NoPHP).Up()
 	s1, s2 := n.S[0], n.S[1]
 	n.Add("acme", "--id 42 --vlan 42 --control-word off")
 	n.Add("other", "--id 43 --vlan 43 --control-word off")
@@ -159,7 +162,7 @@ func TestTracePointsAtTheFault(t *testing.T) {
 	mentions(t, n.U1.Run("pw ping acme --count 2 --interval 10ms", patient), n.U2.ID, "2 sent, 2 succeeded")
 	mentions(t, n.U1.Run("pw ping acme --count 1 --hop 2", patient), s2.ID, "label switched")
 
-	undo := s2.MisdirectEntry(acme[1].Forward, other[2].Forward)
+	undo := inspect.MisdirectEntry(s2, acme[1].Forward, other[2].Forward)
 	trace := failedTrace(t, n.U1, "acme", patient)
 	equal(t, "with a wrong entry", hops(trace)[1:], []string{fmt.Sprint(s2.ID, " 10 pseudowire")})
 	mentions(t, trace.Reason, s2.ID, other[2].Forward, acme[2].Forward)
@@ -168,7 +171,7 @@ func TestTracePointsAtTheFault(t *testing.T) {
 	mentions(t, ping.Stdout, n.U2.ID, "code 10", "1 sent, 0 succeeded")
 	undo()
 
-	undo = s1.MisdirectEntry(acme[1].Back, other[0].Back)
+	undo = inspect.MisdirectEntry(s1, acme[1].Back, other[0].Back)
 	mentions(t, failedTrace(t, n.U1, "acme", patient).Reason, s1.ID, "way back")
 	undo()
 
@@ -218,7 +221,7 @@ func TestProbesTakeTheBackup(t *testing.T) {
 		}
 	}
 	_, backup := lab.Paths(n.U1.Pseudowire("acme"))
-	defer n.ByID(backup.Peer).RemoveEntry(backup.RemoteLabel)()
+	defer inspect.RemoveEntry(n.ByID(backup.Peer), backup.RemoteLabel)()
 	n.U1.Run("pw ping acme --count 1", patient)
 	equal(t, "ping on a broken backup", n.U1.Try("pw ping acme --count 1 --backup --timeout 200ms").Status, 1)
 }
@@ -226,7 +229,7 @@ func TestProbesTakeTheBackup(t *testing.T) {
 func TestTsharkReadsTheProbes(t *testing.T) {
 	n := newLab(t).Pair(lab.Direct).Up()
 	nstest.NeedTool(t, "tshark")
-	capture := n.Link(n.U1, n.U2).Capture()
+	capture := tshark.RecordLink(n.Link(n.U1, n.U2))
 	n.Add("on", "--signaling pwid --id 42 --backup-id 43 --vlan 1")
 	n.AddEnd(n.U1, "off", "--signaling aii --saii west --taii east --vlan 2 --control-word off")
 	n.AddEnd(n.U2, "off", "--signaling aii --saii east --taii west --vlan 2 --control-word off")
@@ -235,7 +238,7 @@ func TestTsharkReadsTheProbes(t *testing.T) {
 	for _, args := range []string{"on --size 1001", "off", "on --backup --reply-mode ip"} {
 		n.U1.Run("pw ping --count 1", args, patient)
 	}
-	equal(t, "probes", capture.Tshark("mpls_echo.version && !_ws.malformed && !(_ws.expert.severity >= warning)", "-oip.check_checksum:TRUE", "-oudp.check_checksum:TRUE",
+	equal(t, "probes", capture.Decode("mpls_echo.version && !_ws.malformed && !(_ws.expert.severity >= warning)", "-oip.check_checksum:TRUE", "-oudp.check_checksum:TRUE",
 		"mpls.ttl", "pwach.channel_type", "ip.dst", "mpls_echo.msg_type", "mpls_echo.reply_mode", "mpls_echo.return_code", "mpls_echo.tlv.fec.type", "mpls_echo.tlv.fec.l2cid_vcid"),
 		[]string{
 			"1 0x0021 127.0.0.1 1 4 0 10 42", "1 0x0021 198.51.100.1 2 4 3 10 42",
@@ -257,7 +260,7 @@ func TestAnswersAreRateLimited(t *testing.T) {
 		Destination: n.U2.Interface(link.Interface(n.U2)).HardwareAddr, Source: n.U1.Interface(link.Interface(n.U1)).HardwareAddr,
 		Type: 0x8847, Payload: request,
 	}.Bytes()
-	capture, start := link.Capture(), time.Now()
+	capture, start := tshark.RecordLink(link), time.Now()
 	for range 250 { // within the data plane's own burst
 		n.U1.Send(link.Interface(n.U1), frame)
 	}
@@ -268,17 +271,17 @@ func TestAnswersAreRateLimited(t *testing.T) {
 		return nil
 	})
 	// The limit goes by the times of arrival, which the capture sees a little differently.
-	arrivals := capture.Tshark("udp.srcport == 49152 && !icmp", "frame.time_relative")
+	arrivals := capture.Decode("udp.srcport == 49152 && !icmp", "frame.time_relative")
 	flood, err := time.ParseDuration(arrivals[len(arrivals)-1] + "s")
 	n.Must(err)
 	most := 110 + int(min(flood, time.Since(start))/(5*time.Millisecond))
-	if got := len(capture.Tshark("udp.dstport == 49152 && !icmp && mpls_echo.return_code == 3", "frame.number")); got < 100 || got > most {
+	if got := len(capture.Decode("udp.dstport == 49152 && !icmp && mpls_echo.return_code == 3", "frame.number")); got < 100 || got > most {
 		t.Errorf("250 requests in %v got %d answers, want 100 to %d", flood, got, most)
 	}
 }
 
 func TestStaticStatusTravelsInBand(t *testing.T) {
-	n := newLab(t).Line(lab.PHP).Up()
+	n := newLab(t).Line(lsr.PHP).Up()
 	nstest.NeedTool(t, "tshark")
 	s1, s2 := n.S[0], n.S[1]
 	addEveryKind(n)
@@ -297,18 +300,18 @@ func TestStaticStatusTravelsInBand(t *testing.T) {
 		}
 	}
 
-	capture := n.Link(s1, s2).Capture()
+	capture := tshark.RecordLink(n.Link(s1, s2))
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, false))
 	allDown(n.U2, "attachment circuit", nil)
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, true))
 	allUp()
-	seen := capture.Tshark("pw_oam.code == 6 && !_ws.malformed", "mpls.ttl", "pw_oam.refresh-timer", "pw_oam.flags_a")
+	seen := capture.Decode("pw_oam.code == 6 && !_ws.malformed", "mpls.ttl", "pw_oam.refresh-timer", "pw_oam.flags_a")
 	slices.Sort(seen)
 	equal(t, "faults and acknowledgments, without and with a GAL", slices.Compact(seen), []string{"1 0x000a 0", "1 0x0258 1", "1,1 0x000a 0", "1,1 0x0258 1"})
 
 	n.Link(s2, n.P[1]).Cut()
 	allDown(n.U1, "PSN", s2)
-	n.Link(s2, n.P[1]).Mend()
+	n.Link(s2, n.P[1]).Repair()
 	allUp()
 
 	s2.Run("switch disable", strings.Join(names, " "))

@@ -69,7 +69,7 @@ func TestFailover(t *testing.T) {
 		"border link cut":      func(n *lab.Network, west, east *lab.PE) { n.Link(west, east).Cut() },
 		"first link cut":       func(n *lab.Network, west, _ *lab.PE) { n.Link(n.U1, west).Cut() },
 		"silent loss":          func(n *lab.Network, west, east *lab.PE) { n.Link(west, east).Silence() },
-		"silent loss, one way": func(n *lab.Network, _, east *lab.PE) { n.Link(east, n.U2).Deafen(east) },
+		"silent loss, one way": func(n *lab.Network, _, east *lab.PE) { n.Link(east, n.U2).DropTo(east) },
 		"route lost":           func(_ *lab.Network, west, east *lab.PE) { west.DeleteRouteTo(east.ID) },
 		"S-PE's machine dies":  func(_ *lab.Network, west, _ *lab.PE) { west.Isolate(); west.Kill() },
 		"S-PE's daemon killed": func(_ *lab.Network, _, east *lab.PE) { east.Kill() },
@@ -157,7 +157,7 @@ func TestReverting(t *testing.T) {
 			first.Cut()
 			waitOn(n, backup.Hops)
 			hitless(t, n, "the primary is mended", func() {
-				first.Mend()
+				first.Repair()
 				if flags != "" {
 					waitOn(n, primary.Hops)
 					return
@@ -187,7 +187,7 @@ func TestProvisionedBackup(t *testing.T) {
 		link.Silence()
 		waitOn(n, ids(s2))
 	})
-	link.Mend()
+	link.Repair()
 	n.WaitProtected("acme")
 	survives(t, n, "a cut", func() {
 		n.Link(n.U1, s2).Cut()

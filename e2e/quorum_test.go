@@ -12,6 +12,8 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/baddisk"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -176,7 +178,7 @@ func TestQuickStepDownsLeaveOneSpeaker(t *testing.T) {
 
 func TestALeaderWhoseDiskHangsGivesWay(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{edge: true})
-	disk := c.cluster[0].Disk()
+	disk := baddisk.New(c.cluster[0])
 	state, hung := c.up().settle(), c.cluster[0]
 	c.makeLeader(hung)
 	c.outlives("a hung disk", state, func(stream *lab.Stream) {
@@ -197,7 +199,7 @@ func TestALeaderWithADeadCoreLinkGivesWay(t *testing.T) {
 		border.Cut(old)
 		c.same("with a dead core link", state, old)
 		stream.Flowing()
-		border.Mend()
+		border.Repair()
 	})
 }
 
@@ -254,7 +256,7 @@ func TestReplayRepeatsNoOldState(t *testing.T) {
 	for _, m := range c.cluster {
 		waitKernel(c.Lab, m)
 	}
-	labels := m.Bindings()
+	labels := inspect.Bindings(m)
 	for _, m := range c.cluster {
 		m.Kill()
 	}
@@ -264,7 +266,7 @@ func TestReplayRepeatsNoOldState(t *testing.T) {
 	c.Wait("the members to be ready", func() (err error) {
 		for _, m := range c.cluster {
 			// Once BFD is down a source tries for another path, which takes new labels for a moment.
-			now := slices.DeleteFunc(m.Bindings(), func(l pw.Label) bool { return l > slices.Max(labels) && l < firstStaticLabel })
+			now := slices.DeleteFunc(inspect.Bindings(m), func(l pw.Label) bool { return l > slices.Max(labels) && l < firstStaticLabel })
 			if !slices.Equal(now, labels) {
 				t.Fatalf("%s has the labels %v, and had %v", m.Name, now, labels)
 			}

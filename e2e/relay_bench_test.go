@@ -11,6 +11,7 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
@@ -75,7 +76,7 @@ func exchange(l *lab.Lab, n int, peers ...*ldptest.Peer) time.Duration {
 
 // bindWithFRR has FRR's ldpd bind n pseudowires with one scripted peer.
 func bindWithFRR(s *scope, l *lab.Lab, n int) (time.Duration, float64) {
-	nstest.NeedTool(s, lab.FRRDir+"/ldpd")
+	nstest.NeedTool(s, frr.Dir+"/ldpd")
 	h := l.Router("frr", lab.ID(2))
 	peer := scripted(s, l, lab.ID(11), h.ID, h)
 	var text strings.Builder
@@ -83,7 +84,7 @@ func bindWithFRR(s *scope, l *lab.Lab, n int) (time.Duration, float64) {
 	for id := 1; id <= n; id++ {
 		fmt.Fprintf(&text, " member pseudowire mpw%d\n  neighbor lsr-id %v\n  pw-id %[1]d\n", id, lab.ID(11))
 	}
-	h.FRR(lab.FRRConfig{LDP: text.String()})
+	frr.Start(h, frr.Config{LDP: text.String()})
 	ldpd := running(l, h, "ldpd")
 	ldpd.waitIdle()
 	running(l, h, "zebra").signal(syscall.SIGSTOP) // it would take a core from ldpd for minutes

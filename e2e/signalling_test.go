@@ -6,7 +6,9 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/lsr"
 	"github.com/mspw/mspw/internal/lab/nstest"
+	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -180,7 +182,7 @@ func TestStatusRipples(t *testing.T) {
 	border.Cut()
 	equal(t, "where u1 puts the fault", n.U1.WaitDown("acme", report.RemoteFault).At, n.S[0].ID)
 	equal(t, "where u2 puts the fault", n.U2.WaitDown("acme", report.RemoteFault).At, n.S[1].ID)
-	border.Mend()
+	border.Repair()
 	carries(n, "acme")
 	equal(t, "labels after mere changes of status", activeSegments(n), before)
 }
@@ -216,14 +218,14 @@ func TestParametersAreCheckedEndToEnd(t *testing.T) {
 }
 
 func TestDistantPeerNeedsATunnelLabel(t *testing.T) {
-	n := newLab(t).Pair(lab.PHP)
+	n := newLab(t).Pair(lsr.PHP)
 	n.Start()
 	n.U1.Run("peer add", n.U2.ID)
 	n.U2.AddPeer(n.U1)
 	n.Add("acme", "--id 42")
 	mentions(t, n.U1.WaitDown("acme", report.NoTunnel).Reason, n.U2.ID, "label")
 	n.U2.WaitDown("acme")
-	n.U1.Run("peer set", n.U2.ID, "--tunnel-labels", lab.TunnelLabel(n.U2.ID))
+	n.U1.Run("peer set", n.U2.ID, "--tunnel-labels", lsr.TunnelLabel(n.U2.ID))
 	carries(n, "acme")
 }
 
@@ -242,12 +244,12 @@ func TestMD5(t *testing.T) {
 		n.U2.Run("peer delete", n.U1.ID)
 	}
 
-	capture := n.Link(n.U1, n.U2).Capture()
+	capture := tshark.RecordLink(n.Link(n.U1, n.U2))
 	n.U2.AddPeer(n.U1, "--password-file", right)
 	n.Add("acme", "--id 42")
 	carries(n, "acme")
 	equal(t, "MD5 in peer show", n.U1.Peer(n.U2.ID).Session.MD5, true)
-	signed := capture.Tshark("tcp && ldp", "tcp.option_kind")
+	signed := capture.Decode("tcp && ldp", "tcp.option_kind")
 	if len(signed) == 0 {
 		t.Error("no LDP was captured")
 	}

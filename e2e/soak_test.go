@@ -12,6 +12,8 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/baddisk"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -31,8 +33,8 @@ type soak struct {
 	t       *testing.T
 	random  *rand.Rand
 	members []*lab.PE
-	others  []*lab.PE // the S-PEs that are one machine
-	disk    *lab.Disk // a2's
+	others  []*lab.PE     // the S-PEs that are one machine
+	disk    *baddisk.Disk // a2's
 	live    map[pw.VLAN]bool
 }
 
@@ -51,11 +53,11 @@ func TestSoak(t *testing.T) {
 	watched := []*lab.PE{s.U1, s.U2, s.others[2]}
 	goroutines, descriptors, memory := map[*lab.PE]int{}, map[*lab.PE]int{}, map[*lab.PE]int{}
 	for _, pe := range watched {
-		goroutines[pe] = pe.Quit()
+		goroutines[pe] = inspect.Quit(pe)
 		pe.Wrap(frugal)
 		pe.Start()
 		s.WaitPeers()
-		descriptors[pe], memory[pe] = pe.Descriptors(), pe.Memory()
+		descriptors[pe], memory[pe] = inspect.Descriptors(pe), inspect.Memory(pe)
 	}
 
 	faults, rounds := s.faults(), 0
@@ -71,18 +73,18 @@ func TestSoak(t *testing.T) {
 	}
 	waitClean(l, s.PEs()...)
 	for _, pe := range watched {
-		t.Logf("%s: %d MiB at the start, and %d MiB after %d rounds", pe.Name, memory[pe]>>20, pe.Memory()>>20, rounds)
-		if pe.Memory() > memory[pe]+soakGrowth {
+		t.Logf("%s: %d MiB at the start, and %d MiB after %d rounds", pe.Name, memory[pe]>>20, inspect.Memory(pe)>>20, rounds)
+		if inspect.Memory(pe) > memory[pe]+soakGrowth {
 			t.Errorf("%s has grown", pe.Name)
 		}
 		l.Wait(pe.Name+" to close what it opened", func() error {
-			if now := pe.Descriptors(); now > descriptors[pe] {
+			if now := inspect.Descriptors(pe); now > descriptors[pe] {
 				return fmt.Errorf("it has %d descriptors, and had %d", now, descriptors[pe])
 			}
 			return nil
 		})
 		const passing = 3 // such as those that serve our last request
-		if now := pe.Quit(); now > goroutines[pe]+passing {
+		if now := inspect.Quit(pe); now > goroutines[pe]+passing {
 			t.Errorf("%s has %d goroutines, and had %d", pe.Name, now, goroutines[pe])
 		}
 		pe.Start()
@@ -93,7 +95,7 @@ func TestSoak(t *testing.T) {
 func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 	u1, a2 := l.PE("u1", lab.ID(1), lab.West), l.PE("a2", lab.ID(3), lab.West)
 	b1, b2, u2 := l.PE("b1", lab.ID(4), lab.East), l.PE("b2", lab.ID(5), lab.East), l.PE("u2", lab.ID(6), lab.East)
-	s := &soak{t: t, random: rand.New(rand.NewPCG(seed, 0)), others: []*lab.PE{a2, b1, b2}, disk: a2.Disk(), live: map[pw.VLAN]bool{}}
+	s := &soak{t: t, random: rand.New(rand.NewPCG(seed, 0)), others: []*lab.PE{a2, b1, b2}, disk: baddisk.New(a2), live: map[pw.VLAN]bool{}}
 
 	// The router ID floats on one LAN, so all the cluster's peers are on it. They join as
 	// mere hosts, which keeps them from becoming each other's peers.
@@ -197,14 +199,14 @@ func (s *soak) faults() []fault {
 			pe := s.others[s.random.IntN(len(s.others))]
 			link := pe.Links()[s.random.IntN(len(pe.Links()))]
 			f(link, pe)
-			return link.Mend
+			return link.Repair
 		}
 	}
 	victim := func() *lab.PE { return s.others[s.random.IntN(2)] }
 	return []fault{
 		{"a link is cut", onLink(func(k *lab.Link, pe *lab.PE) { k.Cut(pe) })},
 		{"a link is silent", onLink(func(k *lab.Link, pe *lab.PE) { k.Silence(pe) })},
-		{"a link is silent one way", onLink(func(k *lab.Link, pe *lab.PE) { k.Deafen(pe) })},
+		{"a link is silent one way", onLink(func(k *lab.Link, pe *lab.PE) { k.DropTo(pe) })},
 		{"an S-PE is killed", func() func() { pe := victim(); pe.Kill(); return pe.Start }},
 		{"an S-PE is frozen", func() func() { pe := victim(); pe.Freeze(); return pe.Thaw }},
 		{"a disk hangs", func() func() { s.disk.Stall(s.random.IntN(4)); return s.disk.Resume }},

@@ -13,6 +13,7 @@ import (
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/nstest"
+	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -60,11 +61,11 @@ func TestFlowLabelsAndSequenceNumbers(t *testing.T) {
 	n.U2.Run("pw set p1 --sequencing --flow-label receive")
 	n.U1.WaitPseudowire("p1", "told of flow labels", func(p report.Pseudowire) bool { return p.Remote.FlowLabel == "receive" })
 	n.U2.WaitPseudowire("p1", "told of flow labels", func(p report.Pseudowire) bool { return p.Remote.FlowLabel == "transmit,receive" })
-	capture := n.Link(s, n.U2).Capture()
+	capture := tshark.RecordLink(n.Link(s, n.U2))
 	carriesVLAN(t, n, 1)
 	carriesVLAN(t, n, 1)
 	equal(t, "bottom-of-stack bits and sequence numbers",
-		capture.Tshark("mpls", "-dmpls.label==16-1048575,pwethcw", "mpls.bottom", "pweth.cw.sequence_number"), []string{"0,1 1", "1 1", "0,1 2", "1 2"})
+		capture.Decode("mpls", "-dmpls.label==16-1048575,pwethcw", "mpls.bottom", "pweth.cw.sequence_number"), []string{"0,1 1", "1 1", "0,1 2", "1 2"})
 }
 
 func TestFarEndFaultTakesThePortDown(t *testing.T) {

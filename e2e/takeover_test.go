@@ -31,7 +31,7 @@ var mishaps = []mishap{
 	{"cut links", (*chain).cut},
 	{"partition", func(c *chain, leader *lab.PE) func() {
 		c.members.Silence(leader)
-		return c.members.Mend
+		return c.members.Repair
 	}},
 }
 

@@ -9,7 +9,9 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/lab/nstest"
+	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -193,7 +195,7 @@ func TestSwitchSignalsOnlyChanges(t *testing.T) {
 	s.Run("switch disable x")
 	both(func(v *vendor) { v.withdrawn(0) })
 	waitSwitch(s, "x", report.Disabled, report.AdminDown)
-	equal(t, "entries while disabled", len(s.Bindings()), 0)
+	equal(t, "entries while disabled", len(inspect.Bindings(s)), 0)
 	s.Run("switch enable x")
 	both(func(v *vendor) { v.expect(pw.KindMapping, 0) })
 	before := waitSwitch(s, "x", report.Up, "")
@@ -285,7 +287,7 @@ func TestSwitchCiscoCaptures(t *testing.T) {
 					b.replay(p.Payload)
 				}
 			}
-			capture := b.Capture("to-s")
+			capture := tshark.Record(b.Host, "to-s")
 			var want []string
 			for range c.types {
 				b.expect(pw.KindMapping, 0)
@@ -301,7 +303,7 @@ func TestSwitchCiscoCaptures(t *testing.T) {
 				want = append(want, fmt.Sprint(x.Segments[1].Remote.Label, " 254"))
 			}
 			b.quiet()
-			equal(t, "labels and TTLs at b", capture.Tshark("mpls", "mpls.label", "mpls.ttl"), want)
+			equal(t, "labels and TTLs at b", capture.Decode("mpls", "mpls.label", "mpls.ttl"), want)
 		})
 	}
 }

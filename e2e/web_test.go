@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/baddisk"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -148,7 +149,7 @@ func TestMetrics(t *testing.T) {
 func TestHealthFollowsTheDisk(t *testing.T) {
 	l := newLab(t)
 	pe := l.PE("pe", lab.ID(1), lab.West)
-	disk := pe.Disk()
+	disk := baddisk.New(pe)
 	monitored(pe)
 	pe.Start()
 	waitAnswer(l, pe, "/healthz", http.StatusOK, "ok")

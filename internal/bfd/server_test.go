@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/sockopt"
@@ -85,10 +86,10 @@ func TestServers(t *testing.T) {
 	await(t, s, b.ID, isUp)
 	await(t, s, c.ID, isUp)
 
-	link.Deafen(b)
+	link.DropTo(b)
 	await(t, s, b.ID, hasFailed)
 	await(t, far, a.ID, hasFailed)
-	link.Mend()
+	link.Repair()
 	await(t, s, b.ID, isUp)
 
 	far.SetPeers(nil)
@@ -160,13 +161,13 @@ func TestSingleHopNeedsTTL255(t *testing.T) {
 	}
 }
 
-func startBFDD(t *testing.T, l *lab.Lab, h *lab.Host, peer string) (frr *lab.FRR, wait func(status string)) {
-	nstest.NeedTool(t, lab.FRRDir+"/bfdd")
-	frr = h.FRR(lab.FRRConfig{BFD: "bfd\n peer " + peer + "\n"})
-	return frr, func(status string) {
+func startBFDD(t *testing.T, l *lab.Lab, h *lab.Host, peer string) (bfdd *frr.Router, wait func(status string)) {
+	nstest.NeedTool(t, frr.Dir+"/bfdd")
+	bfdd = frr.Start(h, frr.Config{BFD: "bfd\n peer " + peer + "\n"})
+	return bfdd, func(status string) {
 		t.Helper()
 		l.Wait("bfdd", func() error {
-			if out := frr.Vtysh("show bfd peers"); !strings.Contains(out, status) {
+			if out := bfdd.Vtysh("show bfd peers"); !strings.Contains(out, status) {
 				return errors.New(out)
 			}
 			return nil
@@ -180,7 +181,7 @@ func TestFRR(t *testing.T) {
 			l, a, b, link := newPair(t)
 			s := serve(t, a, b)
 			peer := fmt.Sprintf("%s %s local-address %s", a.ID, mode, b.ID)
-			frr, wait := startBFDD(t, l, b, peer)
+			bfdd, wait := startBFDD(t, l, b, peer)
 			await(t, s, b.ID, isUp)
 			wait("Status: up")
 			s.SetPeers([]Peer{{b.ID, 444 * time.Millisecond}})
@@ -189,10 +190,10 @@ func TestFRR(t *testing.T) {
 			link.Silence()
 			await(t, s, b.ID, hasFailed)
 			wait("Status: down")
-			link.Mend()
+			link.Repair()
 			await(t, s, b.ID, isUp)
 
-			frr.Vtysh("configure terminal", "bfd", "peer "+peer, "shutdown")
+			bfdd.Vtysh("configure terminal", "bfd", "peer "+peer, "shutdown")
 			await(t, s, b.ID, says("turned BFD off"))
 		})
 	}

@@ -181,7 +181,7 @@ func (d *demo) cut(primary report.Path) *lab.Link {
 }
 
 func (d *demo) keep(cut *lab.Link, binary string) {
-	cut.Mend()
+	cut.Repair()
 	d.WaitProtected(name)
 
 	// Short names for what the commands below need.

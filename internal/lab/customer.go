@@ -4,10 +4,7 @@ import (
 	"net"
 	"net/netip"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/lab/ns"
 	"github.com/mspw/mspw/internal/pw"
@@ -90,42 +87,6 @@ func (c *Customer) VLAN(id pw.VLAN) *Customer {
 	tagged := *c
 	tagged.vlan = id
 	return &tagged
-}
-
-// Tag moves the customer into a VLAN: whatever it sends is tagged, and it hears
-// only that VLAN. It uses eBPF because not every kernel has 802.1Q devices.
-func (c *Customer) Tag(id pw.VLAN) {
-	c.lab.t.Helper()
-	const vlanTCI = 24 // in struct __sk_buff
-	verdict := func(v netlink.TcAct) asm.Instruction { return asm.Mov.Imm(asm.R0, int32(v)) }
-	index := c.Interface(CustomerInterface).Index
-	c.lab.Must(c.Netlink.QdiscAdd(&netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
-		LinkIndex: index, Handle: netlink.MakeHandle(0xFFFF, 0), Parent: netlink.HANDLE_CLSACT,
-	}}))
-	for hook, code := range map[uint32]asm.Instructions{
-		netlink.HANDLE_MIN_EGRESS: {
-			asm.Mov.Imm(asm.R2, int32(networkOrder(unix.ETH_P_8021Q))),
-			asm.Mov.Imm(asm.R3, int32(id)),
-			asm.FnSkbVlanPush.Call(),
-			verdict(netlink.TC_ACT_OK), asm.Return(),
-		},
-		netlink.HANDLE_MIN_INGRESS: {
-			asm.LoadMem(asm.R2, asm.R1, vlanTCI, asm.Word),
-			asm.JNE.Imm(asm.R2, int32(id), "drop"),
-			asm.FnSkbVlanPop.Call(),
-			verdict(netlink.TC_ACT_OK), asm.Return(),
-			verdict(netlink.TC_ACT_SHOT).WithSymbol("drop"), asm.Return(),
-		},
-	} {
-		program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: code})
-		c.lab.Must(err)
-		err = c.Netlink.FilterAdd(&netlink.BpfFilter{
-			FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: hook, Protocol: unix.ETH_P_ALL, Priority: 1},
-			Fd:          program.FD(), Name: "vlan", DirectAction: true,
-		})
-		program.Close()
-		c.lab.Must(err)
-	}
 }
 
 // mac is the address of the customer's end of a Stream.

@@ -50,7 +50,8 @@ func (f Frame) Bytes() []byte {
 	return append(binary.BigEndian.AppendUint16(b, f.Type), f.Payload...)
 }
 
-func parseFrame(b []byte) Frame {
+// ParseFrame reads a frame as it was on the wire.
+func ParseFrame(b []byte) Frame {
 	f := Frame{Destination: b[:6], Source: b[6:typeOffset]}
 	for b = b[typeOffset:]; len(b) >= 6 && binary.BigEndian.Uint16(b) == unix.ETH_P_8021Q; b = b[4:] {
 		f.VLANs = append(f.VLANs, pw.VLAN(binary.BigEndian.Uint16(b[2:])))
@@ -62,7 +63,7 @@ func parseFrame(b []byte) Frame {
 // Send writes a frame to one of the host's interfaces.
 func (h *Host) Send(name string, frame []byte) {
 	h.lab.t.Helper()
-	s := h.open(name, deaf)
+	s := h.OpenSocket(name, ReceiveNothing)
 	defer s.Close()
 	_, err := s.Write(frame)
 	h.lab.Must(err)
@@ -75,17 +76,17 @@ const settle = time.Second
 // Deliver sends a frame and returns what reaches the other customer from its source address, or nil.
 func (c *Customer) Deliver(to *Customer, frame Frame) []byte {
 	c.lab.t.Helper()
-	s := to.open(CustomerInterface, arriving)
+	s := to.OpenSocket(CustomerInterface, ReceiveIncoming)
 	defer s.Close()
 	c.Send(CustomerInterface, frame.Bytes())
-	for deadline := time.Now().Add(settle); time.Now().Before(deadline) || s.drained() != nil; {
-		if s.drained() == nil {
+	for deadline := time.Now().Add(settle); time.Now().Before(deadline) || s.Drained() != nil; {
+		if s.Drained() == nil {
 			c.lab.pause(time.Millisecond)
 			continue
 		}
-		got, err := s.receive()
+		got, err := s.Receive()
 		c.lab.Must(err)
-		if bytes.Equal(parseFrame(got).Source, frame.Source) {
+		if bytes.Equal(ParseFrame(got).Source, frame.Source) {
 			return got
 		}
 	}

@@ -31,6 +31,9 @@ type Machine interface{ host() *Host }
 
 func (h *Host) host() *Host { return h }
 
+// Lab returns the lab that the host is in.
+func (h *Host) Lab() *Lab { return h.lab }
+
 // Host adds a machine with no address.
 func (l *Lab) Host(name string) *Host {
 	l.t.Helper()
@@ -75,19 +78,6 @@ func (h *Host) RouteTo(to pw.RouterID, through Machine) {
 func (h *Host) DeleteRouteTo(to pw.RouterID) {
 	h.lab.t.Helper()
 	h.lab.Must(h.Netlink.RouteDel(&netlink.Route{Dst: ns.IPNet(hostPrefix(to))}))
-}
-
-// MPLSRoutes returns the kernel's AF_MPLS routes, as ip -M route shows them.
-func (h *Host) MPLSRoutes() []netlink.Route {
-	h.lab.t.Helper()
-	var routes []netlink.Route
-	if ns.HasMPLS() { // without it, the kernel would answer with every family's routes
-		h.lab.Wait("a whole listing of MPLS routes", func() (err error) {
-			routes, err = h.Netlink.RouteList(nil, netlink.FAMILY_MPLS)
-			return err
-		})
-	}
-	return routes
 }
 
 // Interface returns an interface's attributes.

@@ -3,6 +3,9 @@
 //
 // Whatever goes wrong ends the test, so most methods return no error. Call them
 // from the test's own goroutine.
+//
+// The demo links this package into the mspw program. Tools that only tests need
+// therefore go in packages of their own, such as frr, tshark and baddisk.
 package lab
 
 import (
@@ -76,6 +79,9 @@ func New(t T, options Options) *Lab {
 	return l
 }
 
+// T returns the test that the lab belongs to.
+func (l *Lab) T() T { return l.t }
+
 // Must ends the test if err is not nil.
 func (l *Lab) Must(err error) {
 	l.t.Helper()
@@ -94,7 +100,7 @@ func (l *Lab) Wait(what string, check func() error) {
 			return
 		}
 		for _, pe := range l.pes {
-			l.Must(pe.process.crashed())
+			l.Must(pe.Process.crashed())
 		}
 		waited := time.Since(start)
 		if waited > Patience {

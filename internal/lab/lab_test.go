@@ -5,10 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
-	"net/netip"
 	"os"
-	"slices"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -51,12 +48,6 @@ func TestTraffic(t *testing.T) {
 		t.Errorf("a frame with two tags arrived as %x", got)
 	}
 	l.Must(a.Ping(b))
-
-	a.Tag(9)
-	if got := parseFrame(a.Deliver(b, NewFrame(100))).VLANs; !slices.Equal(got, []pw.VLAN{9}) {
-		t.Errorf("a customer in VLAN 9 sent the tags %v", got)
-	}
-	b.Tag(9)
 	_, err := a.Transfer(b, 4<<20)
 	l.Must(err)
 }
@@ -65,7 +56,7 @@ func TestFaults(t *testing.T) {
 	for name, fault := range map[string]func(*Link){
 		"cut":     func(k *Link) { k.Cut() },
 		"silence": func(k *Link) { k.Silence() },
-		"deafen":  func(k *Link) { k.Deafen(k.ends[0]); k.Deafen(k.ends[1]) },
+		"drop":    func(k *Link) { k.DropTo(k.ends[0]); k.DropTo(k.ends[1]) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			l := newLab(t)
@@ -76,10 +67,10 @@ func TestFaults(t *testing.T) {
 			if running := end.Interface(end.name).RawFlags&syscall.IFF_RUNNING != 0; running == (name == "cut") {
 				t.Errorf("the interface is running: %v", running)
 			}
-			link.Mend()
+			link.Repair()
 			l.Stream(a, b).Flowing()
 			if l.Blocked(a, b) == nil {
-				t.Error("a mended link counts as blocked")
+				t.Error("a repaired link counts as blocked")
 			}
 		})
 	}
@@ -105,66 +96,6 @@ func TestTally(t *testing.T) {
 	f.addTo(&got)
 	if want := (Tally{Sent: 6, Lost: 3, Duplicated: 1, Misdelivered: 2, LongestGap: 2 * time.Second}); got != want {
 		t.Errorf("got %v, want %v", got, want)
-	}
-}
-
-func TestPRouter(t *testing.T) {
-	for core, want := range map[Core]string{PHP: "77 9", NoPHP: "2002,77 63,9"} {
-		t.Run(core.String(), func(t *testing.T) {
-			l := newLab(t)
-			nstest.NeedTool(t, "tshark")
-			n := l.Pair(core)
-			in, out := l.Link(n.U1, n.P[0]), l.Link(n.U2, n.P[0])
-			capture, arrivals := out.Capture(), n.U2.open(out.Interface(n.U2), arriving)
-			frame := NewFrame(100)
-			frame.Destination, frame.Type = n.P[0].Interface(in.Interface(n.P[0])).HardwareAddr, 0x8847
-			copy(frame.Payload, []byte{0x00, 0x3E, 0xA0, 64, 0x00, 0x04, 0xD1, 9}) // 1002 over 77
-			n.U1.Send(in.Interface(n.U1), frame.Bytes())
-			l.Must(arrivals.SetReadDeadline(time.Now().Add(Patience)))
-			for arrived := false; !arrived; {
-				b, err := arrivals.receive()
-				l.Must(err)
-				arrived = parseFrame(b).Type == frame.Type
-			}
-			if got := capture.Tshark("mpls", "mpls.label", "mpls.ttl"); !slices.Equal(got, []string{want}) {
-				t.Errorf("labels and TTLs are %q, want %q", got, want)
-			}
-		})
-	}
-}
-
-func TestFRR(t *testing.T) {
-	l := newLab(t)
-	nstest.NeedTool(t, FRRDir+"/bfdd")
-	a, b := l.Router("a", ID(1)), l.Router("b", ID(2))
-	link := l.LAN("lan", a, b)
-	start := func(h, peer *Host) *FRR {
-		r := strings.NewReplacer("SELF", h.ID.String(), "PEER", peer.ID.String(), "NEAR", link.Address(peer).String())
-		return h.FRR(FRRConfig{
-			LDP: r.Replace("mpls ldp\n router-id SELF\n address-family ipv4\n  discovery transport-address SELF\n  neighbor PEER targeted\n"),
-			BFD: r.Replace("bfd\n peer NEAR\n"),
-		})
-	}
-	first, second := start(a, b), start(b, a)
-	wait := func(command, want string) {
-		t.Helper()
-		l.Wait(command, func() error {
-			if out := first.Vtysh(command); !strings.Contains(out, want) {
-				return errors.New(out)
-			}
-			return nil
-		})
-	}
-	wait("show mpls ldp neighbor", "OPERATIONAL")
-	wait("show bfd peers", "Status: up")
-	second.Stop()
-	wait("show bfd peers", "Status: down")
-	second.Start()
-	wait("show bfd peers", "Status: up")
-	var peers []struct{ Peer netip.Addr }
-	second.Show("show bfd peers json", &peers)
-	if len(peers) != 1 || peers[0].Peer != link.Address(a) {
-		t.Errorf("BFD peers: %v", peers)
 	}
 }
 

@@ -34,7 +34,7 @@ type linkEnd struct {
 func (l *Lab) Connect(a, b Machine) *Link {
 	l.t.Helper()
 	k := l.newLink(linkEnd{Host: a.host(), name: "to-" + b.host().Name}, linkEnd{Host: b.host(), name: "to-" + a.host().Name})
-	l.noteAdjacent(a, b)
+	l.PlanPeers(a, b)
 	return k
 }
 
@@ -46,7 +46,7 @@ func (l *Lab) LAN(name string, machines ...Machine) *Link {
 	for i, m := range machines {
 		ends[i] = linkEnd{Host: m.host(), name: name}
 		for _, earlier := range machines[:i] {
-			l.noteAdjacent(earlier, m)
+			l.PlanPeers(earlier, m)
 		}
 	}
 	return l.newLink(ends...)
@@ -139,6 +139,9 @@ func (k *Link) end(m Machine) linkEnd {
 	return k.ends[i]
 }
 
+// First returns the first machine that was put on the link.
+func (k *Link) First() *Host { return k.ends[0].Host }
+
 // Address returns a machine's address on the link.
 func (k *Link) Address(m Machine) netip.Addr { return k.end(m).address.Addr() }
 
@@ -175,8 +178,8 @@ func (k *Link) Silence(machines ...Machine) {
 	k.eachPort(machines, k.lab.cables.Netlink.LinkSetNoMaster)
 }
 
-// Deafen drops every frame to a machine, and none from it.
-func (k *Link) Deafen(m Machine) {
+// DropTo drops every frame to a machine, and none from it.
+func (k *Link) DropTo(m Machine) {
 	k.lab.t.Helper()
 	k.eachPort([]Machine{m}, func(port netlink.Link) error { return k.lab.cables.Netlink.QdiscReplace(blackhole(port)) })
 }
@@ -186,8 +189,8 @@ func blackhole(port netlink.Link) netlink.Qdisc {
 	return &netlink.GenericQdisc{QdiscAttrs: attrs, QdiscType: "blackhole"}
 }
 
-// Mend undoes Cut, Silence and Deafen.
-func (k *Link) Mend() {
+// Repair undoes Cut, Silence and DropTo.
+func (k *Link) Repair() {
 	k.lab.t.Helper()
 	h := k.lab.cables.Netlink
 	k.eachPort(nil, func(port netlink.Link) error {
@@ -225,10 +228,10 @@ func (h *Host) Isolate() {
 	}
 }
 
-// Reconnect mends all the host's core links.
+// Reconnect repairs all the host's core links.
 func (h *Host) Reconnect() {
 	h.lab.t.Helper()
 	for _, k := range h.Links() {
-		k.Mend()
+		k.Repair()
 	}
 }

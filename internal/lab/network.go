@@ -13,6 +13,23 @@ const (
 	East pw.ASN = 65002
 )
 
+// Core is what lies between two PEs of one AS. Package lsr has the kinds with a P router.
+type Core interface {
+	// Join connects two PEs that are not running yet. It returns the P router between them, or nil.
+	Join(a, b *PE) *Host
+}
+
+// Direct is the core that is only a cable.
+var Direct Core = cable{}
+
+type cable struct{}
+
+func (cable) Join(a, b *PE) *Host {
+	a.lab.t.Helper()
+	a.lab.Connect(a, b)
+	return nil
+}
+
 // Network is two customers whose U-PEs are joined through layers of S-PEs.
 // It is wired, but nothing runs until Up.
 type Network struct {
@@ -67,7 +84,10 @@ func (l *Lab) Layers(core Core, layers ...[]*PE) *Network {
 			for _, b := range layers[i+1] {
 				if a.AS != b.AS {
 					l.Connect(a, b)
-				} else if p := l.Tunnel(a, b, core); p != nil {
+					continue
+				}
+				p := core.Join(a, b)
+				if p != nil {
 					n.P = append(n.P, p)
 				}
 			}

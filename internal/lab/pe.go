@@ -25,10 +25,11 @@ type PE struct {
 	Socket  string
 	DataDir string
 	API     *api.Client
-
-	process   *process
-	tunnels   map[pw.RouterID][]string // the flags for each peer beyond a P router
-	popsLabel bool
+	Process *Process
+	// TunnelFlags holds what AddPeer adds for each peer beyond a P router.
+	TunnelFlags map[pw.RouterID][]string
+	// PopLabel is the tunnel label that the PE pops itself, or 0.
+	PopLabel pw.Label
 }
 
 // PE adds a PE of one machine. It does not start it.
@@ -49,7 +50,7 @@ func (l *Lab) newPE(h *Host, as pw.ASN) *PE {
 	base := filepath.Join(l.Dir, h.Name)
 	pe := &PE{
 		Host: h, AS: as, Binary: l.options.Binary, Socket: base + ".sock", DataDir: base, API: api.NewClient(base + ".sock"),
-		process: h.newProcess(h.Name), tunnels: map[pw.RouterID][]string{},
+		Process: h.NewProcess(h.Name), TunnelFlags: map[pw.RouterID][]string{},
 	}
 	l.pes = append(l.pes, pe)
 	return pe
@@ -85,8 +86,8 @@ func (pe *PE) RunArgs() []string {
 	if dataplane := pe.lab.options.Dataplane; dataplane != "" {
 		args = append(args, "--dataplane", dataplane)
 	}
-	if pe.popsLabel {
-		args = append(args, "--pop-labels", fmt.Sprint(PopLabel(pe.ID)))
+	if pe.PopLabel != 0 {
+		args = append(args, "--pop-labels", fmt.Sprint(pe.PopLabel))
 	}
 	return append(args, pe.Flags...)
 }
@@ -94,7 +95,7 @@ func (pe *PE) RunArgs() []string {
 // Launch starts the daemon and does not wait for it.
 func (pe *PE) Launch() {
 	pe.lab.t.Helper()
-	pe.process.start(exec.Command(pe.Binary, pe.RunArgs()...))
+	pe.Process.Start(exec.Command(pe.Binary, pe.RunArgs()...))
 }
 
 // Start starts the daemon and waits until it is ready.
@@ -118,19 +119,19 @@ func (l *Lab) Start() {
 }
 
 // Running reports whether the daemon was started and has not been stopped or killed.
-func (pe *PE) Running() bool { return pe.process.cmd != nil }
+func (pe *PE) Running() bool { return pe.Process.cmd != nil }
 
 // PID returns the daemon's process ID.
 func (pe *PE) PID() int {
 	pe.lab.t.Helper()
-	pe.process.mustRun()
-	return pe.process.cmd.Process.Pid
+	pe.Process.MustRun()
+	return pe.Process.cmd.Process.Pid
 }
 
 // Stop ends the daemon with SIGTERM, and checks that it ends well.
 func (pe *PE) Stop() {
 	pe.lab.t.Helper()
-	if state := pe.process.end(syscall.SIGTERM); !state.Success() {
+	if state := pe.Process.End(syscall.SIGTERM); !state.Success() {
 		pe.lab.t.Fatalf("%s stopped with %v", pe.Name, state)
 	}
 }
@@ -138,7 +139,7 @@ func (pe *PE) Stop() {
 // Kill ends the daemon with SIGKILL.
 func (pe *PE) Kill() {
 	pe.lab.t.Helper()
-	pe.process.end(syscall.SIGKILL)
+	pe.Process.End(syscall.SIGKILL)
 }
 
 // Restart kills the daemon and starts it again.
@@ -155,7 +156,7 @@ func (pe *PE) Freeze() { pe.lab.Must(syscall.Kill(pe.PID(), syscall.SIGSTOP)) }
 func (pe *PE) Thaw() { pe.lab.Must(syscall.Kill(pe.PID(), syscall.SIGCONT)) }
 
 // Log returns all that the daemon has written, over all its runs.
-func (pe *PE) Log() string { return pe.process.log() }
+func (pe *PE) Log() string { return pe.Process.log() }
 
 // Try runs an mspw command against the daemon. Each part is printed and split
 // at spaces, as in Try("peer add", id, "--bfd 10ms").
@@ -186,11 +187,11 @@ func (pe *PE) commandArgs(parts []any) []string {
 // AddPeer provisions one side of a peering, with the other's AS and any tunnel to it.
 func (pe *PE) AddPeer(other *PE, flags ...any) {
 	pe.lab.t.Helper()
-	pe.Run(append([]any{"peer add", other.ID, "--as", other.AS, strings.Join(pe.tunnels[other.ID], " ")}, flags...)...)
+	pe.Run(append([]any{"peer add", other.ID, "--as", other.AS, strings.Join(pe.TunnelFlags[other.ID], " ")}, flags...)...)
 }
 
-// noteAdjacent remembers that two machines are to be peers, if they are different PEs that are not peers yet.
-func (l *Lab) noteAdjacent(a, b Machine) {
+// PlanPeers remembers that two machines are to be peers, if they are different PEs that are not peers yet.
+func (l *Lab) PlanPeers(a, b Machine) {
 	x, xIsPE := a.(*PE)
 	y, yIsPE := b.(*PE)
 	if xIsPE && yIsPE && x.ID != y.ID && !slices.ContainsFunc(l.adjacent, func(p [2]*PE) bool {

@@ -12,18 +12,20 @@ import (
 	"time"
 )
 
-// process is a daemon that may be started many times, with one log.
-type process struct {
+// Process is a daemon that may be started many times, with one log.
+type Process struct {
 	host *Host
 	name string
 	cmd  *exec.Cmd     // nil unless it should be running
 	done chan struct{} // closed once cmd has ended
 
-	onThread func(start func() error) error // picks the thread that starts it
+	// OnThread calls start on the thread that is to be the daemon's parent.
+	OnThread func(start func() error) error
 }
 
-func (h *Host) newProcess(name string) *process {
-	p := &process{host: h, name: name, onThread: func(start func() error) error { return start() }}
+// NewProcess returns a daemon that has not started. When the test ends it is killed, and after a failure its log is shown.
+func (h *Host) NewProcess(name string) *Process {
+	p := &Process{host: h, name: name, OnThread: func(start func() error) error { return start() }}
 	t := h.lab.t
 	t.Cleanup(func() {
 		if err := p.crashed(); err != nil && !t.Failed() {
@@ -56,24 +58,26 @@ func excerpt(log string) string {
 
 var crash = regexp.MustCompile(`^(panic:|fatal error:|WARNING: DATA RACE)`)
 
-func (p *process) logPath() string { return filepath.Join(p.host.lab.Dir, p.name+".log") }
+// LogPath returns the file that holds the daemon's output.
+func (p *Process) LogPath() string { return filepath.Join(p.host.lab.Dir, p.name+".log") }
 
-func (p *process) log() string {
-	b, _ := os.ReadFile(p.logPath()) // there is none until the first start
+func (p *Process) log() string {
+	b, _ := os.ReadFile(p.LogPath()) // there is none until the first start
 	return string(b)
 }
 
-func (p *process) start(cmd *exec.Cmd) {
+// Start runs cmd as the daemon.
+func (p *Process) Start(cmd *exec.Cmd) {
 	l := p.host.lab
 	l.t.Helper()
 	if p.cmd != nil {
 		l.t.Fatalf("%s is already running", p.name)
 	}
-	log, err := os.OpenFile(p.logPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	log, err := os.OpenFile(p.LogPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	l.Must(err)
 	defer log.Close()
 	cmd.Env, cmd.Stdout, cmd.Stderr = environment(), log, log
-	l.Must(p.onThread(func() error { return p.host.Start(cmd) }))
+	l.Must(p.OnThread(func() error { return p.host.Start(cmd) }))
 	done := make(chan struct{})
 	p.cmd, p.done = cmd, done
 	go func() {
@@ -83,7 +87,7 @@ func (p *process) start(cmd *exec.Cmd) {
 }
 
 // crashed returns an error if the process ended without being asked to.
-func (p *process) crashed() error {
+func (p *Process) crashed() error {
 	if p.cmd == nil {
 		return nil
 	}
@@ -95,13 +99,14 @@ func (p *process) crashed() error {
 	}
 }
 
-func (p *process) signal(sig syscall.Signal) {
+func (p *Process) signal(sig syscall.Signal) {
 	if p.crashed() == nil {
 		_ = syscall.Kill(-p.cmd.Process.Pid, sig) // it fails only if the process has just ended
 	}
 }
 
-func (p *process) mustRun() {
+// MustRun ends the test unless the daemon is running.
+func (p *Process) MustRun() {
 	l := p.host.lab
 	l.t.Helper()
 	if p.cmd == nil {
@@ -110,10 +115,10 @@ func (p *process) mustRun() {
 	l.Must(p.crashed())
 }
 
-// end sends sig, waits for the process to end and returns how it did.
-func (p *process) end(sig syscall.Signal) *os.ProcessState {
+// End sends sig, waits for the process to end and returns how it did.
+func (p *Process) End(sig syscall.Signal) *os.ProcessState {
 	p.host.lab.t.Helper()
-	p.mustRun()
+	p.MustRun()
 	p.signal(sig)
 	select {
 	case <-p.done:

@@ -10,25 +10,27 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// packetSocket sends and receives whole frames on one interface.
-type packetSocket struct {
+// PacketSocket sends and receives whole frames on one interface.
+type PacketSocket struct {
 	*socket.Conn
 	buffer, control []byte
 }
 
-// hearing is which frames a packetSocket receives.
-type hearing uint8
+// Direction is which frames a PacketSocket receives.
+type Direction uint8
 
+// The directions.
 const (
-	deaf hearing = iota
-	arriving
-	bothWays
+	ReceiveNothing Direction = iota
+	ReceiveIncoming
+	ReceiveBothWays
 )
 
-func (h *Host) open(name string, hears hearing) *packetSocket {
+// OpenSocket opens a packet socket on one of the host's interfaces, until the test ends.
+func (h *Host) OpenSocket(name string, direction Direction) *PacketSocket {
 	l := h.lab
 	l.t.Helper()
-	s := &packetSocket{buffer: make([]byte, 1<<16), control: make([]byte, 64)}
+	s := &PacketSocket{buffer: make([]byte, 1<<16), control: make([]byte, 64)}
 	l.Must(h.Do(func() (err error) {
 		s.Conn, err = socket.Socket(unix.AF_PACKET, unix.SOCK_RAW, 0, "packet", nil)
 		return err
@@ -37,19 +39,19 @@ func (h *Host) open(name string, hears hearing) *packetSocket {
 	// The buffer is large so that a reader that is held up is not taken for a network that loses frames.
 	l.Must(s.SetsockoptInt(unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20))
 	l.Must(s.SetsockoptInt(unix.SOL_PACKET, unix.PACKET_AUXDATA, 1))
-	if hears == arriving {
+	if direction == ReceiveIncoming {
 		l.Must(s.SetsockoptInt(unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1))
 	}
 	address := &unix.SockaddrLinklayer{Ifindex: h.Interface(name).Index}
-	if hears != deaf {
-		address.Protocol = networkOrder(unix.ETH_P_ALL)
+	if direction != ReceiveNothing {
+		address.Protocol = NetworkOrder(unix.ETH_P_ALL)
 	}
 	l.Must(s.Bind(address))
 	return s
 }
 
-// receive returns the next frame as it was on the wire. It is valid until the next call.
-func (s *packetSocket) receive() ([]byte, error) {
+// Receive returns the next frame as it was on the wire. It is valid until the next call.
+func (s *PacketSocket) Receive() ([]byte, error) {
 	n, controlLen, _, _, err := s.Recvmsg(context.Background(), s.buffer, s.control, 0)
 	if err != nil {
 		return nil, err
@@ -71,13 +73,13 @@ func (s *packetSocket) receive() ([]byte, error) {
 	return frame, nil
 }
 
-// each calls f with every frame until the socket is closed, then closes the channel that it returned.
-func (s *packetSocket) each(f func(frame []byte)) <-chan struct{} {
+// Each calls f with every frame until the socket is closed, then closes the channel that it returned.
+func (s *PacketSocket) Each(f func(frame []byte)) <-chan struct{} {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		for {
-			frame, err := s.receive()
+			frame, err := s.Receive()
 			switch {
 			case err == nil:
 				f(frame)
@@ -89,8 +91,8 @@ func (s *packetSocket) each(f func(frame []byte)) <-chan struct{} {
 	return done
 }
 
-// drained returns an error while frames are waiting to be read.
-func (s *packetSocket) drained() error {
+// Drained returns an error while frames are waiting to be read.
+func (s *PacketSocket) Drained() error {
 	raw, err := s.SyscallConn()
 	if err != nil {
 		return err
@@ -105,6 +107,7 @@ func (s *packetSocket) drained() error {
 	return err
 }
 
-func networkOrder(v uint16) uint16 {
+// NetworkOrder returns v with its bytes in network order.
+func NetworkOrder(v uint16) uint16 {
 	return binary.NativeEndian.Uint16(binary.BigEndian.AppendUint16(nil, v))
 }

@@ -43,7 +43,7 @@ func (t Tally) String() string {
 type flow struct {
 	id       uint32
 	from, to *Customer
-	out, in  *packetSocket
+	out, in  *PacketSocket
 	done     <-chan struct{} // closed when in has no reader any more
 
 	mu           sync.Mutex
@@ -63,11 +63,11 @@ const (
 func (l *Lab) Stream(a, b *Customer) *Stream {
 	l.t.Helper()
 	s := &Stream{lab: l}
-	atA, atB := a.open(CustomerInterface, arriving), b.open(CustomerInterface, arriving)
+	atA, atB := a.OpenSocket(CustomerInterface, ReceiveIncoming), b.OpenSocket(CustomerInterface, ReceiveIncoming)
 	for i, f := range []*flow{{from: a, to: b, out: atA, in: atB}, {from: b, to: a, out: atB, in: atA}} {
 		l.streams++
 		f.id, f.newest, s.flows[i] = l.streams, -1, f
-		f.done = f.in.each(f.receive)
+		f.done = f.in.Each(f.receive)
 	}
 	stop := make(chan struct{})
 	var sender sync.WaitGroup
@@ -118,7 +118,7 @@ func (f *flow) send() {
 }
 
 func (f *flow) receive(b []byte) {
-	frame := parseFrame(b)
+	frame := ParseFrame(b)
 	if frame.Type != Experimental || len(frame.Payload) < streamPayload || binary.BigEndian.Uint64(frame.Payload) != streamMagic {
 		return
 	}
@@ -171,7 +171,7 @@ func (s *Stream) Stop() Tally {
 		}
 	}
 	for _, f := range s.flows {
-		s.lab.Wait("the stream's reader to catch up", f.in.drained)
+		s.lab.Wait("the stream's reader to catch up", f.in.Drained)
 		f.in.Close()
 		<-f.done
 		f.addTo(&t)

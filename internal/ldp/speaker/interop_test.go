@@ -9,17 +9,19 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
+	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
 )
 
-func startFRR(t *testing.T, h *lab.Host, peer pw.RouterID, password string) *lab.FRR {
-	nstest.NeedTool(t, lab.FRRDir+"/ldpd")
+func startFRR(t *testing.T, h *lab.Host, peer pw.RouterID, password string) *frr.Router {
+	nstest.NeedTool(t, frr.Dir+"/ldpd")
 	if password != "" {
 		password = "neighbor PEER password " + password
 	}
-	return h.FRR(lab.FRRConfig{LDP: strings.NewReplacer("SELF", h.ID.String(), "PEER", peer.String()).Replace(`
+	return frr.Start(h, frr.Config{LDP: strings.NewReplacer("SELF", h.ID.String(), "PEER", peer.String()).Replace(`
 mpls ldp
  router-id SELF
  ` + password + `
@@ -59,7 +61,7 @@ func TestFRR(t *testing.T) {
 		l.Connect(a, b)
 		s := listenOn(t, a, ours, Peer{Address: theirs, Password: password})
 		s.SetAddresses([]netip.Addr{ours.Addr()})
-		frr := startFRR(t, b, ours, password)
+		ldpd := startFRR(t, b, ours, password)
 		up := next(t, s, Up)
 		if want := (pw.Capabilities{TypedWildcard: true, EndOfLIB: true}); up.Capabilities != want {
 			t.Errorf("capabilities %+v", up.Capabilities)
@@ -77,7 +79,7 @@ func TestFRR(t *testing.T) {
 		m.SwitchPoints = m.SwitchPoints.With(pw.SwitchPoint{ID: 8, Address: ours})
 		send(m)
 		l.Wait("FRR to bind our label", func() error {
-			if out := frr.Vtysh("show l2vpn atom binding"); !strings.Contains(out, "Remote Label: 4321") {
+			if out := ldpd.Vtysh("show l2vpn atom binding"); !strings.Contains(out, "Remote Label: 4321") {
 				return errors.New(out)
 			}
 			return nil
@@ -143,7 +145,7 @@ func TestTshark(t *testing.T) {
 	l := newLab(t)
 	nstest.NeedTool(t, "tshark")
 	a, b := l.Router("a", lab.ID(1)), l.Router("b", lab.ID(2))
-	capture := l.Connect(a, b).Capture()
+	capture := tshark.RecordLink(l.Connect(a, b))
 	s, far := listenOn(t, a, a.ID, Peer{Address: b.ID}), listenOn(t, b, b.ID, Peer{Address: a.ID})
 	session := next(t, s, Up).Session
 	next(t, far, Up)
@@ -181,10 +183,10 @@ func TestTshark(t *testing.T) {
 
 	// tshark 4.0 cannot read any typed wildcard, so it may complain of End-of-LIB's FEC.
 	const faulty = "ldp && (_ws.malformed || (_ws.expert.severity >= error && !(ldp.msg.tlv.status.data == 0x2f)))"
-	if bad := capture.Tshark(faulty, "ldp.msg.type", "_ws.expert.message", "tcp.payload"); len(bad) > 0 {
+	if bad := capture.Decode(faulty, "ldp.msg.type", "_ws.expert.message", "tcp.payload"); len(bad) > 0 {
 		t.Errorf("tshark objects to %q", bad)
 	}
-	got := capture.Tshark("ldp.msg.type == 0x400", "ldp.msg.tlv.generic.label", "ldp.msg.tlv.fec.pw.pwtype", "ldp.msg.tlv.fec.pw.infolength")
+	got := capture.Decode("ldp.msg.type == 0x400", "ldp.msg.tlv.generic.label", "ldp.msg.tlv.fec.pw.pwtype", "ldp.msg.tlv.fec.pw.infolength")
 	if want := []string{"1011 0x7ffe 8", "1012 0x0005 30"}; !slices.Equal(got, want) {
 		t.Errorf("tshark reads the Mappings as %q, want %q", got, want)
 	}

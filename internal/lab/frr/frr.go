@@ -1,4 +1,5 @@
-package lab
+// Package frr runs Debian's FRRouting on a host of a lab.
+package frr
 
 import (
 	"encoding/json"
@@ -9,31 +10,33 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+
+	"github.com/mspw/mspw/internal/lab"
 )
 
-// FRRDir is where Debian's frr package keeps its daemons.
-const FRRDir = "/usr/lib/frr"
+// Dir is where Debian's frr package keeps its daemons.
+const Dir = "/usr/lib/frr"
 
-// FRRConfig holds each daemon's configuration file. zebra always runs; the others run if they have one.
-type FRRConfig struct{ Zebra, LDP, BFD, BGP, OSPF string }
+// Config holds each daemon's configuration file. zebra always runs; the others run if they have one.
+type Config struct{ Zebra, LDP, BFD, BGP, OSPF string }
 
-// FRR is Debian's FRRouting on one host.
-type FRR struct {
-	host    *Host
+// Router is FRRouting on one host.
+type Router struct {
+	host    *lab.Host
 	dir     string
-	daemons []frrDaemon // zebra first
+	daemons []daemon // zebra first
 }
 
-type frrDaemon struct {
-	*process
+type daemon struct {
+	*lab.Process
 	program string
 }
 
-// FRR starts FRRouting on the host.
-func (h *Host) FRR(config FRRConfig) *FRR {
-	l := h.lab
-	l.t.Helper()
-	f := &FRR{host: h, dir: filepath.Join(l.Dir, h.Name+"-frr")}
+// Start starts FRRouting on a host.
+func Start(h *lab.Host, config Config) *Router {
+	l := h.Lab()
+	l.T().Helper()
+	f := &Router{host: h, dir: filepath.Join(l.Dir, h.Name+"-frr")}
 	owner, err := user.Lookup("frr")
 	l.Must(err)
 	uid, err := strconv.Atoi(owner.Uid)
@@ -44,7 +47,7 @@ func (h *Host) FRR(config FRRConfig) *FRR {
 	for _, d := range [][2]string{{"zebra", config.Zebra + "\n"}, {"ldpd", config.LDP}, {"bfdd", config.BFD}, {"bgpd", config.BGP}, {"ospfd", config.OSPF}} {
 		if program, text := d[0], d[1]; text != "" {
 			l.Must(os.WriteFile(filepath.Join(f.dir, program+".conf"), []byte(text), 0o644))
-			f.daemons = append(f.daemons, frrDaemon{h.newProcess(h.Name + "-" + program), program})
+			f.daemons = append(f.daemons, daemon{h.NewProcess(h.Name + "-" + program), program})
 		}
 	}
 	f.Start()
@@ -54,24 +57,24 @@ func (h *Host) FRR(config FRRConfig) *FRR {
 // A daemon that gives up root no longer dies with its parent, so each runs under a shell
 // that does, as the first process of a PID namespace. The trap makes that shell wait out
 // a SIGTERM, and the mounts keep what FRR writes elsewhere off this machine.
-const frrShell = `mount -t tmpfs tmpfs /run && mkdir -m 777 /run/frr && mount -t tmpfs tmpfs /var/tmp || exit; trap : TERM; "$@"; exit`
+const shell = `mount -t tmpfs tmpfs /run && mkdir -m 777 /run/frr && mount -t tmpfs tmpfs /var/tmp || exit; trap : TERM; "$@"; exit`
 
 // Start starts the daemons again after Stop or Kill, with their first configuration.
-func (f *FRR) Start() {
-	l := f.host.lab
-	l.t.Helper()
+func (f *Router) Start() {
+	l := f.host.Lab()
+	l.T().Helper()
 	for _, d := range f.daemons {
 		base := filepath.Join(f.dir, d.program)
 		l.Must(os.RemoveAll(base + ".vty"))
-		cmd := exec.Command("/bin/sh", "-c", frrShell, "sh", filepath.Join(FRRDir, d.program), "-P", "0", "--log", "stdout",
+		cmd := exec.Command("/bin/sh", "-c", shell, "sh", filepath.Join(Dir, d.program), "-P", "0", "--log", "stdout",
 			"-f", base+".conf", "-i", base+".pid", "-z", filepath.Join(f.dir, "zserv"), "--vty_socket", f.dir)
 		if d.program == "ldpd" {
 			cmd.Args = append(cmd.Args, "--ctl_socket", f.dir)
 		}
 		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWPID, Unshareflags: syscall.CLONE_NEWNS}
-		d.start(cmd)
-		l.Wait(d.name+" to start", func() error {
-			d.mustRun()
+		d.Start(cmd)
+		l.Wait(d.program+" on "+f.host.Name+" to start", func() error {
+			d.MustRun()
 			_, err := os.Stat(base + ".vty")
 			return err
 		})
@@ -79,21 +82,21 @@ func (f *FRR) Start() {
 }
 
 // Stop ends the daemons in an orderly way, so that ldpd sends Shutdown.
-func (f *FRR) Stop() { f.end(syscall.SIGTERM) }
+func (f *Router) Stop() { f.end(syscall.SIGTERM) }
 
 // Kill ends the daemons at once.
-func (f *FRR) Kill() { f.end(syscall.SIGKILL) }
+func (f *Router) Kill() { f.end(syscall.SIGKILL) }
 
-func (f *FRR) end(sig syscall.Signal) {
-	f.host.lab.t.Helper()
+func (f *Router) end(sig syscall.Signal) {
+	f.host.Lab().T().Helper()
 	for i := len(f.daemons) - 1; i >= 0; i-- {
-		f.daemons[i].end(sig)
+		f.daemons[i].End(sig)
 	}
 }
 
 // Vtysh runs commands in one vtysh session and returns their output.
-func (f *FRR) Vtysh(commands ...string) string {
-	f.host.lab.t.Helper()
+func (f *Router) Vtysh(commands ...string) string {
+	f.host.Lab().T().Helper()
 	args := []string{"--vty_socket", f.dir, "--config_dir", f.dir}
 	for _, command := range commands {
 		args = append(args, "-c", command)
@@ -102,10 +105,10 @@ func (f *FRR) Vtysh(commands ...string) string {
 }
 
 // Show decodes the JSON of a command such as "show bfd peers json" into v.
-func (f *FRR) Show(command string, v any) {
-	f.host.lab.t.Helper()
+func (f *Router) Show(command string, v any) {
+	f.host.Lab().T().Helper()
 	out := f.Vtysh(command)
 	if err := json.Unmarshal([]byte(out), v); err != nil {
-		f.host.lab.Must(fmt.Errorf("%s: %w in %q", command, err, out))
+		f.host.Lab().Must(fmt.Errorf("%s: %w in %q", command, err, out))
 	}
 }

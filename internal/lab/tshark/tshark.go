@@ -1,4 +1,5 @@
-package lab
+// Package tshark records frames in a lab, and has tshark decode them.
+package tshark
 
 import (
 	"encoding/binary"
@@ -6,24 +7,26 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/mspw/mspw/internal/lab"
 )
 
 // Capture records the frames that cross an interface, in both directions.
 type Capture struct {
-	host   *Host
-	socket *packetSocket
+	host   *lab.Host
+	socket *lab.PacketSocket
 	done   <-chan struct{}
 	pcap   []byte // the reader's, until done
 	path   string // once stopped
 }
 
-// Capture starts recording on one of the host's interfaces.
-func (h *Host) Capture(name string) *Capture {
-	h.lab.t.Helper()
+// Record starts recording on one of a host's interfaces.
+func Record(h *lab.Host, name string) *Capture {
+	h.Lab().T().Helper()
 	const magic, version, snapLength, ethernet = 0xA1B2C3D4, 2<<16 | 4, 1 << 18, 1
-	c := &Capture{host: h, socket: h.open(name, bothWays)}
+	c := &Capture{host: h, socket: h.OpenSocket(name, lab.ReceiveBothWays)}
 	c.words(magic, version, 0, 0, snapLength, ethernet)
-	c.done = c.socket.each(func(frame []byte) {
+	c.done = c.socket.Each(func(frame []byte) {
 		now := time.Now()
 		c.words(uint32(now.Unix()), uint32(now.Nanosecond()/1000), uint32(len(frame)), uint32(len(frame)))
 		c.pcap = append(c.pcap, frame...)
@@ -31,10 +34,11 @@ func (h *Host) Capture(name string) *Capture {
 	return c
 }
 
-// Capture starts recording at the link's first machine.
-func (k *Link) Capture() *Capture {
-	k.lab.t.Helper()
-	return k.ends[0].Capture(k.ends[0].name)
+// RecordLink starts recording at a link's first machine.
+func RecordLink(link *lab.Link) *Capture {
+	h := link.First()
+	h.Lab().T().Helper()
+	return Record(h, link.Interface(h))
 }
 
 func (c *Capture) words(words ...uint32) {
@@ -45,12 +49,12 @@ func (c *Capture) words(words ...uint32) {
 
 // Stop ends the recording, if it is still going, and returns the path of its pcap file.
 func (c *Capture) Stop() string {
-	l := c.host.lab
-	l.t.Helper()
+	l := c.host.Lab()
+	l.T().Helper()
 	if c.path != "" {
 		return c.path
 	}
-	l.Wait("the capture to catch up", c.socket.drained)
+	l.Wait("the capture to catch up", c.socket.Drained)
 	c.socket.Close()
 	<-c.done
 	file, err := os.CreateTemp(l.Dir, c.host.Name+"-*.pcap")
@@ -61,11 +65,11 @@ func (c *Capture) Stop() string {
 	return c.path
 }
 
-// Tshark stops the recording and has tshark decode it. It returns a line for each frame that
-// matches the display filter: the fields, parted by spaces, with commas between a field's
+// Decode stops the recording and has tshark decode it. It returns a line for each frame that
+// matches the display filter: the fields, separated by spaces, with commas between a field's
 // values. A field that starts with "-" is an option, such as "-dmpls.label==16,pwethcw".
-func (c *Capture) Tshark(filter string, fields ...string) []string {
-	c.host.lab.t.Helper()
+func (c *Capture) Decode(filter string, fields ...string) []string {
+	c.host.Lab().T().Helper()
 	args := []string{"-n", "-r", c.Stop(), "-Y", filter, "-T", "fields", "-E", "separator=/s"}
 	for _, field := range fields {
 		if !strings.HasPrefix(field, "-") {

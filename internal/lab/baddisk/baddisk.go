@@ -1,4 +1,5 @@
-package lab
+// Package baddisk gives a PE of a lab a disk that can fill up or hang.
+package baddisk
 
 import (
 	"errors"
@@ -11,11 +12,13 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/lab"
 )
 
 // Disk is a small disk under one daemon, which can be filled or made to hang.
 type Disk struct {
-	lab  *Lab
+	lab  *lab.Lab
 	root string
 
 	mu      sync.Mutex
@@ -25,10 +28,10 @@ type Disk struct {
 	holding bool // a sync is hanging
 }
 
-// Disk moves the PE's data directory to a new disk of 64 MiB. Call it before the first start.
-func (pe *PE) Disk() *Disk {
-	l := pe.lab
-	l.t.Helper()
+// New moves the PE's data directory to a new disk of 64 MiB. Call it before the first start.
+func New(pe *lab.PE) *Disk {
+	l := pe.Lab()
+	l.T().Helper()
 	mount, err := mountTmpfs("64m")
 	l.Must(err)
 	d := &Disk{lab: l, root: fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), mount)}
@@ -44,20 +47,20 @@ func (pe *PE) Disk() *Disk {
 			call()
 		}
 	}()
-	pe.process.onThread = func(f func() error) error {
+	pe.Process.OnThread = func(f func() error) error {
 		result := make(chan error)
 		calls <- func() { result <- f() }
 		return <-result
 	}
 	var listener int
-	l.Must(pe.process.onThread(func() (err error) {
+	l.Must(pe.Process.OnThread(func() (err error) {
 		listener, err = interceptSyncs()
 		return err
 	}))
 	stop := make(chan struct{})
 	var server sync.WaitGroup
 	server.Go(func() { d.serve(listener, stop) })
-	l.t.Cleanup(func() {
+	l.T().Cleanup(func() {
 		close(stop)
 		d.Resume()
 		server.Wait()
@@ -153,7 +156,7 @@ func (d *Disk) Stall(after int) {
 
 // WaitHanging waits until a sync hangs.
 func (d *Disk) WaitHanging() {
-	d.lab.t.Helper()
+	d.lab.T().Helper()
 	d.lab.Wait("a sync to hang", func() error {
 		d.mu.Lock()
 		defer d.mu.Unlock()
@@ -176,14 +179,14 @@ func (d *Disk) ballast() string { return filepath.Join(d.root, "ballast") }
 
 // Fill takes all the free space.
 func (d *Disk) Fill() {
-	d.lab.t.Helper()
+	d.lab.T().Helper()
 	if err := os.WriteFile(d.ballast(), make([]byte, 64<<20+1), 0o600); !errors.Is(err, syscall.ENOSPC) {
-		d.lab.t.Fatalf("fill the disk: %v", err)
+		d.lab.T().Fatalf("fill the disk: %v", err)
 	}
 }
 
 // Free undoes Fill.
 func (d *Disk) Free() {
-	d.lab.t.Helper()
+	d.lab.T().Helper()
 	d.lab.Must(os.Remove(d.ballast()))
 }

@@ -1,4 +1,5 @@
-package lab
+// Package lsr puts a label-switching P router between two PEs of a lab.
+package lsr
 
 import (
 	"encoding/binary"
@@ -8,21 +9,19 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/ns"
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// Core is what lies between two PEs of one AS.
-type Core uint8
+// Core is a lab.Core with one P router.
+type Core string
 
-// The kinds of core.
+// What the P router does with the tunnel label.
 const (
-	Direct Core = iota // a cable
-	PHP                // a P router that pops the tunnel label
-	NoPHP              // a P router that swaps it, for the PE to pop
+	PHP   Core = "PHP"    // it pops the label
+	NoPHP Core = "no PHP" // it swaps the label, and the PE pops it
 )
-
-func (c Core) String() string { return [...]string{"direct", "PHP", "no PHP"}[c] }
 
 // TunnelLabel is the label that leads to a PE through a P router.
 func TunnelLabel(to pw.RouterID) pw.Label { return 1000 + pw.Label(uint8(to)) }
@@ -30,35 +29,32 @@ func TunnelLabel(to pw.RouterID) pw.Label { return 1000 + pw.Label(uint8(to)) }
 // PopLabel is the tunnel label that a PE receives and pops itself, with NoPHP.
 func PopLabel(at pw.RouterID) pw.Label { return 2000 + pw.Label(uint8(at)) }
 
-// Tunnel joins two PEs across the given core, and returns its P router, if it has one.
+// Join connects two PEs through a new P router, and returns it.
 // The PEs must not be running yet; AddPeer gives them the labels.
-func (l *Lab) Tunnel(a, b *PE, core Core) *Host {
-	l.t.Helper()
-	if core == Direct {
-		l.Connect(a, b)
-		return nil
-	}
+func (core Core) Join(a, b *lab.PE) *lab.Host {
+	l := a.Lab()
+	l.T().Helper()
 	p := l.Host("p-" + a.Name + "-" + b.Name)
 	l.Connect(a, p)
 	l.Connect(b, p)
-	l.noteAdjacent(a, b)
-	for from, to := range map[*PE]*PE{a: b, b: a} {
+	l.PlanPeers(a, b)
+	for from, to := range map[*lab.PE]*lab.PE{a: b, b: a} {
 		from.RouteTo(to.ID, p)
-		from.tunnels[to.ID] = []string{"--via", l.Link(from, p).Address(p).String(), "--tunnel-labels", fmt.Sprint(TunnelLabel(to.ID))}
+		from.TunnelFlags[to.ID] = []string{"--via", l.Link(from, p).Address(p).String(), "--tunnel-labels", fmt.Sprint(TunnelLabel(to.ID))}
 		out := pw.ImplicitNull
 		if core == NoPHP {
 			out = PopLabel(to.ID)
-			to.popsLabel = true
+			to.PopLabel = out
 		}
-		p.switchLabel(from.Host, to.Host, TunnelLabel(to.ID), out)
+		switchLabel(p, from.Host, to.Host, TunnelLabel(to.ID), out)
 	}
 	return p
 }
 
 // switchLabel makes the host an LSR for one label: with AF_MPLS where the kernel has it, else in this process.
-func (h *Host) switchLabel(from, to *Host, in, out pw.Label) {
-	l := h.lab
-	l.t.Helper()
+func switchLabel(h, from, to *lab.Host, in, out pw.Label) {
+	l := h.Lab()
+	l.T().Helper()
 	ingress, egress := l.Link(h, from), l.Link(h, to)
 	own := h.Interface(egress.Interface(h))
 	if ns.HasMPLS() {
@@ -75,10 +71,10 @@ func (h *Host) switchLabel(from, to *Host, in, out pw.Label) {
 		l.Must(h.Netlink.RouteAdd(route))
 		return
 	}
-	header := Frame{Destination: to.Interface(egress.Interface(to)).HardwareAddr, Source: own.HardwareAddr, Type: unix.ETH_P_MPLS_UC}.Bytes()
-	output := h.open(own.Name, deaf)
-	h.open(ingress.Interface(h), arriving).each(func(b []byte) {
-		frame := parseFrame(b)
+	header := lab.Frame{Destination: to.Interface(egress.Interface(to)).HardwareAddr, Source: own.HardwareAddr, Type: unix.ETH_P_MPLS_UC}.Bytes()
+	output := h.OpenSocket(own.Name, lab.ReceiveNothing)
+	h.OpenSocket(ingress.Interface(h), lab.ReceiveIncoming).Each(func(b []byte) {
+		frame := lab.ParseFrame(b)
 		if frame.Type != unix.ETH_P_MPLS_UC || len(frame.Payload) < 4 {
 			return
 		}
