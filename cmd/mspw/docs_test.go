@@ -80,7 +80,7 @@ func describeFlags(page *strings.Builder, flags []cli.Flag) {
 	page.WriteString("| Flag | Meaning |\n|---|---|\n")
 	for _, f := range flags {
 		form, meaning, _ := strings.Cut(strings.ReplaceAll(f.String(), "|", `\|`), "\t")
-		form, _, _ = strings.Cut(form, " [") // the library's way of saying that it may be repeated
+		form, _, _ = strings.Cut(form, " [ ") // the library's way of saying that it may be repeated
 		fmt.Fprintf(page, "| `%s` | %s |\n", form, meaning)
 	}
 	page.WriteString("\n")
