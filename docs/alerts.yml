@@ -79,7 +79,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "The leader of {{ $labels.router_id }} does not hear the member {{ $labels.member }}"
+          summary: "The leader of {{ $labels.router_id }} has lost contact with the member {{ $labels.member }}"
       - alert: MspwMemberNotReady
         expr: mspw_ready == 0
         for: 5m
@@ -91,7 +91,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "The leader {{ $labels.instance }} cannot report on {{ $labels.router_id }}, so its other alerts are blind"
+          summary: "The leader {{ $labels.instance }} cannot report on {{ $labels.router_id }}, so its other alerts cannot fire"
       - alert: MspwMemberCannotReachPeer
         expr: mspw_dataplane_tunnel_up == 0 and on (router_id, peer) mspw_peer_up == 1
         for: 10m
