@@ -16,7 +16,7 @@ var errRestored = errors.New("a backup was restored")
 // Backup writes every committed record. Only the leader can, so that a backup
 // is never stale. The records are not encrypted.
 func (c *Cluster) Backup(ctx context.Context, w io.Writer) error {
-	t, err := c.liveTerm(ctx)
+	t, err := c.currentTerm(ctx)
 	if err != nil {
 		return err
 	}
@@ -36,10 +36,10 @@ func (c *Cluster) Restore(ctx context.Context, r io.Reader) error {
 	if err != nil {
 		return fmt.Errorf("cannot use the backup: %w", err)
 	}
-	// It goes through the log: Raft's own Restore panics when the disk fails.
-	return c.inOffice(ctx, func(t *Term) error {
+	// The records go through the log, because Raft's own Restore panics when the disk fails.
+	return c.withTerm(ctx, func(t *Term) error {
 		defer t.end(errRestored)
-		return t.seal(ctx, b)
+		return t.closeQueue(ctx, b)
 	})
 }
 
@@ -88,7 +88,8 @@ func (d *dataDir) recover() error {
 	if id.Cluster == "" {
 		return errEmpty
 	}
-	f, conf := newFSM(), raft.DefaultConfig()
+	f := newFSM()
+	conf := raft.DefaultConfig()
 	conf.Logger = raftLogger(slog.New(slog.DiscardHandler))
 	if err := d.load(f, conf.Logger); err != nil {
 		return err
@@ -96,14 +97,16 @@ func (d *dataDir) recover() error {
 	if last, err := d.store.LastIndex(); err == nil && last == 0 && f.Index == 0 {
 		return errEmpty
 	}
-	// The identity goes first: after a crash, the member then waits for another
-	// try, where the other order would let it lead the old members astray.
-	id.Cluster, id.Member = randomID(), raft.ServerID(randomID())
+	// Write the new identity before the new configuration. A crash between the two
+	// then leaves a member that cannot lead until it is recovered again. In the other
+	// order, it would lead under the old cluster ID, and the old members would follow it.
+	id.Cluster = randomID()
+	id.Member = raft.ServerID(randomID())
 	if err := d.writeIdentity(id); err != nil {
 		return err
 	}
 	conf.LocalID = id.Member
-	self := peer{id: id.Member, name: id.Name}.server()
+	self := endpoint{id: id.Member, name: id.Name}.server()
 	_, offline := raft.NewInmemTransport(self.Address)
 	return raft.RecoverCluster(conf, f, d.store, d.store, d.snapshots, offline, raft.Configuration{Servers: []raft.Server{self}})
 }

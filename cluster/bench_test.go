@@ -49,7 +49,7 @@ func BenchmarkCommit(b *testing.B) {
 				}
 				for _, m := range g {
 					m.crash()
-					m.told, m.fsm.records = nil, tables{}
+					m.received, m.fsm.records = nil, tables{}
 				}
 				b.StartTimer()
 			}

@@ -16,8 +16,8 @@ type logSpan struct {
 	used        bool   // Raft has begun a term
 }
 
-// checkLog reads all that Raft will read, without writing. Raft and bolt both
-// panic at damage, so it has to be found first.
+// checkLog reads all that Raft will read, and writes nothing. Raft and bbolt
+// both panic on a corrupt file, so the corruption must be found before they start.
 func checkLog(path string) (span logSpan, err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -68,7 +68,7 @@ func checkEntries(path string) (span logSpan, err error) {
 	return span, nil
 }
 
-// restoreSnapshot loads the snapshot, if any, and checks that the log carries on from it.
+// restoreSnapshot loads the snapshot, if any, and checks that the log continues from it without a gap.
 func restoreSnapshot(snapshots raft.SnapshotStore, f *fsm, span logSpan) error {
 	list, err := snapshots.List()
 	if err != nil {
@@ -82,10 +82,10 @@ func restoreSnapshot(snapshots raft.SnapshotStore, f *fsm, span logSpan) error {
 		if err := errors.Join(f.Restore(r), r.Close()); err != nil {
 			return err
 		}
-		// Only the records have a checksum, but the name repeats the position.
+		// Raft's meta.json has no checksum. The snapshot's name repeats its term and index, so compare those.
 		named := strings.HasPrefix(meta.ID, fmt.Sprintf("%d-%d-", meta.Term, meta.Index))
 		if !named || meta.Index < f.Index || len(meta.Configuration.Servers) == 0 {
-			return errors.New("its description does not match it")
+			return errors.New("meta.json does not match the snapshot")
 		}
 		f.Index = meta.Index
 	}

@@ -41,7 +41,8 @@ type Config struct {
 }
 
 func (cfg Config) check() error {
-	switch listens := cfg.Address.IsValid(); {
+	listens := cfg.Address.IsValid()
+	switch {
 	case cfg.Dir == "":
 		return errors.New("no data directory is given")
 	case !cfg.RouterID.IsValid():
@@ -59,20 +60,20 @@ func (cfg Config) check() error {
 }
 
 type timers struct {
-	election time.Duration // of silence, after which a leader is replaced
-	stall    time.Duration // for one write, after which the disk counts as hung
+	election time.Duration // a leader that is silent for this long is replaced
+	stall    time.Duration // the disk counts as stalled once a write has taken this long
 }
 
 var defaultTimers = timers{election: 300 * time.Millisecond, stall: 3 * time.Second}
 
 // Cluster is this machine's member. Its methods may be called from any goroutine.
 type Cluster struct {
-	self     peer
-	routerID netip.Addr
-	secret   Secret
-	seeds    []netip.AddrPort
-	timers   timers
-	log      *slog.Logger
+	self          endpoint
+	routerID      netip.Addr
+	secret        Secret
+	joinAddresses []netip.AddrPort
+	timers        timers
+	log           *slog.Logger
 
 	dir       *dataDir
 	fsm       *fsm
@@ -82,13 +83,13 @@ type Cluster struct {
 	raft      *raft.Raft
 	started   chan struct{} // closed once raft is set
 
-	gossip    gossip
-	list      atomic.Pointer[memberlist.Memberlist]
-	joinError atomic.Pointer[error]
+	gossip     gossip
+	memberlist atomic.Pointer[memberlist.Memberlist]
+	joinError  atomic.Pointer[error]
 
-	term   atomic.Pointer[Term] // the latest, which may be over
-	office chan struct{}
-	events chan Event
+	term           atomic.Pointer[Term] // the latest, which may be over
+	leadershipLock chan struct{}        // a mutex that can be awaited with a context: see lockLeadership
+	events         chan Event
 
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
@@ -106,19 +107,19 @@ func open(cfg Config, t timers) (*Cluster, error) {
 		return nil, err
 	}
 	c := &Cluster{
-		routerID: cfg.RouterID,
-		secret:   cfg.Secret,
-		seeds:    slices.DeleteFunc(slices.Clone(cfg.Join), func(a netip.AddrPort) bool { return a == cfg.Address }),
-		timers:   t,
-		log:      cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
-		fsm:      newFSM(),
-		leases:   newLeases(t.election),
-		started:  make(chan struct{}),
-		gossip:   gossip{alive: make(map[peer]struct{}), notes: make(map[raft.ServerID][]byte)},
-		office:   make(chan struct{}, 1),
-		events:   make(chan Event),
+		routerID:       cfg.RouterID,
+		secret:         cfg.Secret,
+		joinAddresses:  slices.DeleteFunc(slices.Clone(cfg.Join), func(a netip.AddrPort) bool { return a == cfg.Address }),
+		timers:         t,
+		log:            cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
+		fsm:            newFSM(),
+		leases:         newLeases(t.election),
+		started:        make(chan struct{}),
+		gossip:         gossip{alive: make(map[endpoint]struct{}), metadata: make(map[raft.ServerID][]byte)},
+		leadershipLock: make(chan struct{}, 1),
+		events:         make(chan Event),
 	}
-	if len(cfg.Join) > 0 && len(c.seeds) == 0 {
+	if len(cfg.Join) > 0 && len(c.joinAddresses) == 0 {
 		return nil, fmt.Errorf("%s is this member's own address: join another member, or none to start a new cluster", cfg.Address)
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
@@ -137,35 +138,37 @@ func (c *Cluster) start(cfg Config) (err error) {
 	if c.network, err = newNetwork(c.ctx, cfg); err != nil {
 		return err
 	}
-	c.network.greeter = &greeter{dir: c.dir, id: id, isRemoved: c.fsm.isRemoved}
+	c.network.handshaker = &handshaker{dir: c.dir, id: id, isRemoved: c.fsm.isRemoved}
 	if err := c.startRaft(); err != nil {
 		return fmt.Errorf("starting Raft in %s: %w", cfg.Dir, err)
 	}
 	if cfg.Address.IsValid() {
-		c.workers.Go(c.network.serve) // before probing a member that may be probing this one
+		// Listen before probing: the other member may be probing this one.
+		c.workers.Go(c.network.serve)
 	}
-	switch n := len(c.servers()); {
-	case n == 0 && len(c.seeds) == 0:
+	joining := len(c.servers()) == 0
+	switch {
+	case joining && len(c.joinAddresses) == 0:
 		return fmt.Errorf("data directory %s: its member has not finished joining a cluster, and needs an address to join", cfg.Dir)
 	case !c.Alone() && !cfg.Address.IsValid():
 		return fmt.Errorf("data directory %s belongs to a cluster of several members: give a cluster address, or run `mspw cluster recover` if the others are gone for good", cfg.Dir)
-	case n == 0 || c.Alone():
-		// An established member starts whatever the others say.
-		if err := c.probe(c.seeds); errors.Is(err, errRefused) {
+	case joining || c.Alone():
+		// Only a new member fails to start when it is refused. An established one starts, and reports a fault.
+		if err := c.probe(c.joinAddresses); errors.Is(err, errRefused) {
 			return fmt.Errorf("cannot join the cluster: %w", err)
 		}
 	}
 
-	c.workers.Go(c.deliver)
-	c.workers.Go(c.lead)
+	c.workers.Go(c.deliverEvents)
+	c.workers.Go(c.runTerms)
 	c.workers.Go(c.compact)
 	if cfg.Address.IsValid() {
-		for _, work := range []func(){c.transport.relay, c.runGossip, c.admit, c.watch} {
+		for _, work := range []func(){c.transport.relay, c.runGossip, c.reconcileMembers, c.monitorLeader} {
 			c.workers.Go(work)
 		}
 	}
 	if c.Alone() {
-		c.hurry() // there is no leader to wait for
+		c.triggerHeartbeat() // start the election now: there is no leader to wait for
 	}
 	return nil
 }
@@ -187,18 +190,22 @@ func (c *Cluster) openDir(cfg Config) (id identity, err error) {
 	} else if id.RouterID != cfg.RouterID {
 		return id, fmt.Errorf("it belongs to router ID %s, not %s", id.RouterID, cfg.RouterID)
 	}
-	c.self = peer{id.Member, cmp.Or(cfg.Name, id.Name), cfg.Address}
+	c.self = endpoint{id.Member, cmp.Or(cfg.Name, id.Name), cfg.Address}
 	if fresh {
 		var founder *raft.Server
-		if len(c.seeds) == 0 {
-			id.Cluster, founder = randomID(), new(c.self.server())
+		if len(c.joinAddresses) == 0 {
+			id.Cluster = randomID()
+			founder = new(c.self.server())
 		}
 		if err := c.dir.create(id, founder); err != nil {
 			return id, err
 		}
 	}
-	if err := c.dir.load(c.fsm, raftLogger(c.log)); err != nil || id.Name == c.self.name {
+	if err := c.dir.load(c.fsm, raftLogger(c.log)); err != nil {
 		return id, err
+	}
+	if id.Name == c.self.name {
+		return id, nil
 	}
 	id.Name = c.self.name
 	return id, c.dir.writeIdentity(id)
@@ -210,17 +217,17 @@ func (c *Cluster) startRaft() error {
 	conf.Logger = raftLogger(c.log)
 	conf.HeartbeatTimeout = c.timers.election
 	conf.LeaderLeaseTimeout = c.timers.election
-	conf.ElectionTimeout = c.timers.election + 1 // room for hurry
+	conf.ElectionTimeout = c.timers.election + 1 // triggerHeartbeat raises HeartbeatTimeout to this, and it may not be higher
 	conf.CommitTimeout = 100 * time.Millisecond  // how soon an idle follower learns of a commit
 	conf.MaxAppendEntries = window
 	conf.BatchApplyCh = true
 	conf.ShutdownOnRemove = false
-	conf.NoSnapshotRestoreOnStart = true    // done while checking the directory
-	conf.SnapshotThreshold = math.MaxUint64 // compact goes by bytes instead
+	conf.NoSnapshotRestoreOnStart = true    // dataDir.load has restored it
+	conf.SnapshotThreshold = math.MaxUint64 // Raft counts entries, and compact counts bytes
 	conf.TrailingLogs = 2 * window
 	conf.NoLegacyTelemetry = true
 
-	// Every append to a follower reads the entry before it.
+	// Raft reads the previous entry for every append to a follower, so the last few are cached.
 	logs, err := raft.NewLogCache(8, c.dir.store)
 	if err != nil {
 		return err
@@ -233,14 +240,18 @@ func (c *Cluster) startRaft() error {
 	return nil
 }
 
-// compact keeps the log bounded.
+// compact takes a snapshot whenever one is due, which lets Raft shorten the log.
 func (c *Cluster) compact() {
 	for c.fsm.snapshotDue.wait(c.ctx) {
 		err := await(c.ctx, func() error { return c.raft.Snapshot().Error() })
-		if err != nil && sleep(c.ctx, c.timers.stall) {
-			c.log.Warn("cannot take a snapshot", "error", err)
-			c.fsm.snapshotDue.signal()
+		if err == nil {
+			continue
 		}
+		if !sleep(c.ctx, c.timers.stall) {
+			return
+		}
+		c.log.Warn("cannot take a snapshot", "error", err)
+		c.fsm.snapshotDue.signal()
 	}
 }
 
@@ -255,18 +266,18 @@ func (c *Cluster) leave() {
 	ctx, cancel := context.WithTimeout(c.ctx, c.timers.stall)
 	defer cancel()
 	if t := c.term.Load(); t != nil && t.Err() == nil && len(c.voters()) < 2 {
-		_ = t.seal(ctx, nil) // a commit that fails tells its own caller
+		_ = t.closeQueue(ctx, nil) // a failed commit is reported to whoever made it
 	} else if c.raft.State() == raft.Leader && len(c.voters()) > 1 {
 		if err := c.StepDown(ctx); err != nil {
 			c.log.Warn("stopping without a successor", "error", err)
 		}
 	}
-	if list := c.list.Load(); list != nil && c.ctx.Err() == nil {
-		_ = list.Leave(c.timers.election) // the others notice by themselves a little later
+	if list := c.memberlist.Load(); list != nil && c.ctx.Err() == nil {
+		_ = list.Leave(c.timers.election) // if this fails, the others detect the absence a little later
 	}
 }
 
-// shutDown stops whatever has been started, without a word to the other members.
+// shutDown stops whatever has been started, and does not tell the other members.
 func (c *Cluster) shutDown() error {
 	c.cancel(errClosed)
 	if c.network != nil {
@@ -292,8 +303,8 @@ func (c *Cluster) shutDown() error {
 func (c *Cluster) Role() string {
 	switch c.raft.State() {
 	case raft.Leader:
-		if c.givesWay() {
-			return "follower" // Raft cannot tell until the disk returns
+		if c.mustStopLeading() {
+			return "follower" // Raft learns that it was replaced only when its write returns
 		}
 		return "leader"
 	case raft.Candidate:

@@ -27,8 +27,8 @@ func TestRecordsSurviveARestart(t *testing.T) {
 
 	m = m.restart()
 	m.lead()
-	if want := (state{}).apply(put(1, "c"), put(3, "")); !m.told.equal(want) {
-		t.Errorf("the new term has %v, want %v", m.told, want)
+	if want := (state{}).apply(put(1, "c"), put(3, "")); !m.received.equal(want) {
+		t.Errorf("the new term has %v, want %v", m.received, want)
 	}
 	if got := m.Members(); len(got) != 1 || got[0] != (Member{name, "", true, true, true}) {
 		t.Errorf("members %v, want only %s", got, name)
@@ -37,7 +37,7 @@ func TestRecordsSurviveARestart(t *testing.T) {
 
 func TestCloseFinishesQueuedCommits(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	term := m.lead()
 	want := state{}
 	var waits []func() error
@@ -56,7 +56,7 @@ func TestCloseFinishesQueuedCommits(t *testing.T) {
 
 func TestABadChangeEndsTheTerm(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	for text, bad := range map[string]Change{
 		"table 0 is outside":   {},
 		"table 128 is outside": {Key: Key{Table: 128}},
@@ -76,14 +76,14 @@ func TestABadChangeEndsTheTerm(t *testing.T) {
 
 func TestBackupAndRestore(t *testing.T) {
 	t.Parallel()
-	old := start(t, Config{}, calm)
+	old := start(t, Config{}, slowTimers)
 	saved := bulk(5000, 150, 0)
 	must(t, old.lead().Commit(saved)())
 	var backup bytes.Buffer
 	must(t, old.Backup(t.Context(), &backup))
 	good := backup.Bytes()
 
-	g := form(t, 2, calm)
+	g := form(t, 2, slowTimers)
 	g.commit(put(1, "replaced"))
 	m, term := g.leader()
 	flipped, newer := bytes.Clone(good), bytes.Clone(good)
@@ -108,8 +108,9 @@ func TestBackupAndRestore(t *testing.T) {
 	if !errors.Is(term.Err(), errRestored) {
 		t.Errorf("the term ended with %v", term.Err())
 	}
-	if m.lead(); !m.told.equal(state{}.apply(saved...)) {
-		t.Errorf("the next term has %d records, want the backup's %d", len(m.told), len(saved))
+	m.lead()
+	if !m.received.equal(state{}.apply(saved...)) {
+		t.Errorf("the next term has %d records, want the backup's %d", len(m.received), len(saved))
 	}
 	g.hold(state{}.apply(saved...))
 }
@@ -117,7 +118,7 @@ func TestBackupAndRestore(t *testing.T) {
 func TestBadSettings(t *testing.T) {
 	t.Parallel()
 	address, secret := newAddress(), NewSecret()
-	taken := start(t, Config{Address: newAddress(), Secret: secret}, calm)
+	taken := start(t, Config{Address: newAddress(), Secret: secret}, slowTimers)
 	for text, cfg := range map[string]Config{
 		"needs a cluster secret":  {Address: address},
 		"needs a cluster address": {Join: []netip.AddrPort{address}},

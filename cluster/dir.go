@@ -33,8 +33,8 @@ type identity struct {
 	// Cluster keeps apart logs with different histories. It is empty until a
 	// joining member first reaches the others.
 	Cluster string `json:"cluster"`
-	// Member is new with every empty directory, so a member that has lost its
-	// disk is never taken for the voter that it was.
+	// Member is made anew for every empty directory, so a machine that has
+	// lost its disk cannot vote under its old ID.
 	Member raft.ServerID `json:"member"`
 	Name   string        `json:"name"`
 }
@@ -47,7 +47,8 @@ func randomID() string {
 
 func defaultName(id raft.ServerID) string {
 	host, err := os.Hostname()
-	if host, _, _ = strings.Cut(host, "."); err != nil || checkName(host+"-0000") != nil {
+	host, _, _ = strings.Cut(host, ".")
+	if err != nil || checkName(host+"-0000") != nil {
 		host = "member"
 	}
 	return host + "-" + string(id[:4])
@@ -96,7 +97,7 @@ func (d *dataDir) readIdentity() (id identity, err error) {
 	b, err := os.ReadFile(d.file(identityFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		if snapshots, _ := os.ReadDir(d.file(snapshotDir)); d.has(logFile) || len(snapshots) > 0 {
-			return id, damaged(identityFile, errors.New("it is missing"))
+			return id, withRemedy(identityFile, errors.New("it is missing"))
 		}
 		return id, nil
 	}
@@ -111,7 +112,7 @@ func (d *dataDir) readIdentity() (id identity, err error) {
 	if err == nil && (len(id.Member) != memberIDLength || !id.RouterID.IsValid() || checkName(id.Name) != nil) {
 		err = errors.New("a field is missing or wrong")
 	}
-	return id, damaged(identityFile, err)
+	return id, withRemedy(identityFile, err)
 }
 
 func (d *dataDir) writeIdentity(id identity) error {
@@ -130,7 +131,7 @@ func (d *dataDir) writeIdentity(id identity) error {
 	return d.publish(identityFile)
 }
 
-// publish puts a finished file in its place.
+// publish renames a finished file to its final name, and syncs the directory.
 func (d *dataDir) publish(name string) error {
 	if err := os.Rename(d.file(name+newSuffix), d.file(name)); err != nil {
 		return err
@@ -143,9 +144,9 @@ func (d *dataDir) publish(name string) error {
 // point leaves either no directory or a whole one.
 func (d *dataDir) create(id identity, founder *raft.Server) error {
 	if d.has(logFile) {
-		// An earlier attempt to join came to nothing. Make sure of that.
+		// An earlier attempt to join left this log. Delete it only if Raft never used it.
 		if span, err := checkLog(d.file(logFile)); err != nil || span.used {
-			return damaged(identityFile, errors.New("it names no cluster"))
+			return withRemedy(identityFile, errors.New("it names no cluster"))
 		}
 	}
 	for _, name := range []string{logFile, identityFile, logFile + newSuffix} {
@@ -179,17 +180,17 @@ func (d *dataDir) load(f *fsm, log hclog.Logger) (err error) {
 	}
 	span, err := checkLog(d.file(logFile))
 	if err != nil {
-		return damaged(logFile, err)
+		return withRemedy(logFile, err)
 	}
 	if err := os.MkdirAll(d.file(snapshotDir), 0o700); err != nil {
 		return err
 	}
-	// One is kept: the log that an older one would need is gone.
+	// Keep only one snapshot: the log entries that follow an older one are deleted.
 	if d.snapshots, err = raft.NewFileSnapshotStoreWithLogger(d.path, 1, log); err != nil {
 		return err
 	}
 	if err := restoreSnapshot(d.snapshots, f, span); err != nil {
-		return damaged(snapshotDir, err)
+		return withRemedy(snapshotDir, err)
 	}
 	entries, err := os.ReadDir(d.file(snapshotDir))
 	if err != nil {
@@ -206,8 +207,8 @@ func (d *dataDir) load(f *fsm, log hclog.Logger) (err error) {
 	return err
 }
 
-// damaged says what to do about a file that failed a check.
-func damaged(name string, err error) error {
+// withRemedy adds to a file's error what the operator should do about it.
+func withRemedy(name string, err error) error {
 	switch {
 	case err == nil, errors.Is(err, fs.ErrPermission):
 		return err

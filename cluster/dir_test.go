@@ -62,7 +62,7 @@ func fixture(t testing.TB, format int) map[string][]byte {
 func TestEveryFormatOpens(t *testing.T) {
 	t.Parallel()
 	for format := 1; format <= formatVersion; format++ {
-		m := start(t, Config{Dir: writeFiles(t, fixture(t, format))}, calm)
+		m := start(t, Config{Dir: writeFiles(t, fixture(t, format))}, slowTimers)
 		must(t, m.lead().Commit([]Change{put(9, "new")})())
 		m.holds(sample().apply(put(9, "new")))
 
@@ -86,8 +86,8 @@ func TestBadDirectoriesAreRefusedUntouched(t *testing.T) {
 		}
 	}
 	for name, c := range map[string]struct {
-		spoil func(dir)
-		want  string
+		change func(dir)
+		want   string
 	}{
 		"newer":           {replace(identityFile, `"format": 1`, `"format": 2`), "newer version"},
 		"other router ID": {replace(identityFile, "192.0.2.1", "192.0.2.9"), "router ID 192.0.2.9, not 192.0.2.1"},
@@ -105,7 +105,7 @@ func TestBadDirectoriesAreRefusedUntouched(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			before := fixture(t, formatVersion)
-			c.spoil(before)
+			c.change(before)
 			path := writeFiles(t, before)
 			_, err := Open(Config{Dir: path, RouterID: routerID})
 			wantError(t, err, c.want)
@@ -118,7 +118,7 @@ func TestBadDirectoriesAreRefusedUntouched(t *testing.T) {
 
 func TestADirectoryInUseIsRefused(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	_, err := Open(m.cfg)
 	wantError(t, err, "in use by another mspw")
 	must(t, m.lead().Commit([]Change{put(1, "undisturbed")})())
@@ -157,10 +157,10 @@ func TestDamageToTheLog(t *testing.T) {
 	}
 }
 
-// Bolt writes a transaction's pages and then one of its two meta pages.
+// bbolt writes a transaction's pages and then one of its two meta pages.
 func TestATornWriteLosesOnlyItself(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	must(t, m.lead().Commit([]Change{put(1, "acknowledged")})())
 	before := files(t, m.cfg.Dir)[logFile]
 	must(t, m.lead().Commit([]Change{put(2, "torn")})())
@@ -172,7 +172,7 @@ func TestATornWriteLosesOnlyItself(t *testing.T) {
 	}
 	all[identityFile+newSuffix] = []byte(`{"form`)
 	all[snapshotDir+"/2-9-1.tmp/state.bin"] = []byte("mspws")
-	m = start(t, Config{Dir: writeFiles(t, all)}, calm)
+	m = start(t, Config{Dir: writeFiles(t, all)}, slowTimers)
 	m.holds(state{}.apply(put(1, "acknowledged")))
 	if m.dir.has(snapshotDir + "/2-9-1.tmp") {
 		t.Error("half a snapshot is kept")
@@ -181,20 +181,20 @@ func TestATornWriteLosesOnlyItself(t *testing.T) {
 
 func TestACrashWhileCreating(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	m.crash()
 	all := files(t, m.cfg.Dir)
 	for _, left := range []map[string][]byte{
 		{logFile + newSuffix: all[logFile][:100]},
 		{logFile + newSuffix: all[logFile], identityFile: all[identityFile]},
 	} {
-		must(t, start(t, Config{Dir: writeFiles(t, left)}, calm).lead().Commit([]Change{put(1, "a")})())
+		must(t, start(t, Config{Dir: writeFiles(t, left)}, slowTimers).lead().Commit([]Change{put(1, "a")})())
 	}
 }
 
 func TestTheDirectoryIsClosedToOthers(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{Dir: filepath.Join(t.TempDir(), "data")}, calm)
+	m := start(t, Config{Dir: filepath.Join(t.TempDir(), "data")}, slowTimers)
 	m.lead()
 	for _, name := range []string{".", identityFile, logFile, snapshotDir} {
 		info, err := os.Stat(m.dir.file(name))
@@ -207,7 +207,7 @@ func TestTheDirectoryIsClosedToOthers(t *testing.T) {
 
 func TestTheLogStaysBounded(t *testing.T) {
 	t.Parallel()
-	m := start(t, Config{}, calm)
+	m := start(t, Config{}, slowTimers)
 	term := m.lead()
 	const rounds, size = 1024, 60 << 10 // one entry each
 	for round := range rounds {
@@ -252,7 +252,7 @@ func TestAFullDisk(t *testing.T) {
 	first, second := term.Commit(bulk(10_000, 150, 0)), term.Commit([]Change{put(2, "later")})
 	wantError(t, first(), "no space left on device")
 	wantError(t, second(), "no space left on device")
-	m.faults("no space left on device")
+	m.waitFault("no space left on device")
 
 	// Raft panics if this fails, so it must wait instead.
 	saved := make(chan error)
@@ -264,7 +264,7 @@ func TestAFullDisk(t *testing.T) {
 	m.restart().holds(state{}.apply(put(1, "a"), put(3, "c")))
 }
 
-func TestALeaderWithAFullDiskGivesWay(t *testing.T) {
+func TestALeaderWithAFullDiskIsReplaced(t *testing.T) {
 	t.Parallel()
 	dir, fill := smallDisk(t)
 	full := start(t, Config{Dir: dir, Name: "full", Address: newAddress(), Secret: NewSecret()}, defaultTimers)
@@ -272,7 +272,7 @@ func TestALeaderWithAFullDiskGivesWay(t *testing.T) {
 	g.settle()
 	free, changes := fill(), bulk(10_000, 150, 0)
 	g.commit(changes...)
-	full.faults("no space left on device")
+	full.waitFault("no space left on device")
 	free()
 	g.hold(state{}.apply(changes...))
 }

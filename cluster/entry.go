@@ -33,8 +33,8 @@ const (
 	entryBegin   entryKind = iota + 1 // starts a Term, which this entry's index names
 	entryPart                         // changes that wait for the rest of their commit
 	entryCommit                       // the last changes of a commit
-	entryReplace                      // the same, but all earlier records go first
-	entryRemove                       // bars a member from coming back
+	entryReplace                      // like entryCommit, but it first deletes every record
+	entryRemove                       // removes a member for good
 )
 
 // entry is a command in the Raft log:
@@ -50,13 +50,14 @@ type entry struct {
 const (
 	entryHeader = 18
 
-	// The log store encodes an entry in a buffer that grows by doubling, and bolt writes
+	// The log store encodes an entry in a buffer that grows by doubling, and bbolt writes
 	// the last few entries again with each new one. So they are small, and just under a power of two.
 	partSize = 64<<10 - 512
 )
 
 func (e entry) putHeader(b []byte) {
-	b[0], b[1] = formatVersion, byte(e.kind)
+	b[0] = formatVersion
+	b[1] = byte(e.kind)
 	binary.BigEndian.PutUint64(b[2:], e.term)
 	binary.BigEndian.PutUint64(b[10:], e.sequence)
 }
@@ -74,7 +75,12 @@ func decodeEntry(b []byte) (entry, error) {
 	if err := checkVersion(int(b[0])); err != nil {
 		return entry{}, err
 	}
-	e := entry{entryKind(b[1]), binary.BigEndian.Uint64(b[2:]), binary.BigEndian.Uint64(b[10:]), b[entryHeader:]}
+	e := entry{
+		kind:     entryKind(b[1]),
+		term:     binary.BigEndian.Uint64(b[2:]),
+		sequence: binary.BigEndian.Uint64(b[10:]),
+		body:     b[entryHeader:],
+	}
 	switch e.kind {
 	case entryBegin:
 		return e, nil
@@ -89,7 +95,7 @@ func decodeEntry(b []byte) (entry, error) {
 	return e, fmt.Errorf("unknown kind of entry %d", e.kind)
 }
 
-// batch is changes that land together, encoded as log entries whose headers are still blank.
+// batch is changes that are committed together, encoded as log entries whose headers are still blank.
 type batch struct {
 	parts [][]byte
 	size  int
@@ -124,6 +130,7 @@ func (b *batch) wait() error {
 }
 
 func (b *batch) finish(err error) {
-	b.parts, b.err = nil, err
+	b.parts = nil
+	b.err = err
 	close(b.done)
 }

@@ -13,8 +13,8 @@ type Event struct {
 	// everything committed before it.
 	Term *Term
 
-	// Records, if not nil, is the whole state and replaces all that was told
-	// before. It comes only once the member has caught up with a leader. Tables
+	// Records, if not nil, is the whole state and replaces all earlier
+	// events. It comes only once the member has caught up with a leader. Tables
 	// come in ascending order, and the records within one in any order.
 	Records iter.Seq2[Key, []byte]
 
@@ -29,48 +29,56 @@ const (
 	changeSize = 64
 )
 
-// feed is what the reader has not been told yet. fsm.mu guards it.
+// feed holds what the reader of Events has not received yet. fsm.mu guards it.
 type feed struct {
-	term    *Term // waiting to be announced
-	told    bool  // the reader has had Records, and changes bring it up to date
-	changes []Change
-	size    int
-	wake    wakeup
+	term        *Term // waiting to be announced
+	sentRecords bool  // the reader has received Records, so changes are enough to bring it up to date
+	changes     []Change
+	size        int
+	wake        wakeup
 }
 
 func (f *feed) reset() {
-	f.told, f.changes, f.size = false, nil, 0
+	f.sentRecords = false
+	f.dropChanges()
+}
+
+func (f *feed) dropChanges() {
+	f.changes = nil
+	f.size = 0
 }
 
 func (f *feed) add(c Change) {
-	if !f.told || c.Value == nil && c.Old == nil {
+	if !f.sentRecords || c.Value == nil && c.Old == nil {
 		return
 	}
 	f.changes = append(f.changes, c)
-	if f.size += changeSize + len(c.Value) + len(c.Old); f.size > maxBacklog {
+	f.size += changeSize + len(c.Value) + len(c.Old)
+	if f.size > maxBacklog {
 		f.reset()
 	}
 }
 
-// goal is what a leader had committed when this member first heard from it.
-type goal struct{ raftTerm, index uint64 }
+// catchUpTarget is what a leader had committed when this member first heard from it.
+type catchUpTarget struct{ raftTerm, index uint64 }
 
-// follow notes a leader's commit index.
-func (f *fsm) follow(raftTerm, committed uint64) {
-	if g := f.goal.Load(); g == nil || g.raftTerm < raftTerm {
-		f.goal.Store(&goal{raftTerm, committed})
+// setCatchUpTarget keeps the first commit index that each leader sends.
+func (f *fsm) setCatchUpTarget(raftTerm, committed uint64) {
+	if g := f.target.Load(); g == nil || g.raftTerm < raftTerm {
+		f.target.Store(&catchUpTarget{raftTerm, committed})
 		f.feed.wake.signal()
 	}
 }
 
-// caughtUp also asks for the beginning of that leader's Term, because a new
-// leader's commit index is stale until it has committed something itself.
+// caughtUp reports whether the target is applied. The entry that begins that
+// leader's Term must be applied too, because a new leader's commit index is
+// stale until it has committed an entry of its own.
 func (f *fsm) caughtUp() bool {
-	g := f.goal.Load()
+	g := f.target.Load()
 	return g != nil && f.RaftTerm == g.raftTerm && f.Index >= g.index
 }
 
-// announce queues a Term's event in place of anything not yet told.
+// announce queues a Term's event in place of anything not yet delivered.
 func (f *fsm) announce(t *Term) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -86,12 +94,12 @@ func (f *fsm) nextEvent() (e Event, ok bool) {
 	case f.feed.term != nil:
 		e = Event{Term: f.feed.term, Records: f.records.view()}
 		f.feed.term = nil
-	case !f.feed.told && f.caughtUp():
+	case !f.feed.sentRecords && f.caughtUp():
 		e = Event{Records: f.records.view()}
-		f.feed.told = true
+		f.feed.sentRecords = true
 	case len(f.feed.changes) > 0:
 		e = Event{Changes: f.feed.changes}
-		f.feed.changes, f.feed.size = nil, 0
+		f.feed.dropChanges()
 	default:
 		return e, false
 	}
@@ -102,7 +110,7 @@ func (f *fsm) nextEvent() (e Event, ok bool) {
 // reader, which may be slow. It is never closed.
 func (c *Cluster) Events() <-chan Event { return c.events }
 
-func (c *Cluster) deliver() {
+func (c *Cluster) deliverEvents() {
 	for c.ctx.Err() == nil {
 		e, ok := c.fsm.nextEvent()
 		if !ok {
@@ -110,7 +118,8 @@ func (c *Cluster) deliver() {
 			continue
 		}
 		if t := c.term.Load(); t != nil && !t.leading() {
-			t.end(c.explain(raft.ErrLeadershipLost)) // before the reader hears of its successor
+			// End the Term before the reader gets an event from the next leader.
+			t.end(c.explain(raft.ErrLeadershipLost))
 		}
 		var over <-chan struct{}
 		if e.Term != nil {
@@ -119,7 +128,7 @@ func (c *Cluster) deliver() {
 		select {
 		case c.events <- e:
 		case <-over:
-			e.Term.Release() // nobody has acted on it
+			e.Term.Release() // the reader never received it, so nothing relies on its lease
 		case <-c.ctx.Done():
 		}
 	}

@@ -15,24 +15,24 @@ import (
 
 // position is how far the log has been applied. It is a snapshot's header.
 type position struct {
-	Index    uint64 // Raft's own applied index runs ahead of the state machine
-	RaftTerm uint64 // in which the latest Term began
-	Term     uint64 // the index of the entry that began it
-	Sequence uint64 // of its last entry
+	Index    uint64 // the last entry applied; Raft's own applied index runs ahead of it
+	RaftTerm uint64 // the Raft term in which the latest Term began
+	Term     uint64 // the index of the entry that began that Term
+	Sequence uint64 // the sequence number of that Term's last entry
 }
 
 // fsm is Raft's state machine. It has no side effects, so replay is harmless.
 type fsm struct {
 	mu sync.Mutex
 	position
-	records tables
-	parts   [][]byte // of a commit whose last entry is yet to come
-	logged  int      // bytes of log since the last snapshot
-	feed    feed
+	records     tables
+	parts       [][]byte // of a commit whose last entry is yet to come
+	loggedBytes int      // bytes of log since the last snapshot
+	feed        feed
 
-	// These are read without mu, which a huge commit holds for long.
+	// These are read without mu, because a huge commit holds mu for a long time.
 	removed atomic.Pointer[[]raft.ServerID]
-	goal    atomic.Pointer[goal]
+	target  atomic.Pointer[catchUpTarget]
 
 	snapshotDue wakeup
 }
@@ -63,7 +63,8 @@ func (f *fsm) Apply(log *raft.Log) any {
 	case err != nil:
 		return err
 	case e.kind == entryBegin:
-		f.RaftTerm, f.Term, f.Sequence, f.parts = log.Term, log.Index, 0, nil
+		f.position = position{Index: log.Index, RaftTerm: log.Term, Term: log.Index}
+		f.parts = nil
 		return f.position
 	case e.kind == entryRemove:
 		removed := append(slices.Clone(*f.removed.Load()), raft.ServerID(e.body))
@@ -95,7 +96,7 @@ func (f *fsm) commit() {
 	f.parts = nil
 }
 
-// StoreConfiguration keeps the index moving over changes of membership.
+// StoreConfiguration advances the index for a change of membership, which Raft does not pass to Apply.
 func (f *fsm) StoreConfiguration(index uint64, _ raft.Configuration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -104,7 +105,8 @@ func (f *fsm) StoreConfiguration(index uint64, _ raft.Configuration) {
 
 func (f *fsm) advance(index uint64, size int) {
 	f.Index = index
-	if f.logged += size + entryCost; f.logged > logSlack+f.records.bytes {
+	f.loggedBytes += size + entryCost
+	if f.loggedBytes > logSlack+f.records.bytes {
 		f.snapshotDue.signal()
 	}
 	f.feed.wake.signal()
@@ -130,7 +132,7 @@ type snapshot struct {
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.logged = 0
+	f.loggedBytes = 0
 	f.snapshotDue.clear()
 	return &snapshot{f.position, f.records.view(), slices.Clone(f.parts), *f.removed.Load()}, nil
 }
@@ -187,9 +189,12 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.position, f.records, f.parts, f.logged = at, records, parts, 0
+	f.position = at
+	f.records = records
+	f.parts = parts
+	f.loggedBytes = 0
 	f.removed.Store(&removed)
-	f.goal.Store(nil) // the leader is further on than its snapshot
+	f.target.Store(nil) // the leader is ahead of its snapshot, so take its commit index again
 	f.feed.reset()
 	return nil
 }

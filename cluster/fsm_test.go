@@ -102,10 +102,10 @@ func TestNoEventUntilCaughtUp(t *testing.T) {
 	}
 	must(t, s.add(entryCommit, s.begin(t), 1, put(1, "old")))
 	silent("with no leader")
-	s.follow(2, 1)
+	s.setCatchUpTarget(2, 1)
 	silent("with a new leader's stale commit index")
 	s.raftTerm = 3
-	s.follow(3, 4)
+	s.setCatchUpTarget(3, 4)
 	term := s.begin(t)
 	silent("short of the commit index")
 	must(t, s.add(entryCommit, term, 1, put(1, "new")))
@@ -119,7 +119,7 @@ func TestNoEventUntilCaughtUp(t *testing.T) {
 func TestASlowReaderGetsRecords(t *testing.T) {
 	s := script{newFSM(), 1}
 	term := s.begin(t)
-	s.follow(1, 1)
+	s.setCatchUpTarget(1, 1)
 	s.nextEvent()
 	for i := range maxBacklog/maxValue/2 + 1 {
 		must(t, s.add(entryCommit, term, uint64(i+1), bulk(1, maxValue, i)...))

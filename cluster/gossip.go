@@ -15,39 +15,40 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// gossip is the set of members that memberlist holds to be alive. A node's name
-// there includes its ID and address, so a member that moves or is rebuilt is a
-// new node, and never in conflict with what it was.
+// gossip is the set of members that memberlist reports as alive. A node's name
+// in memberlist includes the member's ID and address. So a member that moves or
+// is rebuilt is a new node, and memberlist sees no conflict with the old one.
 type gossip struct {
-	mu    sync.Mutex
-	alive map[peer]struct{}
-	own   []byte                   // this member's note
-	notes map[raft.ServerID][]byte // the last heard from each, which outlasts its life
+	mu          sync.Mutex
+	alive       map[endpoint]struct{}
+	ownMetadata []byte                   // this member's gossip metadata
+	metadata    map[raft.ServerID][]byte // each member's latest, kept after it dies
 }
 
 // NotifyJoin runs under memberlist's lock, as do the next two.
 func (g *gossip) NotifyJoin(n *memberlist.Node) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	p := parsePeer(n.Name)
-	g.alive[p], g.notes[p.id] = struct{}{}, bytes.Clone(n.Meta)
+	p := parseEndpoint(n.Name)
+	g.alive[p] = struct{}{}
+	g.metadata[p.id] = bytes.Clone(n.Meta)
 }
 
 func (g *gossip) NotifyLeave(n *memberlist.Node) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	delete(g.alive, parsePeer(n.Name))
+	delete(g.alive, parseEndpoint(n.Name))
 }
 
 func (g *gossip) NotifyUpdate(n *memberlist.Node) { g.NotifyJoin(n) }
 
-func (g *gossip) peers() []peer {
+func (g *gossip) aliveEndpoints() []endpoint {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return slices.Collect(maps.Keys(g.alive))
 }
 
-func (g *gossip) sees(p peer) bool {
+func (g *gossip) isAlive(p endpoint) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	_, ok := g.alive[p]
@@ -55,9 +56,9 @@ func (g *gossip) sees(p peer) bool {
 }
 
 // locate returns p, unless that is gone and the same member is alive under another name or address.
-func (g *gossip) locate(p peer) peer {
-	if !g.sees(p) {
-		for _, q := range g.peers() {
+func (g *gossip) locate(p endpoint) endpoint {
+	if !g.isAlive(p) {
+		for _, q := range g.aliveEndpoints() {
 			if q.id == p.id {
 				return q
 			}
@@ -68,8 +69,8 @@ func (g *gossip) locate(p peer) peer {
 
 const rejoinInterval = 500 * time.Millisecond
 
-// probe greets the addresses. It returns nil if one is of this member's
-// cluster, and otherwise prefers a refusal to other errors.
+// probe does a handshake with each address. It returns nil if one belongs to this
+// member's cluster. Otherwise it returns a refusal, or failing that another error.
 func (c *Cluster) probe(addresses []netip.AddrPort) error {
 	results := make(chan error, len(addresses))
 	for _, address := range addresses {
@@ -96,29 +97,31 @@ func (c *Cluster) probe(addresses []netip.AddrPort) error {
 
 // runGossip takes part in gossip until the member closes.
 func (c *Cluster) runGossip() {
-	for c.network.greeter.own().Cluster == "" {
-		if c.setJoinError(c.probe(c.seeds)); !sleep(c.ctx, rejoinInterval/5) {
+	for c.network.handshaker.own().Cluster == "" {
+		c.setJoinError(c.probe(c.joinAddresses))
+		if !sleep(c.ctx, rejoinInterval/5) {
 			return
 		}
 	}
 	list, err := c.startGossip()
-	if c.setJoinError(err); err != nil {
+	c.setJoinError(err)
+	if err != nil {
 		return
 	}
-	c.list.Store(list)
-	defer func() { _ = list.Shutdown() }() // it has no errors
+	c.memberlist.Store(list)
+	defer func() { _ = list.Shutdown() }() // Shutdown always returns nil
 
-	// Memberlist forgets the dead, so a partition heals only by joining again.
+	// Memberlist forgets dead nodes, so after a partition the members must join each other again.
 	for {
 		var joins sync.WaitGroup
-		for _, address := range c.missing() {
+		for _, address := range c.missingAddresses() {
 			joins.Go(func() { _, _ = list.Join([]string{address.String()}) })
 		}
 		joins.Wait()
-		if len(c.gossip.peers()) > 1 {
+		if len(c.gossip.aliveEndpoints()) > 1 {
 			c.setJoinError(nil)
 		} else {
-			c.setJoinError(c.probe(c.missing()))
+			c.setJoinError(c.probe(c.missingAddresses()))
 		}
 		if !sleep(c.ctx, rejoinInterval) {
 			return
@@ -126,25 +129,26 @@ func (c *Cluster) runGossip() {
 	}
 }
 
-// missing returns the addresses at which members should be, and gossip has none.
-func (c *Cluster) missing() (addresses []netip.AddrPort) {
+// missingAddresses returns where to look for the members that gossip does not report as alive.
+func (c *Cluster) missingAddresses() (addresses []netip.AddrPort) {
 	servers := c.servers()
-	if len(servers) == 0 || len(c.gossip.peers()) < 2 {
-		addresses = slices.Clone(c.seeds)
+	if len(servers) == 0 || len(c.gossip.aliveEndpoints()) < 2 {
+		addresses = slices.Clone(c.joinAddresses)
 	}
 	for _, s := range servers {
-		p := c.gossip.locate(peerOf(s))
-		if p.id != c.self.id && !c.gossip.sees(p) && !slices.Contains(addresses, p.address) {
+		p := c.gossip.locate(endpointOf(s))
+		if p.id != c.self.id && !c.gossip.isAlive(p) && !slices.Contains(addresses, p.address) {
 			addresses = append(addresses, p.address)
 		}
 	}
 	return addresses
 }
 
+// setJoinError logs only the first error of a run, and a change to or from a refusal.
 func (c *Cluster) setJoinError(err error) {
 	old := c.joinError.Swap(&err)
-	news := old == nil || *old == nil || errors.Is(err, errRefused) != errors.Is(*old, errRefused)
-	if err != nil && news && c.ctx.Err() == nil {
+	changed := old == nil || *old == nil || errors.Is(err, errRefused) != errors.Is(*old, errRefused)
+	if err != nil && changed && c.ctx.Err() == nil {
 		c.log.Warn("cannot join the cluster", "error", err)
 	}
 }
@@ -159,7 +163,7 @@ func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
 
 	conf := memberlist.DefaultLANConfig()
 	conf.Name = c.self.String()
-	conf.Label = c.network.greeter.own().Cluster
+	conf.Label = c.network.handshaker.own().Cluster
 	conf.SecretKey = key
 	conf.Transport = t
 	conf.Events, conf.Delegate = &c.gossip, &c.gossip
@@ -226,5 +230,5 @@ func (t *gossipTransport) PacketCh() <-chan *memberlist.Packet { return t.packet
 
 func (t *gossipTransport) StreamCh() <-chan net.Conn { return t.network.listeners[forGossip].conns }
 
-// Shutdown leaves the sockets to the network.
+// Shutdown does nothing: network.close closes the sockets.
 func (t *gossipTransport) Shutdown() error { return nil }

@@ -22,15 +22,15 @@ const patience = 60 * time.Second
 
 var (
 	routerID = netip.MustParseAddr("192.0.2.1")
-	// calm timers let a test keep its leader on a loaded machine.
-	calm = timers{election: 2 * time.Second, stall: 15 * time.Second}
+	// slowTimers let a test keep its leader on a loaded machine.
+	slowTimers = timers{election: 2 * time.Second, stall: 15 * time.Second}
 
 	addresses atomic.Uint32
 )
 
 func TestMain(m *testing.M) {
 	if dir := os.Getenv(victimDir); dir != "" {
-		victim(dir)
+		commitUntilKilled(dir)
 	}
 	// The tests mostly wait for timers, so more can run at once than there are cores.
 	if err := flag.Set("test.parallel", "4"); err != nil {
@@ -74,7 +74,8 @@ func (s state) equal(o state) bool { return maps.EqualFunc(s, o, bytes.Equal) }
 
 func (s state) apply(changes ...Change) state {
 	for _, c := range changes {
-		if s[c.Key] = c.Value; c.Value == nil {
+		s[c.Key] = c.Value
+		if c.Value == nil {
 			delete(s, c.Key)
 		}
 	}
@@ -100,15 +101,15 @@ type member struct {
 	t   testing.TB
 	cfg Config
 
-	reader sync.WaitGroup
-	clings atomic.Bool // never calls Release
-	deaf   sync.Mutex  // held to stop the reader
+	reader     sync.WaitGroup
+	keepsLease atomic.Bool // never calls Release
+	paused     sync.Mutex  // held to stop the reader
 
-	mu     sync.Mutex
-	began  time.Time // of latest
-	told   state     // nil before the first Records
-	latest *Term
-	deltas int // events with Changes
+	mu       sync.Mutex
+	began    time.Time // of latest
+	received state     // nil before the first Records
+	latest   *Term
+	deltas   int // events with Changes
 }
 
 func testLog(t testing.TB, name string) *slog.Logger {
@@ -137,11 +138,12 @@ func (m *member) read() {
 	for {
 		select {
 		case e := <-m.Events():
-			if m.take(e); e.Term != nil {
+			m.handle(e)
+			if e.Term != nil {
 				over = e.Term.Done()
 			}
 		case <-over:
-			if !m.clings.Load() {
+			if !m.keepsLease.Load() {
 				m.latest.Release()
 			}
 			over = nil
@@ -151,42 +153,45 @@ func (m *member) read() {
 	}
 }
 
-func (m *member) take(e Event) {
-	m.deaf.Lock()
-	defer m.deaf.Unlock()
+func (m *member) handle(e Event) {
+	m.paused.Lock()
+	defer m.paused.Unlock()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.latest != nil {
 		if m.latest.Err() == nil {
 			m.t.Errorf("%s: an event during a term", m.cfg.Name)
 		}
-		if !m.clings.Load() {
+		if !m.keepsLease.Load() {
 			m.latest.Release()
 		}
 	}
 	if e.Term != nil {
-		m.latest, m.deltas, m.began = e.Term, -1, time.Now()
+		m.latest = e.Term
+		m.deltas = -1
+		m.began = time.Now()
 	}
 	if e.Records != nil {
-		if m.told = collect(e.Records); e.Term == nil {
+		m.received = collect(e.Records)
+		if e.Term == nil {
 			m.deltas = 0
 		}
 		return
 	}
-	if m.told == nil || m.deltas < 0 {
+	if m.received == nil || m.deltas < 0 {
 		m.t.Errorf("%s: Changes where Records was due", m.cfg.Name)
 		return
 	}
 	m.deltas++
 	for _, c := range e.Changes {
-		if !bytes.Equal(c.Old, m.told[c.Key]) {
-			m.t.Errorf("%s: %v has Old %q, but was %q", m.cfg.Name, c.Key, c.Old, m.told[c.Key])
+		if !bytes.Equal(c.Old, m.received[c.Key]) {
+			m.t.Errorf("%s: %v has Old %q, but was %q", m.cfg.Name, c.Key, c.Old, m.received[c.Key])
 		}
-		m.told.apply(c)
+		m.received.apply(c)
 	}
 }
 
-// crash stops the member without handing over or saying goodbye.
+// crash stops the member without handing over or leaving gossip.
 func (m *member) crash() {
 	if err := m.stop(); err != nil {
 		m.t.Error(err)
@@ -221,7 +226,7 @@ func (m *member) stall() (resume func()) {
 	return resume
 }
 
-func (m *member) faults(text string) {
+func (m *member) waitFault(text string) {
 	m.t.Helper()
 	eventually(m.t, "the fault "+text, func() bool { return strings.Contains(fmt.Sprint(m.Fault()), text) })
 }
@@ -232,7 +237,7 @@ func (m *member) restart() *member {
 	return start(m.t, m.cfg, m.timers)
 }
 
-func (m *member) live() *Term {
+func (m *member) activeTerm() *Term {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.latest == nil || m.latest.Err() != nil {
@@ -246,12 +251,12 @@ func (m *member) holds(want state) {
 	m.t.Helper()
 	eventually(m.t, m.cfg.Name+" to hold the records", func() bool {
 		time.Sleep(5 * time.Millisecond)
-		if m.live() != nil {
+		if m.activeTerm() != nil {
 			return collect(m.Records()).equal(want)
 		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		return m.told != nil && m.told.equal(want)
+		return m.received != nil && m.received.equal(want)
 	})
 }
 
@@ -261,7 +266,8 @@ func (g group) leader() (m *member, term *Term) {
 	g[0].t.Helper()
 	eventually(g[0].t, "a leader", func() bool {
 		for _, m = range g {
-			if term = m.live(); term != nil {
+			term = m.activeTerm()
+			if term != nil {
 				return true
 			}
 		}
@@ -315,7 +321,7 @@ func (g group) settle() {
 				return false
 			}
 			for _, o := range g {
-				if !slices.Contains(voters, o.self.server()) || !m.gossip.sees(o.self) {
+				if !slices.Contains(voters, o.self.server()) || !m.gossip.isAlive(o.self) {
 					return false
 				}
 			}

@@ -25,10 +25,11 @@ var (
 // explain replaces Raft's errors with their cause.
 func (c *Cluster) explain(err error) error {
 	deposed := errors.Is(err, raft.ErrNotLeader) || errors.Is(err, raft.ErrLeadershipLost)
-	switch disk := c.dir.store.failed(c.timers.stall); {
+	disk := c.dir.store.recentFailure(c.timers.stall)
+	switch {
 	case errors.Is(err, raft.ErrRaftShutdown):
 		return errClosed
-	case err != nil && disk != nil && (deposed || strings.Contains(err.Error(), disk.Error())): // Raft quotes it
+	case err != nil && disk != nil && (deposed || strings.Contains(err.Error(), disk.Error())): // Raft copies the text, and does not wrap the error
 		return disk
 	case deposed:
 		return errNoQuorum
@@ -40,9 +41,9 @@ func (c *Cluster) leads(raftTerm uint64) bool {
 	return c.raft.State() == raft.Leader && c.raft.CurrentTerm() == raftTerm
 }
 
-// lead begins a Term whenever Raft leads without one. LeaderCh drops events,
-// so it only prompts a look at Raft's state.
-func (c *Cluster) lead() {
+// runTerms begins a Term whenever Raft leads and there is none. LeaderCh drops
+// events, so it serves only as a wakeup, and Raft's state decides.
+func (c *Cluster) runTerms() {
 	for c.ctx.Err() == nil {
 		if c.raft.State() != raft.Leader {
 			select {
@@ -69,19 +70,19 @@ func (c *Cluster) lead() {
 	}
 }
 
-// begin commits the entry that fences off every earlier Term. Once it has been
-// applied, so has everything before it.
+// begin commits the entry that starts a Term. The state machine rejects the
+// commits of earlier Terms after it. Once it is applied, so is everything before it.
 func (c *Cluster) begin() (*Term, error) {
-	if err := c.lockOffice(c.ctx); err != nil {
+	if err := c.lockLeadership(c.ctx); err != nil {
 		return nil, err
 	}
-	defer c.unlockOffice()
-	c.fsm.goal.Store(nil)
+	defer c.unlockLeadership()
+	c.fsm.target.Store(nil)
 	serial := c.leases.acquire()
 	var at position
 	err := await(c.ctx, func() error {
 		f := c.raft.Apply(entry{kind: entryBegin}.encode(), 0)
-		err := outcome(f)
+		err := waitApplied(f)
 		if err == nil {
 			at, _ = f.Response().(position)
 		}
@@ -99,20 +100,21 @@ func (c *Cluster) begin() (*Term, error) {
 	return t, nil
 }
 
-// The office is held to begin a Term, to end one on purpose, and to change the membership.
-func (c *Cluster) lockOffice(ctx context.Context) error {
+// lockLeadership takes the lock that is held to begin a Term, to end one on
+// purpose, and to change the membership.
+func (c *Cluster) lockLeadership(ctx context.Context) error {
 	select {
-	case c.office <- struct{}{}:
+	case c.leadershipLock <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (c *Cluster) unlockOffice() { <-c.office }
+func (c *Cluster) unlockLeadership() { <-c.leadershipLock }
 
-// liveTerm returns the Term in progress. It waits for one that is about to begin.
-func (c *Cluster) liveTerm(ctx context.Context) (t *Term, err error) {
+// currentTerm returns the Term in progress. It waits for one that is about to begin.
+func (c *Cluster) currentTerm(ctx context.Context) (t *Term, err error) {
 	var ok bool
 	poll(ctx, c.timers.stall, func() bool {
 		t = c.term.Load()
@@ -122,22 +124,22 @@ func (c *Cluster) liveTerm(ctx context.Context) (t *Term, err error) {
 	if ok {
 		return t, nil
 	}
-	if _, ok := c.otherLeader(); ok {
+	if c.hasOtherLeader() {
 		return nil, errNotLeader
 	}
 	return nil, ErrNoLeader
 }
 
-// inOffice calls do with the Term in progress, and lets no other begin meanwhile.
-func (c *Cluster) inOffice(ctx context.Context, do func(*Term) error) error {
-	t, err := c.liveTerm(ctx)
+// withTerm calls do with the Term in progress, and lets no other begin meanwhile.
+func (c *Cluster) withTerm(ctx context.Context, do func(*Term) error) error {
+	t, err := c.currentTerm(ctx)
 	if err != nil {
 		return err
 	}
-	if err := c.lockOffice(ctx); err != nil {
+	if err := c.lockLeadership(ctx); err != nil {
 		return err
 	}
-	defer c.unlockOffice()
+	defer c.unlockLeadership()
 	if err := t.Err(); err != nil {
 		return err
 	}
@@ -148,25 +150,26 @@ func (c *Cluster) inOffice(ctx context.Context, do func(*Term) error) error {
 // returns once another member leads. It lets queued commits finish, ends the
 // Term, and waits for [Term.Release] or the end of the lease.
 func (c *Cluster) StepDown(ctx context.Context) error {
-	return c.inOffice(ctx, func(t *Term) error {
+	return c.withTerm(ctx, func(t *Term) error {
 		next, err := c.readySuccessor(ctx, t)
 		if err != nil {
 			return err
 		}
 		c.resign(ctx, t)
-		// Heartbeats carry the release. One that crossed the transfer could undo it.
-		c.hurry()
+		// Heartbeats tell the voters that the lease is released. Wait until the successor has
+		// acknowledged one, or an earlier heartbeat could arrive later and renew its promise.
+		c.triggerHeartbeat()
 		poll(ctx, c.timers.election, func() bool {
-			return !c.leases.answer(next.ID, t.claim.raftTerm).claim.held()
+			return !c.leases.lastAck(next.ID, t.claim.raftTerm).claim.held()
 		})
 		for try := 0; try < 3 && c.leads(t.claim.raftTerm) && ctx.Err() == nil; try++ {
 			err = await(ctx, func() error { return c.raft.LeadershipTransferToServer(next.ID, next.Address).Error() })
 		}
 		if c.leads(t.claim.raftTerm) {
-			return fmt.Errorf("handing over to %s: %w", peerOf(next).name, errors.Join(err, ctx.Err()))
+			return fmt.Errorf("handing over to %s: %w", endpointOf(next).name, errors.Join(err, ctx.Err()))
 		}
-		if !poll(ctx, c.timers.stall, func() bool { _, ok := c.otherLeader(); return ok }) {
-			return fmt.Errorf("%s did not take over", peerOf(next).name)
+		if !poll(ctx, c.timers.stall, c.hasOtherLeader) {
+			return fmt.Errorf("%s did not take over", endpointOf(next).name)
 		}
 		return nil
 	})
@@ -177,13 +180,15 @@ func (c *Cluster) readySuccessor(ctx context.Context, t *Term) (next raft.Server
 	if len(c.voters()) < 2 {
 		return next, errors.New("there is no other voter to take over")
 	}
-	asked, committed := time.Now(), c.raft.CommitIndex()
-	c.hurry()
+	asked := time.Now()
+	committed := c.raft.CommitIndex()
+	c.triggerHeartbeat()
 	poll(ctx, c.timers.stall, func() bool {
 		best := committed
 		for _, v := range c.voters() {
-			if a := c.leases.answer(v.ID, t.claim.raftTerm); a.sent.After(asked) && a.match >= best {
-				next, best = v, a.match
+			if a := c.leases.lastAck(v.ID, t.claim.raftTerm); a.sent.After(asked) && a.match >= best {
+				next = v
+				best = a.match
 			}
 		}
 		return next.ID != "" || t.Err() != nil
@@ -194,17 +199,18 @@ func (c *Cluster) readySuccessor(ctx context.Context, t *Term) (next raft.Server
 	return next, nil
 }
 
-// resign ends a Term in good order, and returns once nothing relies on its lease.
+// resign lets a Term's queued commits finish, ends it, and returns once nothing relies on its lease.
 func (c *Cluster) resign(ctx context.Context, t *Term) {
-	_ = t.seal(ctx, nil) // a commit that fails tells its own caller
+	_ = t.closeQueue(ctx, nil) // a failed commit is reported to whoever made it
 	t.end(errSteppedDown)
-	poll(context.WithoutCancel(ctx), c.leases.length, c.leases.lapsed)
+	poll(context.WithoutCancel(ctx), c.leases.length, c.leases.expired)
 	t.Release()
 }
 
-// hurry makes a leader send heartbeats, and a follower check on its leader,
-// now. Raft does both when its heartbeat timeout is lowered.
-func (c *Cluster) hurry() {
+// triggerHeartbeat makes a leader send heartbeats now, and a follower check now
+// whether its leader has timed out. Raft does both when its heartbeat timeout is
+// lowered, so this raises the timeout by a nanosecond and lowers it again.
+func (c *Cluster) triggerHeartbeat() {
 	conf := c.raft.ReloadableConfig()
 	for _, extra := range []time.Duration{1, 0} {
 		conf.HeartbeatTimeout = c.timers.election + extra
@@ -214,21 +220,22 @@ func (c *Cluster) hurry() {
 	}
 }
 
-// watch notices a silent leader after exactly one timeout, where Raft takes up
-// to three, and ends a Term that cannot write while another member might.
-func (c *Cluster) watch() {
+// monitorLeader detects a silent leader after one timeout; Raft alone takes up to
+// three. On the leader, it ends a Term that cannot write if there are other voters.
+func (c *Cluster) monitorLeader() {
 	for wait := c.timers.election; sleep(c.ctx, wait); {
 		wait = c.timers.election / 2
-		if _, ok := c.otherLeader(); ok {
+		if c.hasOtherLeader() {
 			left := c.timers.election - time.Since(c.raft.LastContact())
 			if left <= 0 {
-				c.hurry()
+				c.triggerHeartbeat()
 			}
 			wait = max(left, c.timers.election/50)
 		}
-		switch t := c.term.Load(); {
+		t := c.term.Load()
+		switch {
 		case t == nil:
-		case c.givesWay():
+		case c.mustStopLeading():
 			t.end(errStalled)
 		case t.stuck(2*c.timers.stall) && len(c.voters()) > 1:
 			t.end(errNotStored)
@@ -236,7 +243,7 @@ func (c *Cluster) watch() {
 	}
 }
 
-// givesWay reports whether the disk hangs and there are others to carry on.
-func (c *Cluster) givesWay() bool {
+// mustStopLeading reports whether the disk has stalled and another voter could lead.
+func (c *Cluster) mustStopLeading() bool {
 	return c.dir.store.stalled(c.timers.stall) && len(c.voters()) > 1
 }

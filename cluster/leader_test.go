@@ -18,9 +18,9 @@ func TestTermsDoNotOverlap(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			g := form(t, 3, calm)
+			g := form(t, 3, slowTimers)
 			old, term := g.leader()
-			old.clings.Store(true)
+			old.keepsLease.Store(true)
 			must(t, term.Verify(t.Context()))
 			if !term.Lease().After(time.Now()) {
 				t.Fatal("a confirmed leader has no lease")
@@ -81,11 +81,11 @@ func TestNoNumberIsGivenTwice(t *testing.T) {
 		m, term := g.leader()
 		m.mu.Lock()
 		var next uint64
-		if b := m.told[counter]; b != nil {
+		if b := m.received[counter]; b != nil {
 			next = binary.BigEndian.Uint64(b)
 		}
-		if next < acknowledged || next > 0 && uint64(len(m.told)) != next+1 {
-			t.Fatalf("round %d begins at %d with %d records, after %d was acknowledged", round, next, len(m.told), acknowledged)
+		if next < acknowledged || next > 0 && uint64(len(m.received)) != next+1 {
+			t.Fatalf("round %d begins at %d with %d records, after %d was acknowledged", round, next, len(m.received), acknowledged)
 		}
 		m.mu.Unlock()
 
@@ -104,7 +104,7 @@ func TestNoNumberIsGivenTwice(t *testing.T) {
 		} else if err := m.StepDown(t.Context()); err != nil {
 			t.Log(err)
 			term.Release()
-		} else if m.live() == term {
+		} else if m.activeTerm() == term {
 			t.Fatal("the term outlasts its step-down")
 		}
 		for n, wait := range waits {
@@ -119,7 +119,7 @@ func TestNoNumberIsGivenTwice(t *testing.T) {
 	eventually(t, "exactly one leader", func() bool {
 		m, _ := g.leader()
 		rest := g.without(m)
-		return rest[0].live() == nil && rest[1].live() == nil
+		return rest[0].activeTerm() == nil && rest[1].activeTerm() == nil
 	})
 }
 
@@ -141,25 +141,25 @@ func TestATermWaitsForASlowApply(t *testing.T) {
 	next, _ := rest.leader()
 	next.mu.Lock()
 	defer next.mu.Unlock()
-	if !elected || err == nil && !next.told.equal(state{}.apply(put(1, "given"))) {
-		t.Errorf("elected %t, with records %v", elected, next.told)
+	if !elected || err == nil && !next.received.equal(state{}.apply(put(1, "given"))) {
+		t.Errorf("elected %t, with records %v", elected, next.received)
 	}
 }
 
 func TestAHugeCommitArrivesWhole(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3, calm)
+	g := form(t, 3, slowTimers)
 	leader, term := g.leader()
-	prompt, deaf := g.without(leader)[0], g.without(leader)[1]
+	reading, paused := g.without(leader)[0], g.without(leader)[1]
 	g.hold(state{})
-	deaf.deaf.Lock()
+	paused.paused.Lock()
 	changes := bulk(30_000, 100, 0)
 	err := term.Commit(changes)()
-	deaf.deaf.Unlock()
+	paused.paused.Unlock()
 	must(t, err)
 	g.hold(state{}.apply(changes...))
-	if prompt.deltas != 1 {
-		t.Errorf("it came in %d events", prompt.deltas)
+	if reading.deltas != 1 {
+		t.Errorf("it came in %d events", reading.deltas)
 	}
 }
 
@@ -189,7 +189,7 @@ func TestARestartReplaysNoOldState(t *testing.T) {
 	}
 }
 
-func TestAStalledLeaderGivesWay(t *testing.T) {
+func TestAStalledLeaderIsReplaced(t *testing.T) {
 	t.Parallel()
 	g := form(t, 3, defaultTimers)
 	old, term := g.leader()
@@ -197,7 +197,7 @@ func TestAStalledLeaderGivesWay(t *testing.T) {
 	if term.Commit([]Change{put(1, "stuck")})() == nil {
 		t.Fatal("a commit succeeded without the disk")
 	}
-	old.faults("disk has stalled")
+	old.waitFault("disk has stalled")
 	g.without(old).commit(put(2, "b"))
 	if old.Role() == "leader" {
 		t.Error("there are two leaders")

@@ -9,23 +9,23 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// leases keeps Terms apart in time, which Raft alone does not.
+// leases keeps Terms from overlapping in time, which Raft alone does not.
 //
-// A leader's every append carries its claim. A member that takes in a held
-// claim promises that no vote of its own will count for a lease from then on.
-// The leader's lease runs from when it sent the appends that a quorum has
-// answered. Any election needs one of that quorum, and so ends after the lease.
+// Every append from a leader carries its claim. A member that accepts a held
+// claim promises not to vote for the length of a lease. The leader's lease runs
+// from when it sent the latest append that a quorum has acknowledged. Any
+// election needs a vote from that quorum, and so ends after the lease does.
 type leases struct {
 	length time.Duration
 
 	mu sync.Mutex
 	// As a leader.
-	serial  uint64
-	relied  time.Time // the latest lease handed out
-	answers map[raft.ServerID]answer
+	serial      uint64
+	ownLeaseEnd time.Time // when the latest lease that Term.Lease returned ends
+	acks        map[raft.ServerID]ack
 	// As a voter.
-	heard    claim
-	promised time.Time
+	leadersClaim claim
+	promiseEnd   time.Time // this member's vote must not count before then
 }
 
 // claim says whether a leader relies on a lease. Later claims overrule earlier ones.
@@ -40,16 +40,16 @@ func (c claim) before(o claim) bool {
 	return c.raftTerm < o.raftTerm || c.raftTerm == o.raftTerm && c.serial < o.serial
 }
 
-// answer is the latest append that a follower has answered.
-type answer struct {
+// ack describes the latest append that a follower has acknowledged.
+type ack struct {
 	claim claim
 	sent  time.Time
 	match uint64 // the last entry that it is known to have
 }
 
 func newLeases(length time.Duration) *leases {
-	// The process before this one may have made a promise.
-	return &leases{length: length, promised: time.Now().Add(length), answers: make(map[raft.ServerID]answer)}
+	// This member may have made a promise just before it restarted.
+	return &leases{length: length, promiseEnd: time.Now().Add(length), acks: make(map[raft.ServerID]ack)}
 }
 
 // acquire starts a new claim and returns its serial.
@@ -66,27 +66,27 @@ func (l *leases) release(serial uint64) {
 	defer l.mu.Unlock()
 	if l.serial == serial {
 		l.serial++
-		l.relied = time.Time{}
+		l.ownLeaseEnd = time.Time{}
 	}
 }
 
-// lapsed reports whether this member relies on no lease.
-func (l *leases) lapsed() bool {
+// expired reports whether this member relies on no lease.
+func (l *leases) expired() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return time.Now().After(l.relied)
+	return time.Now().After(l.ownLeaseEnd)
 }
 
-func (l *leases) current(raftTerm uint64) claim {
+func (l *leases) currentClaim(raftTerm uint64) claim {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return claim{raftTerm, l.serial}
 }
 
-func (l *leases) answered(id raft.ServerID, a answer) {
+func (l *leases) recordAck(id raft.ServerID, a ack) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	old := l.answers[id]
+	old := l.acks[id]
 	if old.claim.raftTerm == a.claim.raftTerm {
 		a.match = max(a.match, old.match)
 		if a.sent.Before(old.sent) {
@@ -94,18 +94,18 @@ func (l *leases) answered(id raft.ServerID, a answer) {
 		}
 	}
 	if old.claim.raftTerm <= a.claim.raftTerm {
-		l.answers[id] = a
+		l.acks[id] = a
 	}
 }
 
-// answer returns the zero value if the member has not answered in raftTerm.
-func (l *leases) answer(id raft.ServerID, raftTerm uint64) answer {
+// lastAck returns the zero value if the member has acknowledged nothing in raftTerm.
+func (l *leases) lastAck(id raft.ServerID, raftTerm uint64) ack {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if a := l.answers[id]; a.claim.raftTerm == raftTerm {
+	if a := l.acks[id]; a.claim.raftTerm == raftTerm {
 		return a
 	}
-	return answer{}
+	return ack{}
 }
 
 // confirmed returns the latest time after which a quorum has accepted the claim.
@@ -116,7 +116,7 @@ func (l *leases) confirmed(c claim, self raft.ServerID, voters []raft.Server) ti
 	for i, v := range voters {
 		if v.ID == self {
 			times[i] = time.Now()
-		} else if a := l.answers[v.ID]; a.claim == c {
+		} else if a := l.acks[v.ID]; a.claim == c {
 			times[i] = a.sent
 		}
 	}
@@ -127,39 +127,42 @@ func (l *leases) confirmed(c claim, self raft.ServerID, voters []raft.Server) ti
 	return times[(len(times)-1)/2]
 }
 
-// rely extends a Term's lease, which is also the leader's own promise, and
-// returns it. leading is asked under the lock, so that no vote slips in between.
-func (l *leases) rely(lease *time.Time, until time.Time, leading func() bool) time.Time {
+// extend lengthens a Term's lease and returns it. The lease also delays the
+// leader's own vote. leading is called under the lock, so that the member cannot
+// vote between that check and the extension.
+func (l *leases) extend(lease *time.Time, until time.Time, leading func() bool) time.Time {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if until.After(*lease) && leading() {
-		*lease, l.relied = until, until
+		*lease = until
+		l.ownLeaseEnd = until
 	}
 	return *lease
 }
 
-// hear takes in a leader's claim. It must come before Raft sees the append.
-func (l *leases) hear(c claim) {
+// acceptClaim records a leader's claim. It must be called before Raft sees the append.
+func (l *leases) acceptClaim(c claim) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if c.before(l.heard) {
+	if c.before(l.leadersClaim) {
 		return
 	}
-	l.heard, l.promised = c, time.Time{}
+	l.leadersClaim = c
+	l.promiseEnd = time.Time{}
 	if c.held() {
-		l.promised = time.Now().Add(l.length)
+		l.promiseEnd = time.Now().Add(l.length)
 	}
 }
 
-// honour holds a vote back until this member's promises have run out or been
-// released. Raft has moved to the vote's term by then, and refuses the old
-// leader, so no promise that counts is made later.
-func (l *leases) honour(ctx context.Context) error {
+// waitOutLease returns once this member's promise and its own lease have ended or
+// been released. One lease length is enough: Raft has already moved to the
+// vote's term and rejects the old leader's appends, so that lease cannot be renewed.
+func (l *leases) waitOutLease(ctx context.Context) error {
 	poll(ctx, l.length, func() bool {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		now := time.Now()
-		return now.After(l.promised) && now.After(l.relied)
+		return now.After(l.promiseEnd) && now.After(l.ownLeaseEnd)
 	})
 	return ctx.Err()
 }

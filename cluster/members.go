@@ -22,8 +22,8 @@ type Member struct {
 	Alive   bool
 }
 
-// peer is a member at one address. Raft knows it by ID, with "name@address" for an address.
-type peer struct {
+// endpoint is a member at one address. Raft knows it by ID, with "name@address" for an address.
+type endpoint struct {
 	id      raft.ServerID
 	name    string
 	address netip.AddrPort
@@ -38,26 +38,26 @@ func checkName(name string) error {
 	return nil
 }
 
-func peerOf(s raft.Server) peer {
+func endpointOf(s raft.Server) endpoint {
 	name, text, _ := strings.Cut(string(s.Address), "@")
 	address, _ := netip.ParseAddrPort(text) // zero if there is none
-	return peer{s.ID, name, address}
+	return endpoint{s.ID, name, address}
 }
 
-func (p peer) addressText() string {
-	text, _ := p.address.MarshalText() // it has no errors
+func (p endpoint) addressText() string {
+	text, _ := p.address.MarshalText() // MarshalText always returns a nil error
 	return string(text)
 }
 
-func (p peer) server() raft.Server {
+func (p endpoint) server() raft.Server {
 	return raft.Server{ID: p.id, Address: raft.ServerAddress(p.name + "@" + p.addressText())}
 }
 
-func (p peer) String() string { return string(p.id) + "/" + string(p.server().Address) }
+func (p endpoint) String() string { return string(p.id) + "/" + string(p.server().Address) }
 
-func parsePeer(text string) peer {
+func parseEndpoint(text string) endpoint {
 	id, address, _ := strings.Cut(text, "/")
-	return peerOf(raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(address)})
+	return endpointOf(raft.Server{ID: raft.ServerID(id), Address: raft.ServerAddress(address)})
 }
 
 // servers returns Raft's latest configuration, which must not be modified.
@@ -67,9 +67,14 @@ func (c *Cluster) voters() []raft.Server {
 	return slices.DeleteFunc(slices.Clone(c.servers()), func(s raft.Server) bool { return s.Suffrage != raft.Voter })
 }
 
-func (c *Cluster) otherLeader() (peer, bool) {
+func (c *Cluster) otherLeader() (endpoint, bool) {
 	address, id := c.raft.LeaderWithID()
-	return peerOf(raft.Server{ID: id, Address: address}), id != "" && id != c.self.id
+	return endpointOf(raft.Server{ID: id, Address: address}), id != "" && id != c.self.id
+}
+
+func (c *Cluster) hasOtherLeader() bool {
+	_, ok := c.otherLeader()
+	return ok
 }
 
 // Alone reports whether this is the cluster's only member.
@@ -87,11 +92,17 @@ func (c *Cluster) Members() []Member {
 	}
 	members := make([]Member, len(servers))
 	for i, s := range servers {
-		p := c.gossip.locate(peerOf(s))
+		p := c.gossip.locate(endpointOf(s))
 		if p.id == c.self.id {
 			p = c.self
 		}
-		members[i] = Member{p.name, p.addressText(), s.Suffrage == raft.Voter, s.ID == leader, p == c.self || s.ID == leader || c.gossip.sees(p)}
+		members[i] = Member{
+			Name:    p.name,
+			Address: p.addressText(),
+			Voter:   s.Suffrage == raft.Voter,
+			Leader:  s.ID == leader,
+			Alive:   p == c.self || s.ID == leader || c.gossip.isAlive(p),
+		}
 	}
 	slices.SortFunc(members, func(a, b Member) int { return cmp.Compare(a.Name, b.Name) })
 	return members
@@ -99,19 +110,19 @@ func (c *Cluster) Members() []Member {
 
 // answering reports whether a member has answered this leader lately.
 func (t *Term) answering(id raft.ServerID) bool {
-	return id == t.c.self.id || time.Since(t.c.leases.answer(id, t.claim.raftTerm).sent) < 2*t.c.timers.election
+	return id == t.c.self.id || time.Since(t.c.leases.lastAck(id, t.claim.raftTerm).sent) < 2*t.c.timers.election
 }
 
 func (t *Term) caughtUp(id raft.ServerID, committed uint64) bool {
-	return t.answering(id) && t.c.leases.answer(id, t.claim.raftTerm).match >= committed
+	return t.answering(id) && t.c.leases.lastAck(id, t.claim.raftTerm).match >= committed
 }
 
 // Remove takes a member out of the cluster for good: it can join again only
 // with an empty data directory. A leader that removes itself steps down.
 func (c *Cluster) Remove(ctx context.Context, name string) error {
-	return c.inOffice(ctx, func(t *Term) error {
+	return c.withTerm(ctx, func(t *Term) error {
 		servers := c.servers()
-		i := slices.IndexFunc(servers, func(s raft.Server) bool { return peerOf(s).name == name })
+		i := slices.IndexFunc(servers, func(s raft.Server) bool { return endpointOf(s).name == name })
 		if i < 0 {
 			return fmt.Errorf("the cluster has no member %q", name)
 		}
@@ -132,30 +143,31 @@ func (c *Cluster) Remove(ctx context.Context, name string) error {
 		if id == c.self.id {
 			c.resign(ctx, t)
 		}
-		return await(ctx, func() error { return c.expel(id) })
+		return await(ctx, func() error { return c.removeForGood(id) })
 	})
 }
 
-// expel bars the member first, or gossip would bring it straight back.
-func (c *Cluster) expel(id raft.ServerID) error {
+// removeForGood marks the member as removed before it changes the configuration.
+// Otherwise reconcileMembers would find it in gossip and add it again.
+func (c *Cluster) removeForGood(id raft.ServerID) error {
 	if !c.fsm.isRemoved(id) {
-		if err := outcome(c.raft.Apply(entry{kind: entryRemove, body: []byte(id)}.encode(), 0)); err != nil {
+		if err := waitApplied(c.raft.Apply(entry{kind: entryRemove, body: []byte(id)}.encode(), 0)); err != nil {
 			return err
 		}
 	}
 	return c.raft.RemoveServer(id, 0, 0).Error()
 }
 
-const admitInterval = 200 * time.Millisecond
+const reconcileInterval = 200 * time.Millisecond
 
-// admit brings Raft's configuration in line with gossip while this member leads.
-func (c *Cluster) admit() {
-	var committed uint64 // a moment ago: what a joiner must have to be caught up
-	for sleep(c.ctx, admitInterval) {
+// reconcileMembers makes Raft's configuration follow gossip while this member leads.
+func (c *Cluster) reconcileMembers() {
+	var committed uint64 // the commit index of the last round: a member that has it is caught up
+	for sleep(c.ctx, reconcileInterval) {
 		if t := c.term.Load(); t != nil && t.leading() {
-			err := c.inOffice(c.ctx, func(t *Term) error {
-				index := max(committed, t.id) // the call may outlive this round
-				return await(t.ctx, func() error { return c.admitOne(t, index) })
+			err := c.withTerm(c.ctx, func(t *Term) error {
+				index := max(committed, t.id) // a copy, because await may return before its call does
+				return await(t.ctx, func() error { return c.reconcileOnce(t, index) })
 			})
 			if err != nil && t.leading() {
 				c.log.Warn("cannot change the cluster's members", "error", err)
@@ -165,56 +177,56 @@ func (c *Cluster) admit() {
 	}
 }
 
-// admitOne makes the most pressing change to the configuration, if there is one.
-func (c *Cluster) admitOne(t *Term, committed uint64) error {
+// reconcileOnce makes the most urgent change to the configuration, if there is one.
+func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 	servers := c.servers()
 	for _, s := range servers {
-		p := c.gossip.locate(peerOf(s))
+		p := c.gossip.locate(endpointOf(s))
 		if s.ID == c.self.id {
 			p = c.self
 		}
 		switch {
 		case c.fsm.isRemoved(s.ID) && s.ID != c.self.id:
-			return c.expel(s.ID)
-		case p != peerOf(s) && len(rivals(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
+			return c.removeForGood(s.ID)
+		case p != endpointOf(s) && len(conflicting(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
 			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
-			return c.raft.AddNonvoter(s.ID, p.server().Address, 0, 0).Error() // a voter stays one
+			return c.raft.AddNonvoter(s.ID, p.server().Address, 0, 0).Error() // this only changes the address: a voter keeps its vote
 		case s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
 			c.log.Info("a member has caught up and now votes", "member", p.name)
 			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()
 		}
 	}
-	for _, p := range c.gossip.peers() {
+	for _, p := range c.gossip.aliveEndpoints() {
 		if c.fsm.isRemoved(p.id) || slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == p.id }) {
 			continue
 		}
-		old := rivals(servers, p)
+		old := conflicting(servers, p)
 		if len(old) == 0 {
 			c.log.Info("a member has joined", "member", p.name, "address", p.address)
 			return c.raft.AddNonvoter(p.id, p.server().Address, 0, 0).Error()
 		}
-		if !t.answering(old[0].id) && !c.gossip.sees(c.gossip.locate(old[0])) {
-			c.log.Info("a member was rebuilt and replaces its old self", "member", p.name, "old", old[0].name)
-			return c.expel(old[0].id)
+		if !t.answering(old[0].id) && !c.gossip.isAlive(c.gossip.locate(old[0])) {
+			c.log.Info("a new member replaces a dead one with the same name or address", "member", p.name, "old", old[0].name)
+			return c.removeForGood(old[0].id)
 		}
 	}
 	return nil
 }
 
-// rivals returns the other members that have p's name or address.
-func rivals(servers []raft.Server, p peer) (found []peer) {
+// conflicting returns the other members that have p's name or address.
+func conflicting(servers []raft.Server, p endpoint) (found []endpoint) {
 	for _, s := range servers {
-		if q := peerOf(s); q.id != p.id && (q.name == p.name || q.address == p.address) {
+		if q := endpointOf(s); q.id != p.id && (q.name == p.name || q.address == p.address) {
 			found = append(found, q)
 		}
 	}
 	return found
 }
 
-// Fault returns what keeps this member from working, or nil: its disk, or its
-// place in the cluster. The mere lack of a leader is not a fault.
+// Fault returns what keeps this member from working, or nil: a fault of its
+// disk, or of its membership. The lack of a leader is not itself a fault.
 func (c *Cluster) Fault() error {
-	if err := c.dir.store.failed(c.timers.stall); err != nil {
+	if err := c.dir.store.recentFailure(c.timers.stall); err != nil {
 		return err
 	}
 	if c.dir.store.stalled(c.timers.stall) {
@@ -223,13 +235,13 @@ func (c *Cluster) Fault() error {
 	if c.fsm.isRemoved(c.self.id) && c.raft.State() != raft.Leader {
 		return errRemoved
 	}
-	if _, ok := c.otherLeader(); ok || c.raft.State() == raft.Leader {
+	if c.hasOtherLeader() || c.raft.State() == raft.Leader {
 		return nil
 	}
 	if err := c.joinError.Load(); err != nil && *err != nil {
 		return fmt.Errorf("cannot join the cluster: %w", *err)
 	}
-	for _, p := range c.gossip.peers() {
+	for _, p := range c.gossip.aliveEndpoints() {
 		if p.name == c.self.name && p.id != c.self.id && p.address != c.self.address {
 			return fmt.Errorf("the member at %s is also named %s", p.address, p.name)
 		}

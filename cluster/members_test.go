@@ -31,7 +31,7 @@ func TestASingleNodeGrows(t *testing.T) {
 	eventually(t, "the list of members", func() bool {
 		var members []Member
 		for _, o := range g {
-			members = append(members, Member{o.cfg.Name, o.cfg.Address.String(), true, o.live() != nil, true})
+			members = append(members, Member{o.cfg.Name, o.cfg.Address.String(), true, o.activeTerm() != nil, true})
 		}
 		return slices.Equal(b.Members(), members) && !m.Alone()
 	})
@@ -42,33 +42,33 @@ func TestASingleNodeGrows(t *testing.T) {
 	eventually(t, "the crash to be seen", func() bool { return !b.Members()[0].Alive })
 }
 
-func TestStrangersAreRefused(t *testing.T) {
+func TestMismatchedMembersAreRefused(t *testing.T) {
 	t.Parallel()
-	m := form(t, 1, calm)[0]
-	separate := start(t, Config{}, calm)
+	m := form(t, 1, slowTimers)[0]
+	separate := start(t, Config{}, slowTimers)
 	separate.crash()
 	dir := t.TempDir()
-	for text, spoil := range map[string]func(*Config){
+	for text, change := range map[string]func(*Config){
 		"secret is not this member's":                           func(c *Config) { c.Secret = NewSecret() },
 		"router ID is 192.0.2.1 and this member's is 192.0.2.2": func(c *Config) { c.RouterID = c.RouterID.Next() },
 		"formed or recovered apart":                             func(c *Config) { c.Dir = separate.cfg.Dir },
 	} {
-		cfg := m.joining("stranger")
+		cfg := m.joining("mismatched")
 		cfg.Dir, cfg.RouterID = dir, routerID
-		spoil(&cfg)
+		change(&cfg)
 		_, err := Open(cfg)
 		wantError(t, err, text)
 	}
 
 	// A client that trusts the member must still prove itself.
-	for _, certificates := range [][]tls.Certificate{nil, start(t, Config{Address: newAddress(), Secret: NewSecret()}, calm).network.tls.Certificates} {
+	for _, certificates := range [][]tls.Certificate{nil, start(t, Config{Address: newAddress(), Secret: NewSecret()}, slowTimers).network.tls.Certificates} {
 		client := m.network.tls.Clone()
 		client.Certificates = certificates
 		dialer := tls.Dialer{Config: client}
 		conn, err := dialer.DialContext(t.Context(), "tcp", m.cfg.Address.String())
 		must(t, err)
-		if m.network.greeter.greet(conn, forCaller, "") == nil {
-			t.Error("a client without the secret was greeted")
+		if m.network.handshaker.initiate(conn, forCaller, "") == nil {
+			t.Error("a client without the secret passed the handshake")
 		}
 		_ = conn.Close()
 	}
@@ -78,14 +78,14 @@ func TestStrangersAreRefused(t *testing.T) {
 
 	cfg := m.joining("corrected")
 	cfg.Dir = dir
-	group{m, start(t, cfg, calm)}.settle()
+	group{m, start(t, cfg, slowTimers)}.settle()
 }
 
 func TestAJoinerNeverLeadsAlone(t *testing.T) {
 	t.Parallel()
 	first := Config{Name: "first", Address: newAddress(), Secret: NewSecret()}
 	joiner := start(t, Config{Name: "joiner", Address: newAddress(), Secret: first.Secret, Join: []netip.AddrPort{first.Address}}, defaultTimers)
-	joiner.faults("connection refused")
+	joiner.waitFault("connection refused")
 	if _, err := joiner.DialLeader(t.Context()); !errors.Is(err, ErrNoLeader) || len(joiner.servers()) > 0 || joiner.Alone() {
 		t.Fatalf("dial error %v, members %v", err, joiner.servers())
 	}
@@ -94,17 +94,17 @@ func TestAJoinerNeverLeadsAlone(t *testing.T) {
 
 func TestANameIsNotTakenFromALiveMember(t *testing.T) {
 	t.Parallel()
-	g := form(t, 2, calm)
-	twin := start(t, g[0].joining("m1"), calm)
-	twin.faults("is also named m1")
-	eventually(t, "the leader to see the twin", func() bool { return g[0].gossip.sees(twin.self) })
-	g.onLeader(func(m *member, term *Term) error { return m.admitOne(term, 0) })
+	g := form(t, 2, slowTimers)
+	twin := start(t, g[0].joining("m1"), slowTimers)
+	twin.waitFault("is also named m1")
+	eventually(t, "the leader to see the twin", func() bool { return g[0].gossip.isAlive(twin.self) })
+	g.onLeader(func(m *member, term *Term) error { return m.reconcileOnce(term, 0) })
 	g.settle()
 }
 
 func TestForwardedConnections(t *testing.T) {
 	t.Parallel()
-	g := form(t, 2, calm)
+	g := form(t, 2, slowTimers)
 	leader, _ := g.leader()
 	conn, err := g.without(leader)[0].DialLeader(t.Context())
 	must(t, err)
@@ -160,7 +160,7 @@ func TestEveryMemberMovesAtOnce(t *testing.T) {
 
 func TestRemove(t *testing.T) {
 	t.Parallel()
-	g := form(t, 3, calm)
+	g := form(t, 3, slowTimers)
 	leader, term := g.leader()
 	dead, live := g.without(leader)[0], g.without(leader)[1]
 	dead.crash()
@@ -171,11 +171,11 @@ func TestRemove(t *testing.T) {
 
 	must(t, leader.Remove(t.Context(), dead.cfg.Name))
 	group{leader, live}.settle()
-	dead.restart().faults("was removed")
+	dead.restart().waitFault("was removed")
 
 	must(t, leader.Remove(t.Context(), leader.cfg.Name))
-	leader.faults("was removed")
-	must(t, live.admitOne(live.lead(), 0))
+	leader.waitFault("was removed")
+	must(t, live.reconcileOnce(live.lead(), 0))
 	if !live.Alone() {
 		t.Errorf("members: %v", live.Members())
 	}
@@ -200,7 +200,7 @@ func TestRecover(t *testing.T) {
 	survivor.holds(want)
 
 	old := g[0].restart()
-	old.faults("recovered apart")
+	old.waitFault("recovered apart")
 	old.cfg.Dir, old.cfg.Join = "", []netip.AddrPort{survivor.cfg.Address}
 	g = group{survivor, old.restart()}
 	g.settle()

@@ -25,7 +25,7 @@ const (
 	forRaft   purpose = "raft"
 	forGossip purpose = "gossip"
 	forCaller purpose = "api"
-	forProbe  purpose = "probe" // only the greeting
+	forProbe  purpose = "probe" // closed after the handshake
 )
 
 const (
@@ -33,19 +33,19 @@ const (
 	handshakeTimeout = 3 * time.Second
 	maxHandshakes    = 64
 	// A connection whose data goes unacknowledged is dropped before TCP's
-	// back-off grows long, so that a healed link is used at once.
+	// back-off grows long, so that a repaired link is used at once.
 	unackedTimeout = 2 * time.Second
 )
 
 // network makes and accepts authenticated connections between members.
 type network struct {
-	ctx       context.Context // its end closes every connection
-	greeter   *greeter
-	tls       *tls.Config
-	address   netip.AddrPort
-	tcp       net.Listener // nil without an address, as is udp
-	udp       *net.UDPConn
-	listeners map[purpose]*listener
+	ctx        context.Context // its end closes every connection
+	handshaker *handshaker
+	tls        *tls.Config
+	address    netip.AddrPort
+	tcp        net.Listener // nil without an address, as is udp
+	udp        *net.UDPConn
+	listeners  map[purpose]*listener
 
 	mu     sync.Mutex
 	conns  map[*trackedConn]struct{}
@@ -78,7 +78,8 @@ func newNetwork(ctx context.Context, cfg Config) (n *network, err error) {
 
 func (n *network) close() {
 	if n.tcp != nil {
-		_, _ = n.tcp.Close(), n.udp.Close()
+		_ = n.tcp.Close()
+		_ = n.udp.Close()
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -98,7 +99,8 @@ func (n *network) track(conn net.Conn) net.Conn {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	c := &trackedConn{conn, n}
-	if n.conns[c] = struct{}{}; n.closed {
+	n.conns[c] = struct{}{}
+	if n.closed {
 		_ = conn.Close()
 	}
 	return c
@@ -126,7 +128,7 @@ func (n *network) serve() {
 			go func() {
 				defer func() { <-slots }()
 				conn := tls.Server(n.track(raw), n.tls)
-				if !n.admit(conn) {
+				if err := n.dispatch(conn); err != nil {
 					_ = conn.Close()
 				}
 			}()
@@ -136,23 +138,31 @@ func (n *network) serve() {
 	}
 }
 
-// admit reports whether the connection has found a new owner.
-func (n *network) admit(conn net.Conn) bool {
-	if conn.SetDeadline(time.Now().Add(handshakeTimeout)) != nil {
-		return false
+// dispatch does the handshake, and passes the connection to the listener for
+// its purpose. On an error, the caller still owns the connection.
+func (n *network) dispatch(conn net.Conn) error {
+	if err := conn.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
+		return err
 	}
-	p, err := n.greeter.answer(conn)
+	p, err := n.handshaker.respond(conn)
+	if err != nil {
+		return err
+	}
 	l := n.listeners[p]
-	if err != nil || l == nil || conn.SetDeadline(time.Time{}) != nil {
-		return false
+	if l == nil {
+		return fmt.Errorf("no listener for %q", p)
+	}
+	if err := conn.SetDeadline(time.Time{}); err != nil {
+		return err
 	}
 	select {
 	case l.conns <- conn:
-		return true
+		return nil
 	case <-l.ctx.Done():
+		return net.ErrClosed
 	case <-time.After(handshakeTimeout):
+		return context.DeadlineExceeded
 	}
-	return false
 }
 
 // dial connects to the given member, or with no ID to whichever has the address.
@@ -174,7 +184,9 @@ func (n *network) dial(ctx context.Context, p purpose, address netip.AddrPort, i
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
-	if err = n.greeter.greet(conn, p, id); !stop() {
+	err = n.handshaker.initiate(conn, p, id)
+	inTime := stop()
+	if !inTime {
 		err = ctx.Err()
 	}
 	if err != nil {

@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// checkPages finds damage to bolt's tree and free list, which a write would spread.
+// checkPages finds damage to bbolt's tree and free list, which a write would spread.
 func checkPages(path string) (err error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -42,8 +42,8 @@ func checkPages(path string) (err error) {
 			return fmt.Errorf("it has %d bytes of %d", info.Size(), tx.Size())
 		}
 		p := pages{file[:tx.Size():tx.Size()], uint64(db.Info().PageSize), make(map[uint64]bool)}
-		if !p.sound(uint64(tx.ID() % 2)) {
-			return errors.New("its pages do not fit together")
+		if !p.valid(uint64(tx.ID() % 2)) {
+			return errors.New("a page is out of bounds, malformed or used twice")
 		}
 		for err := range tx.Check() {
 			if first == nil {
@@ -54,15 +54,15 @@ func checkPages(path string) (err error) {
 	})
 }
 
-// pages follows every offset in a bolt file. Bolt's own check trusts them, in a
-// goroutine where a bad one kills the process.
+// pages checks every offset in a bbolt file. bbolt's own check follows them
+// unchecked, and in a goroutine of its own, where a bad one would kill the process.
 type pages struct {
 	file []byte
 	size uint64
 	seen map[uint64]bool
 }
 
-// The layout of bolt's format 2, in the host's byte order.
+// The layout of bbolt's format 2, in the host's byte order.
 const (
 	pageHeader   = 16 // ID:64, flags:16, count:16, overflow pages:32
 	pageElement  = 16 // in a branch offset:32, key size:32, page:64; in a leaf flags:32, offset:32, key size:32, value size:32
@@ -79,9 +79,9 @@ func load16(b []byte) uint64 { return uint64(binary.NativeEndian.Uint16(b)) }
 func load32(b []byte) uint64 { return uint64(binary.NativeEndian.Uint32(b)) }
 func load64(b []byte) uint64 { return binary.NativeEndian.Uint64(b) }
 
-func (p pages) sound(metaPage uint64) bool {
+func (p pages) valid(metaPage uint64) bool {
 	meta := p.file[metaPage*p.size:]
-	free := p.take(load64(meta[metaFreeList:]))
+	free := p.visit(load64(meta[metaFreeList:]))
 	if free == nil {
 		return false
 	}
@@ -89,11 +89,14 @@ func (p pages) sound(metaPage uint64) bool {
 	if count == math.MaxUint16 { // the true count comes first
 		count = max(load64(free[pageHeader:]), count)
 	}
-	return count <= uint64(len(free)-pageHeader)/8 && p.tree(p.take(load64(meta[metaRoot:])))
+	if count > uint64(len(free)-pageHeader)/8 {
+		return false
+	}
+	return p.validTree(p.visit(load64(meta[metaRoot:])))
 }
 
-// take returns a page with its overflow, or nil if it is out of bounds or was taken before.
-func (p pages) take(id uint64) []byte {
+// visit returns a page with its overflow, or nil if it is out of bounds or was visited before.
+func (p pages) visit(id uint64) []byte {
 	if id >= uint64(len(p.file))/p.size || p.seen[id] {
 		return nil
 	}
@@ -105,17 +108,18 @@ func (p pages) take(id uint64) []byte {
 	return nil
 }
 
-func (p pages) tree(page []byte) bool {
+func (p pages) validTree(page []byte) bool {
 	if len(page) < pageHeader {
 		return false
 	}
-	flags, count := load16(page[8:]), load16(page[10:])
+	flags := load16(page[8:])
+	count := load16(page[10:])
 	if flags != branchPage && flags != leafPage || pageHeader+count*pageElement > uint64(len(page)) {
 		return false
 	}
-	check := p.leaf
+	check := p.validLeaf
 	if flags == branchPage {
-		check = p.branch
+		check = p.validBranch
 	}
 	for i := range count {
 		if !check(page[pageHeader+i*pageElement:]) {
@@ -125,22 +129,28 @@ func (p pages) tree(page []byte) bool {
 	return true
 }
 
-func (p pages) branch(e []byte) bool {
-	return load32(e[4:]) > 0 && load32(e)+load32(e[4:]) <= uint64(len(e)) && p.tree(p.take(load64(e[8:])))
+func (p pages) validBranch(e []byte) bool {
+	keyOffset := load32(e)
+	keySize := load32(e[4:])
+	if keySize == 0 || keyOffset+keySize > uint64(len(e)) {
+		return false
+	}
+	return p.validTree(p.visit(load64(e[8:])))
 }
 
-func (p pages) leaf(e []byte) bool {
-	start := load32(e[4:]) + load32(e[8:])
+func (p pages) validLeaf(e []byte) bool {
+	keySize := load32(e[8:])
+	start := load32(e[4:]) + keySize // of the value
 	end := start + load32(e[12:])
 	switch {
-	case end > uint64(len(e)) || load32(e[8:]) == 0:
+	case end > uint64(len(e)) || keySize == 0:
 		return false
 	case load32(e)&bucketLeaf == 0:
 		return true
 	case end-start < bucketHeader:
 		return false
 	case load64(e[start:]) == 0:
-		return p.tree(e[start+bucketHeader : end])
+		return p.validTree(e[start+bucketHeader : end])
 	}
-	return p.tree(p.take(load64(e[start:])))
+	return p.validTree(p.visit(load64(e[start:])))
 }

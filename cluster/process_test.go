@@ -17,8 +17,8 @@ const (
 	victimRecords = 1200 // three entries to a commit
 )
 
-// victim rewrites every record, round after round, and prints each that is acknowledged.
-func victim(dir string) {
+// commitUntilKilled rewrites every record, round after round, and prints each that is acknowledged.
+func commitUntilKilled(dir string) {
 	c, err := Open(Config{Dir: dir, RouterID: routerID})
 	if err != nil {
 		panic(err)
@@ -58,12 +58,12 @@ func TestKilledAtAnyMoment(t *testing.T) {
 		}
 		wantError(t, cmd.Wait(), "killed")
 
-		m := start(t, Config{Dir: dir}, calm)
+		m := start(t, Config{Dir: dir}, slowTimers)
 		m.lead()
-		round := roundOf(m.told)
+		round := roundOf(m.received)
 		want := state{}.apply(bulk(victimRecords, 500, round)...).apply(put(0, strconv.Itoa(round)))
-		if round < acknowledged || !m.told.equal(want) {
-			t.Fatalf("found round %d (whole: %t) after %d was acknowledged", round, m.told.equal(want), acknowledged)
+		if round < acknowledged || !m.received.equal(want) {
+			t.Fatalf("found round %d (whole: %t) after %d was acknowledged", round, m.received.equal(want), acknowledged)
 		}
 		m.crash()
 	}

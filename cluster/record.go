@@ -55,12 +55,14 @@ func cutChange(b []byte) (c Change, rest []byte, err error) {
 	if n <= 0 {
 		return c, nil, errShortRecord
 	}
-	c.Key, b = Key{Table(b[0]), id}, b[1+n:]
+	c.Key = Key{Table(b[0]), id}
+	b = b[1+n:]
 	size, n := binary.Uvarint(b)
 	if n <= 0 || size > uint64(len(b)-n)+1 {
 		return c, nil, errShortRecord
 	}
-	if b = b[n:]; size > 0 {
+	b = b[n:]
+	if size > 0 {
 		c.Value, b = b[:size-1], b[size-1:]
 	}
 	return c, b, c.check()
@@ -90,8 +92,8 @@ func changesIn(b []byte) iter.Seq[Change] {
 	}
 }
 
-// tables holds every record. IDs mostly come in runs, so neighbours share a
-// row, which spares the cache and the collector.
+// tables holds every record. IDs are mostly consecutive, so eight share a
+// row, which means fewer cache misses and less work for the garbage collector.
 type tables struct {
 	rows  [maxTable + 1]map[uint64]*row
 	count int
@@ -113,7 +115,9 @@ func (t *tables) set(c Change) (old []byte) {
 		r = new(row)
 		(*rows)[c.Key.ID/rowSize] = r
 	}
-	if old, r[c.Key.ID%rowSize] = r[c.Key.ID%rowSize], c.Value; old != nil {
+	old = r[c.Key.ID%rowSize]
+	r[c.Key.ID%rowSize] = c.Value
+	if old != nil {
 		t.count--
 	}
 	if c.Value != nil {
@@ -122,7 +126,7 @@ func (t *tables) set(c Change) (old []byte) {
 		delete(*rows, c.Key.ID/rowSize)
 	}
 	if len(*rows) == 0 {
-		*rows = nil // a map never shrinks
+		*rows = nil // Go does not shrink an emptied map
 	}
 	t.bytes += len(c.Value) - len(old)
 	return old

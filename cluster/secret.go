@@ -32,7 +32,8 @@ func NewSecret() Secret {
 func ParseSecret(text string) (Secret, error) {
 	var s Secret
 	b, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
-	if copy(s.key[:], b); err != nil || len(b) != len(s.key) || s == (Secret{}) {
+	copy(s.key[:], b)
+	if err != nil || len(b) != len(s.key) || s == (Secret{}) {
 		return Secret{}, errors.New("not a cluster secret: make one with `mspw cluster keygen`")
 	}
 	return s, nil
@@ -84,7 +85,8 @@ func (s Secret) tlsConfig() (*tls.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, epoch := ed25519.NewKeyFromSeed(seed), time.Unix(0, 0)
+	key := ed25519.NewKeyFromSeed(seed)
+	epoch := time.Unix(0, 0)
 	template := &x509.Certificate{
 		SerialNumber: big.NewInt(1),
 		DNSNames:     []string{name},

@@ -15,15 +15,15 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// store is Raft's log and stable store. It adds checksums, which bolt has only
+// store is Raft's log and stable store. It adds checksums, which bbolt has only
 // on its meta pages, and watches the disk's health.
 type store struct {
 	*raftboltdb.BoltStore
 	ctx    context.Context
 	cancel context.CancelFunc
 
-	mu      sync.Mutex                // one write at a time, as in bolt
-	writing atomic.Pointer[time.Time] // since when
+	mu      sync.Mutex                // one write at a time, as in bbolt
+	writing atomic.Pointer[time.Time] // when the write in progress began, or nil
 	failure atomic.Pointer[diskFailure]
 }
 
@@ -62,10 +62,11 @@ func (s *store) write(do func() error) error {
 	defer s.mu.Unlock()
 	s.writing.Store(new(time.Now()))
 	defer s.writing.Store(nil)
-	return s.note(do())
+	return s.recordFailure(do())
 }
 
-func (s *store) note(err error) error {
+// recordFailure remembers a write's error, if any, for recentFailure.
+func (s *store) recordFailure(err error) error {
 	if err != nil {
 		err = fmt.Errorf("writing to the data directory: %w", err)
 		s.failure.Store(&diskFailure{err, time.Now()})
@@ -79,8 +80,8 @@ func (s *store) stalled(limit time.Duration) bool {
 	return since != nil && time.Since(*since) > limit
 }
 
-// failed returns the error of a write that failed within the last d.
-func (s *store) failed(d time.Duration) error {
+// recentFailure returns the error of a write that failed within the last d.
+func (s *store) recentFailure(d time.Duration) error {
 	if f := s.failure.Load(); f != nil && time.Since(f.at) < d {
 		return f.err
 	}
@@ -89,8 +90,11 @@ func (s *store) failed(d time.Duration) error {
 
 func logChecksum(l *raft.Log) []byte {
 	head := binary.BigEndian.AppendUint64(nil, l.Index)
-	head = append(binary.BigEndian.AppendUint64(head, l.Term), byte(l.Type))
-	return binary.BigEndian.AppendUint32(nil, crc32.Update(crc32.Checksum(head, castagnoli), castagnoli, l.Data))
+	head = binary.BigEndian.AppendUint64(head, l.Term)
+	head = append(head, byte(l.Type))
+	sum := crc32.Checksum(head, castagnoli)
+	sum = crc32.Update(sum, castagnoli, l.Data)
+	return binary.BigEndian.AppendUint32(nil, sum)
 }
 
 func (s *store) StoreLog(l *raft.Log) error { return s.StoreLogs([]*raft.Log{l}) }
@@ -132,19 +136,21 @@ func (s *store) Set(key, value []byte) error {
 		return nil
 	}
 	return s.write(func() error {
-		for s.note(s.set(key, value)) != nil {
+		for {
+			if err := s.recordFailure(s.set(key, value)); err == nil {
+				return nil
+			}
 			if !sleep(s.ctx, 100*time.Millisecond) {
-				break
+				return nil
 			}
 		}
-		return nil
 	})
 }
 
 func (s *store) Get(key []byte) ([]byte, error) {
 	b, err := s.BoltStore.Get(key)
 	if err != nil {
-		return nil, err // Raft compares its text
+		return nil, err // not wrapped, because Raft compares its text with "not found"
 	}
 	n := len(b) - crc32.Size
 	if n < 0 || binary.BigEndian.Uint32(b[n:]) != crc32.Checksum(b[:n], castagnoli) {

@@ -67,7 +67,8 @@ func (s *streamWriter) block(kind blockKind, body []byte) {
 func (s *streamWriter) records(records iter.Seq2[Key, []byte]) {
 	var body []byte
 	for key, value := range records {
-		if body = appendChange(body, key, value); len(body) >= partSize {
+		body = appendChange(body, key, value)
+		if len(body) >= partSize {
 			s.block(blockRecords, body)
 			body = body[:0]
 		}
@@ -102,7 +103,8 @@ func (s *streamReader) block() (blockKind, []byte, error) {
 		return 0, nil, err
 	}
 	s.sum = crc32.Update(s.sum, castagnoli, head)
-	kind, size := blockKind(head[0]), binary.BigEndian.Uint32(head[1:])
+	kind := blockKind(head[0])
+	size := binary.BigEndian.Uint32(head[1:])
 	if size > maxBlock {
 		return 0, nil, fmt.Errorf("a block of %d bytes is over the limit of %d", size, maxBlock)
 	}
@@ -110,7 +112,8 @@ func (s *streamReader) block() (blockKind, []byte, error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	if s.sum = crc32.Update(s.sum, castagnoli, b[:size]); s.sum != binary.BigEndian.Uint32(b[size:]) {
+	s.sum = crc32.Update(s.sum, castagnoli, b[:size])
+	if s.sum != binary.BigEndian.Uint32(b[size:]) {
 		return 0, nil, errChecksum
 	}
 	return kind, b[:size], nil

@@ -10,7 +10,7 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// Term is one spell of this member's leadership, and the only way to write.
+// Term is one period of this member's leadership, and the only way to write.
 // Its methods may be called from any goroutine.
 type Term struct {
 	c     *Cluster
@@ -21,11 +21,11 @@ type Term struct {
 	wake  wakeup
 	lease time.Time // guarded by leases.mu
 
-	mu       sync.Mutex
-	queue    []*batch // not yet given to Raft
-	last     *batch
-	sealed   bool      // no more commits are taken
-	progress time.Time // of the batch being written; zero when idle
+	mu          sync.Mutex
+	queue       []*batch // not yet given to Raft
+	last        *batch
+	queueClosed bool      // no more commits are taken
+	progress    time.Time // when the batch being written last advanced; zero when idle
 }
 
 const (
@@ -42,12 +42,12 @@ func (t *Term) Done() <-chan struct{} { return t.ctx.Done() }
 func (t *Term) Err() error { return context.Cause(t.ctx) }
 
 // Commit queues changes and returns at once; the caller may then reuse the
-// slice. They land all or none, after those of every earlier call. wait returns
+// slice. They are applied all or none, after those of every earlier call. wait returns
 // nil once they are on the disks of a quorum. An empty commit writes nothing
 // and waits for the earlier ones.
 //
-// An error means that the Term is over. The commit may still have landed, as
-// the next Records tell, but none lands without all those before it.
+// An error means that the Term is over. The commit may still have been applied,
+// as the next Records show, but never without all those before it.
 func (t *Term) Commit(changes []Change) (wait func() error) {
 	for _, c := range changes {
 		if err := c.check(); err != nil {
@@ -56,7 +56,7 @@ func (t *Term) Commit(changes []Change) (wait func() error) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.sealed || t.Err() != nil {
+	if t.queueClosed || t.Err() != nil {
 		return t.waitEnd
 	}
 	if len(changes) == 0 {
@@ -66,7 +66,8 @@ func (t *Term) Commit(changes []Change) (wait func() error) {
 		t.enqueue(newBatch(entryCommit))
 	}
 	for _, c := range changes {
-		if t.last.add(c.Key, c.Value); t.last.size > maxQueued {
+		t.last.add(c.Key, c.Value)
+		if t.last.size > maxQueued {
 			t.end(fmt.Errorf("more than %d MiB of changes are waiting for the disk", maxQueued>>20))
 			break
 		}
@@ -80,16 +81,18 @@ func (t *Term) waitEnd() error {
 }
 
 func (t *Term) enqueue(b *batch) {
-	t.queue, t.last = append(t.queue, b), b
+	t.queue = append(t.queue, b)
+	t.last = b
 	t.wake.signal()
 }
 
-// seal takes no more commits after final, which may be nil, and waits for those taken.
-func (t *Term) seal(ctx context.Context, final *batch) error {
+// closeQueue refuses every commit after final, which may be nil, and waits for those already queued.
+func (t *Term) closeQueue(ctx context.Context, final *batch) error {
 	t.mu.Lock()
 	wait := t.waitEnd
-	if !t.sealed && t.Err() == nil {
-		if t.sealed = true; final != nil {
+	if !t.queueClosed && t.Err() == nil {
+		t.queueClosed = true
+		if final != nil {
 			t.enqueue(final)
 		}
 		wait = t.last.wait
@@ -130,25 +133,27 @@ func (t *Term) write() {
 
 func (t *Term) apply(entries [][]byte) error {
 	defer t.setProgress(time.Time{})
-	var flying []raft.ApplyFuture
-	for len(entries)+len(flying) > 0 {
+	var inFlight []raft.ApplyFuture
+	for len(entries)+len(inFlight) > 0 {
 		if err := t.Err(); err != nil {
 			return err
 		}
 		t.setProgress(time.Now())
-		if len(entries) > 0 && len(flying) < window {
-			flying, entries = append(flying, t.c.raft.Apply(entries[0], 0)), entries[1:]
+		if len(entries) > 0 && len(inFlight) < window {
+			inFlight = append(inFlight, t.c.raft.Apply(entries[0], 0))
+			entries = entries[1:]
 			continue
 		}
-		if err := outcome(flying[0]); err != nil {
+		if err := waitApplied(inFlight[0]); err != nil {
 			return err
 		}
-		flying = flying[1:]
+		inFlight = inFlight[1:]
 	}
 	return nil
 }
 
-func outcome(f raft.ApplyFuture) error {
+// waitApplied waits for an entry, and returns Raft's error or the state machine's.
+func waitApplied(f raft.ApplyFuture) error {
 	if err := f.Error(); err != nil {
 		return err
 	}
@@ -178,9 +183,9 @@ func (t *Term) confirmed() time.Time {
 // Verify returns nil once a quorum has confirmed, since the call, that this
 // member still leads. It does not wait for commits or for a disk.
 func (t *Term) Verify(ctx context.Context) error {
-	// Raft's own VerifyLeader counts non-voters, and answers to earlier heartbeats.
+	// Raft's own VerifyLeader will not do: it counts non-voters, and answers to heartbeats sent before the call.
 	asked := time.Now()
-	t.c.hurry()
+	t.c.triggerHeartbeat()
 	var ok bool
 	poll(ctx, t.c.timers.stall, func() bool {
 		ok = !t.confirmed().Before(asked) && t.leading()
@@ -202,7 +207,7 @@ func (t *Term) Verify(ctx context.Context) error {
 func (t *Term) Lease() time.Time {
 	// The margin is for clocks that run at different rates.
 	until := t.confirmed().Add(t.c.leases.length * 99 / 100)
-	return t.c.leases.rely(&t.lease, until, t.leading)
+	return t.c.leases.extend(&t.lease, until, t.leading)
 }
 
 // Release says that the caller no longer acts as the leader, so a successor

@@ -12,17 +12,17 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// transport is Raft's network transport, plus leases, orderly elections and
+// transport is Raft's network transport, plus leases, staggered elections and
 // quick recovery of a follower that returns. Until Cluster.started is closed,
 // it must not use Cluster.raft.
 type transport struct {
 	*raft.NetworkTransport
 	c       *Cluster
 	inbound chan raft.RPC
-	leader  atomic.Pointer[raft.ServerID] // the last one heard
+	leader  atomic.Pointer[raft.ServerID] // the sender of the latest append
 }
 
-var _ raft.WithPreVote = (*transport)(nil) // Raft silently does without it
+var _ raft.WithPreVote = (*transport)(nil) // otherwise Raft would silently turn pre-votes off
 
 // poolSize is a connection each for heartbeats and appends.
 const poolSize = 2
@@ -32,7 +32,7 @@ func newTransport(c *Cluster) *transport {
 		Stream:                  raftStreams{c.network.listeners[forRaft], c.network},
 		Logger:                  raftLogger(c.log),
 		MaxPool:                 poolSize,
-		MaxRPCsInFlight:         1, // the pipeline drains a backlog at one batch per CommitTimeout
+		MaxRPCsInFlight:         1, // turns off Raft's pipeline, which sends a backlog at only one batch per CommitTimeout
 		Timeout:                 2 * c.timers.stall,
 		MsgpackUseNewTimeFormat: true,
 	})}
@@ -45,7 +45,7 @@ type raftStreams struct {
 }
 
 func (s raftStreams) Dial(target raft.ServerAddress, _ time.Duration) (net.Conn, error) {
-	p := parsePeer(string(target))
+	p := parseEndpoint(string(target))
 	return s.network.dial(s.network.ctx, forRaft, p.address, p.id)
 }
 
@@ -53,25 +53,31 @@ func (s raftStreams) Dial(target raft.ServerAddress, _ time.Duration) (net.Conn,
 // for it, and follows a member that has moved even while there is no leader.
 func (t *transport) target(id raft.ServerID, address raft.ServerAddress) raft.ServerAddress {
 	<-t.c.started
-	return raft.ServerAddress(t.c.gossip.locate(peerOf(raft.Server{ID: id, Address: address})).String())
+	return raft.ServerAddress(t.c.gossip.locate(endpointOf(raft.Server{ID: id, Address: address})).String())
 }
 
 func (t *transport) LocalAddr() raft.ServerAddress { return t.c.self.server().Address }
 
 func (t *transport) Consumer() <-chan raft.RPC { return t.inbound }
 
-// AppendEntries keeps trying what is not a heartbeat, because Raft backs off
-// for up to ten seconds after failures and would leave a returning member stale.
+// AppendEntries retries every append but a heartbeat. After failures, Raft
+// backs off for up to ten seconds, which would leave a returning member stale.
 func (t *transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
 	for {
 		err := t.appendOnce(id, t.target(id, address), *req, resp)
 		if err == nil && slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration }) {
-			// On our return Raft reads, with no lock, the address that its main
-			// loop may be changing for this very entry. Wait for that loop.
+			// When this call returns, Raft reads the follower's address without a lock.
+			// Its main loop may be writing that address for this entry, so wait for the loop.
 			_ = await(t.c.ctx, func() error { return t.c.raft.VerifyLeader().Error() })
 		}
-		if err == nil || heartbeat || !sleep(t.c.ctx, t.c.timers.election/5) || !t.c.leads(req.Term) {
+		if err == nil || heartbeat {
+			return err
+		}
+		if !sleep(t.c.ctx, t.c.timers.election/5) {
+			return err
+		}
+		if !t.c.leads(req.Term) {
 			return err
 		}
 		if !slices.ContainsFunc(t.c.servers(), func(s raft.Server) bool { return s.ID == id && s.Address == address }) {
@@ -85,30 +91,31 @@ func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req 
 	if t.c.dir.store.stalled(t.c.timers.stall) {
 		return errStalled
 	}
-	a := answer{claim: t.c.leases.current(req.Term), sent: time.Now()}
-	// Raft ignores this old field when the header has an address. It carries the
-	// claim, and the commit index of now: the request's own may be long out of date.
-	note := binary.BigEndian.AppendUint64(nil, a.claim.serial)
-	req.Leader = binary.BigEndian.AppendUint64(note, t.c.raft.CommitIndex()) //nolint:staticcheck // see above
+	a := ack{claim: t.c.leases.currentClaim(req.Term), sent: time.Now()}
+	// Raft ignores the deprecated Leader field when the header has an address. So it carries
+	// the claim and the current commit index: the index in a retried request may be old.
+	extra := binary.BigEndian.AppendUint64(nil, a.claim.serial)
+	req.Leader = binary.BigEndian.AppendUint64(extra, t.c.raft.CommitIndex()) //nolint:staticcheck // see above
 	if err := t.NetworkTransport.AppendEntries(id, target, &req, resp); err != nil {
 		return err
 	}
 	if resp.Success {
 		a.match = req.PrevLogEntry + uint64(len(req.Entries))
-		t.c.leases.answered(id, a)
+		t.c.leases.recordAck(id, a)
 	}
 	return nil
 }
 
-func (t *transport) hear(req *raft.AppendEntriesRequest) {
+// inspectAppend reads the claim and the commit index that appendOnce added.
+func (t *transport) inspectAppend(req *raft.AppendEntriesRequest) {
 	t.leader.Store(new(raft.ServerID(req.ID)))
-	note := req.Leader //nolint:staticcheck // see appendOnce
-	if len(note) != 16 {
+	extra := req.Leader //nolint:staticcheck // see appendOnce
+	if len(extra) != 16 {
 		return
 	}
-	t.c.leases.hear(claim{req.Term, binary.BigEndian.Uint64(note)})
+	t.c.leases.acceptClaim(claim{req.Term, binary.BigEndian.Uint64(extra)})
 	if req.Term >= t.c.raft.CurrentTerm() {
-		t.c.fsm.follow(req.Term, binary.BigEndian.Uint64(note[8:]))
+		t.c.fsm.setCatchUpTarget(req.Term, binary.BigEndian.Uint64(extra[8:]))
 	}
 }
 
@@ -119,7 +126,7 @@ func (t *transport) SetHeartbeatHandler(handle func(raft.RPC)) {
 			return
 		}
 		if req, ok := rpc.Command.(*raft.AppendEntriesRequest); ok {
-			t.hear(req)
+			t.inspectAppend(req)
 		}
 		handle(rpc)
 	})
@@ -136,9 +143,9 @@ func (t *transport) relay() {
 		}
 		switch req := rpc.Command.(type) {
 		case *raft.AppendEntriesRequest:
-			t.hear(req)
+			t.inspectAppend(req)
 		case *raft.RequestVoteRequest:
-			rpc.RespChan = t.holdVote(rpc.RespChan)
+			rpc.RespChan = t.delayVote(rpc.RespChan)
 		}
 		select {
 		case t.inbound <- rpc:
@@ -148,14 +155,16 @@ func (t *transport) relay() {
 	}
 }
 
-// holdVote returns a channel that passes a granted vote on once it may count.
-func (t *transport) holdVote(out chan<- raft.RPCResponse) chan<- raft.RPCResponse {
+// delayVote returns a channel that forwards a response to out. A granted vote first waits out the lease.
+func (t *transport) delayVote(out chan<- raft.RPCResponse) chan<- raft.RPCResponse {
 	in := make(chan raft.RPCResponse, 1)
 	go func() {
 		select {
 		case r := <-in:
-			if vote, ok := r.Response.(*raft.RequestVoteResponse); ok && vote.Granted && t.c.leases.honour(t.c.ctx) != nil {
-				return
+			if vote, ok := r.Response.(*raft.RequestVoteResponse); ok && vote.Granted {
+				if err := t.c.leases.waitOutLease(t.c.ctx); err != nil {
+					return
+				}
 			}
 			out <- r
 		case <-t.c.ctx.Done():
@@ -164,9 +173,10 @@ func (t *transport) holdVote(out chan<- raft.RPCResponse) chan<- raft.RPCRespons
 	return in
 }
 
-// RequestVote holds the candidate's vote for itself back by not asking for others.
+// RequestVote waits out the lease first. Raft counts a candidate's own vote at
+// once, so the only way to delay that vote is to delay asking for the others.
 func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	err := t.c.leases.honour(t.c.ctx)
+	err := t.c.leases.waitOutLease(t.c.ctx)
 	if err != nil {
 		return err
 	}
@@ -178,18 +188,18 @@ func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, re
 	return err
 }
 
-// RequestPreVote spares an election its second round. The voters notice a dead
-// leader at nearly the same time, so they take turns; and one that has not
-// noticed yet refuses, so it is asked again.
+// RequestPreVote lets an election finish in one round. The voters detect a dead
+// leader at nearly the same time, so each waits its turn to avoid a split vote.
+// A voter that has not detected it yet refuses, so it is asked again.
 func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
 	target := t.target(id, address)
-	if err := t.c.dir.store.failed(t.c.timers.stall); err != nil {
+	if err := t.c.dir.store.recentFailure(t.c.timers.stall); err != nil {
 		return err // let a member with a working disk lead
 	}
 	err := errors.New("the election is over")
 	timeout := t.c.timers.election
 	deadline := time.Now().Add(timeout)
-	for wait := time.Duration(t.turn()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
+	for wait := time.Duration(t.electionOrder()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
 		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
 			break
 		}
@@ -201,8 +211,8 @@ func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	return err
 }
 
-// turn is this member's place among the voters other than the last leader.
-func (t *transport) turn() (n int) {
+// electionOrder is this member's place among the voters other than the last leader.
+func (t *transport) electionOrder() (n int) {
 	last := t.leader.Load()
 	for _, v := range t.c.voters() {
 		if v.ID < t.c.self.id && (last == nil || v.ID != *last) {

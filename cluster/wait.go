@@ -54,7 +54,8 @@ func poll(ctx context.Context, limit time.Duration, done func() bool) bool {
 	return true
 }
 
-// await runs a call into Raft, which takes no context and hangs with the disk.
+// await runs a call into Raft, and stops waiting for it when ctx ends. Raft's
+// calls take no context, and block for as long as the disk does.
 func await(ctx context.Context, call func() error) error {
 	result := make(chan error, 1)
 	go func() { result <- call() }()

@@ -7,36 +7,36 @@ import (
 	"github.com/hashicorp/memberlist"
 )
 
-// MaxNote is the size of the largest note.
+// MaxNote is the most bytes of gossip metadata that a member may have.
 const MaxNote = memberlist.MetaMaxSize
 
-// Note is what a member last said about its machine. Notes spread by gossip and are not stored.
+// Note is a member's gossip metadata: bytes of the caller's choosing, which are not stored.
 type Note struct {
 	Text  []byte // must not be changed
 	Alive bool
 }
 
-// SetNote replaces this member's note.
+// SetNote replaces this member's gossip metadata.
 func (c *Cluster) SetNote(text []byte) error {
 	if len(text) > MaxNote {
-		return fmt.Errorf("a note of %d bytes is longer than %d", len(text), MaxNote)
+		return fmt.Errorf("gossip metadata of %d bytes is over the limit of %d", len(text), MaxNote)
 	}
 	c.gossip.mu.Lock()
-	c.gossip.own = bytes.Clone(text)
-	known := bytes.Equal(c.gossip.notes[c.self.id], text)
+	c.gossip.ownMetadata = bytes.Clone(text)
+	known := bytes.Equal(c.gossip.metadata[c.self.id], text)
 	c.gossip.mu.Unlock()
-	if list := c.list.Load(); list != nil && !known {
-		_ = list.UpdateNode(1) // its error says only that the news is still on its way
+	if list := c.memberlist.Load(); list != nil && !known {
+		_ = list.UpdateNode(1) // an error means only that the broadcast has not finished yet
 	}
 	return nil
 }
 
-// Notes returns the notes of the other members, dead ones included.
+// Notes returns the gossip metadata of the other members, dead ones included.
 func (c *Cluster) Notes() (notes []Note) {
 	for _, s := range c.servers() {
-		alive := c.gossip.sees(c.gossip.locate(peerOf(s)))
+		alive := c.gossip.isAlive(c.gossip.locate(endpointOf(s)))
 		c.gossip.mu.Lock()
-		if text := c.gossip.notes[s.ID]; s.ID != c.self.id && len(text) > 0 {
+		if text := c.gossip.metadata[s.ID]; s.ID != c.self.id && len(text) > 0 {
 			notes = append(notes, Note{text, alive})
 		}
 		c.gossip.mu.Unlock()
@@ -48,7 +48,7 @@ func (c *Cluster) Notes() (notes []Note) {
 func (g *gossip) NodeMeta(int) []byte {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.own
+	return g.ownMetadata
 }
 
 func (*gossip) NotifyMsg([]byte)                {}

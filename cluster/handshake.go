@@ -13,9 +13,9 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// greeting is what each end of a connection says first, after TLS, as length:16
-// and JSON. Each end judges the other's, so each can say what is wrong.
-type greeting struct {
+// handshake is what each end of a connection sends first, after TLS, as length:16
+// and JSON. Each end checks the other's, so both can report a mismatch.
+type handshake struct {
 	Format   int           `json:"format"`
 	RouterID netip.Addr    `json:"router_id"`
 	Cluster  string        `json:"cluster"`
@@ -29,13 +29,14 @@ type greeting struct {
 	Removed bool `json:"removed,omitzero"`
 }
 
-// errRefused marks a mismatch that trying again will not mend.
+// errRefused marks a mismatch that trying again will not fix.
 var errRefused = errors.New("refused")
 
 var errRemoved = errors.New("this member was removed from the cluster: empty its data directory to join again")
 
-// greeter holds the member's identity, which joining completes.
-type greeter struct {
+// handshaker does the handshake on both ends of a connection. It holds the
+// member's identity, because a joining member learns its cluster ID there.
+type handshaker struct {
 	dir       *dataDir
 	isRemoved func(raft.ServerID) bool
 
@@ -43,14 +44,14 @@ type greeter struct {
 	id identity
 }
 
-func (g *greeter) own() greeting {
+func (g *handshaker) own() handshake {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return greeting{Format: formatVersion, RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member}
+	return handshake{Format: formatVersion, RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member}
 }
 
-// adopt makes a joining member part of the first cluster that it reaches.
-func (g *greeter) adopt(cluster string) error {
+// joinCluster makes a joining member part of the first cluster that it reaches.
+func (g *handshaker) joinCluster(cluster string) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.id.Cluster != "" {
@@ -65,7 +66,8 @@ func (g *greeter) adopt(cluster string) error {
 	return nil
 }
 
-func (own greeting) match(other greeting) error {
+// check returns why the two ends must not work together, or nil.
+func (own handshake) check(other handshake) error {
 	switch {
 	case other.Format != own.Format:
 		return fmt.Errorf("%w: it uses format %d and this member format %d", errRefused, other.Format, own.Format)
@@ -83,39 +85,42 @@ func (own greeting) match(other greeting) error {
 	return nil
 }
 
-func (g *greeter) greet(conn io.ReadWriter, p purpose, id raft.ServerID) error {
+// initiate does the handshake of the end that dials.
+func (g *handshaker) initiate(conn io.ReadWriter, p purpose, id raft.ServerID) error {
 	own := g.own()
 	own.Purpose, own.To = p, id
-	if err := writeGreeting(conn, own); err != nil {
+	if err := writeHandshake(conn, own); err != nil {
 		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 			return fmt.Errorf("%w: its cluster secret is not this member's", errRefused)
 		}
 		return err
 	}
-	other, err := readGreeting(conn)
+	other, err := readHandshake(conn)
 	if err != nil {
 		return err
 	}
 	if own.Cluster == "" && p == forProbe {
-		if own.Cluster = other.Cluster; own.match(other) == nil {
-			return g.adopt(other.Cluster)
+		own.Cluster = other.Cluster
+		if own.check(other) == nil {
+			return g.joinCluster(other.Cluster)
 		}
 	}
-	return own.match(other)
+	return own.check(other)
 }
 
-func (g *greeter) answer(conn io.ReadWriter) (purpose, error) {
-	other, err := readGreeting(conn)
+// respond does the handshake of the end that accepts.
+func (g *handshaker) respond(conn io.ReadWriter) (purpose, error) {
+	other, err := readHandshake(conn)
 	if err != nil {
 		return "", err
 	}
 	own := g.own()
-	// A leader that removes itself still needs Raft to finish doing so.
+	// A removed member keeps its Raft connections: a leader that removes itself needs them to commit that.
 	own.Removed = other.Purpose != forRaft && g.isRemoved(other.Member)
-	return other.Purpose, errors.Join(writeGreeting(conn, own), own.match(other))
+	return other.Purpose, errors.Join(writeHandshake(conn, own), own.check(other))
 }
 
-func writeGreeting(w io.Writer, g greeting) error {
+func writeHandshake(w io.Writer, g handshake) error {
 	b, err := json.Marshal(g)
 	if err == nil {
 		_, err = w.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(b))), b...))
@@ -123,7 +128,7 @@ func writeGreeting(w io.Writer, g greeting) error {
 	return err
 }
 
-func readGreeting(r io.Reader) (g greeting, err error) {
+func readHandshake(r io.Reader) (g handshake, err error) {
 	var size uint16
 	if err := binary.Read(r, binary.BigEndian, &size); err != nil {
 		return g, err
