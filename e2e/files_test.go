@@ -40,7 +40,10 @@ func TestNonsenseFilesUnderAMemoryCap(t *testing.T) {
 		{"deep YAML", "depth", fill("", "[", "", 100_000)},
 		{"aliases", "with its aliases written out", func() string { return laughs + "peers: [*a11]" }},
 		{"an alias of itself", "nested more than", func() string { return "peers: [&a {<<: *a}]" }},
-		{"a long value", "the limit is 1024", fill("routes: [{to: 0.0.0.0/0, via: '", ",", "'}]", full)},
+		{"a long list in a value", "the limit is 1024", fill("routes: [{to: 0.0.0.0/0, via: '", ",", "'}]", 199_000)},
+		{"a value at the limit", "the limit is 80", fill("peers: [{address: 198.51.100.2, description: ", "a", "}]", 16<<20-100)},
+		{"a value past it", "split it", fill("peers: [{address: 198.51.100.2, description: ", "a", "}]", full)},
+		{"a long value in JSON", "the limit is 1024", fill(`{"routes": [{"to": "0.0.0.0/0", "via": "`+strings.Repeat(",", 1024), "a", `"}]}`, full-1024)},
 	} {
 		if err := os.WriteFile(path, []byte(c.text()), 0o600); err != nil {
 			t.Fatal(err)

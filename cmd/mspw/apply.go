@@ -47,11 +47,11 @@ func apply(c *cli.Context) error {
 	if file.Faults != nil {
 		// The daemon checks the sound objects too, so that one run shows every fault.
 		// Without all the peers it would blame whatever uses the missing ones.
-		if file.Len() > 0 && file.PeersAreSound() {
+		if file.Len() > 0 && file.PeersAreValid() {
 			change.DryRun, change.Brief, change.Prune = true, true, false
 			_, err := client(c).Edit(c.Context, change)
 			faults, _ := errors.AsType[config.Faults](err)
-			file.Blame(faults)
+			file.AddFaults(faults)
 		}
 		return file.Faults.Err()
 	}
@@ -59,7 +59,7 @@ func apply(c *cli.Context) error {
 	diff, err := client(c).Edit(c.Context, change)
 	stop()
 	if faults, refused := errors.AsType[config.Faults](err); refused {
-		file.Blame(faults)
+		file.AddFaults(faults)
 		return file.Faults.Err()
 	}
 	if err != nil {

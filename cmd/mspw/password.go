@@ -76,7 +76,7 @@ func loadPasswords(c *cli.Context, file *config.File, dir string) error {
 		}
 		if err != nil {
 			section, name := peer.Key()
-			file.Blame(config.Faults{{Section: section, Name: name, Key: "password-file", Message: "password-file: " + err.Error()}})
+			file.AddFaults(config.Faults{{Section: section, Name: name, Key: "password-file", Message: "password-file: " + err.Error()}})
 		}
 	}
 	return nil

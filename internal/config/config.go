@@ -17,7 +17,7 @@ type Document struct {
 	Switches    []Switch     `json:"switches,omitempty"`
 }
 
-// Peer is a PE that this one signals and tunnels to.
+// Peer is another PE, to which this one has an LDP session, a tunnel or both.
 type Peer struct {
 	Address        pw.RouterID  `json:"address"`
 	Description    string       `json:"description,omitzero"`
@@ -69,8 +69,8 @@ type Pseudowire struct {
 	ReverseBandwidth pw.Bandwidth `json:"reverse-bandwidth,omitzero"` // towards this end; default: Bandwidth
 	ExplicitRoute    []pw.Hop     `json:"explicit-route,omitempty"`
 
-	// Protection. Backup is for ms-pw; pwid and aii provision theirs (RFC 6718),
-	// and there a field that is left out is the primary's.
+	// Protection. With ms-pw, Backup asks signalling to find a backup path. With pwid and aii, the other
+	// keys provision a secondary pseudowire (RFC 6718), and one that is left out has the primary's value.
 	Backup       Backup        `json:"backup,omitzero"`
 	BackupRemote pw.RouterID   `json:"backup-remote,omitzero"`
 	BackupID     pw.ID         `json:"backup-id,omitzero"`
@@ -82,7 +82,7 @@ type Pseudowire struct {
 	ControlWord    Toggle    `json:"control-word,omitzero"`
 	Sequencing     bool      `json:"sequencing,omitzero"`
 	FlowLabel      FlowLabel `json:"flow-label,omitzero"`
-	RequestVLAN    bool      `json:"request-vlan,omitzero"`    // ask the far end to write our VLAN ID (RFC 4448 §4.3)
+	RequestVLAN    bool      `json:"request-vlan,omitzero"`    // ask the far end to rewrite the tag to our VLAN ID (RFC 4448 §4.3)
 	StatusTLV      Toggle    `json:"status-tlv,omitzero"`      // off: use the label withdraw method
 	PropagateFault bool      `json:"propagate-fault,omitzero"` // a far-end fault takes the port down
 }
@@ -96,7 +96,7 @@ type Switch struct {
 	Segments Segments `json:"segments"`
 	Disabled bool     `json:"disabled,omitzero"`
 
-	// What a static segment would have signalled (RFC 6073 §7.1).
+	// A static segment signals nothing, so these stand for its parameters (RFC 6073 §7.1).
 	Type        pw.Type `json:"type,omitzero"` // default: ethernet
 	MTU         uint16  `json:"mtu,omitzero"`  // default: 1500
 	ControlWord Toggle  `json:"control-word,omitzero"`
@@ -135,7 +135,7 @@ const (
 	Passive
 )
 
-// Backup is the protection that an ms-pw pseudowire wants, the weakest first.
+// Backup is the protection that an ms-pw pseudowire requests. A higher value is stronger.
 type Backup uint8
 
 // The kinds of backup.
@@ -148,7 +148,7 @@ const (
 // Toggle is a setting that is on unless turned off.
 type Toggle uint8
 
-// The two positions.
+// The values of a Toggle.
 const (
 	On Toggle = iota
 	Off
@@ -178,7 +178,7 @@ type Edit struct {
 	Brief  bool     `json:"brief,omitzero"` // the API may answer with Diff.Summary alone
 }
 
-// Names picks out provisioned objects.
+// Names selects provisioned objects.
 type Names struct {
 	Peers       []pw.RouterID `json:"peers,omitempty"`
 	Routes      []pw.Prefix   `json:"routes,omitempty"`
@@ -191,7 +191,7 @@ type Names struct {
 type Diff struct {
 	Old Document `json:"old"`
 	New Document `json:"new"`
-	// Summary stands for the objects where the Edit was Brief and changed many.
+	// Summary replaces Old and New if the Edit was Brief and changed many objects.
 	Summary *Summary `json:"summary,omitzero"`
 }
 

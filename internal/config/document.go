@@ -8,10 +8,20 @@ import (
 // All yields a pointer to each object, section by section.
 func (d *Document) All() iter.Seq[Object] {
 	return func(yield func(Object) bool) {
-		_ = each(d.Peers, yield) && each(d.Routes, yield) && each(d.Pseudowires, yield) && each(d.Switches, yield)
+		more := each(d.Peers, yield)
+		if more {
+			more = each(d.Routes, yield)
+		}
+		if more {
+			more = each(d.Pseudowires, yield)
+		}
+		if more {
+			each(d.Switches, yield)
+		}
 	}
 }
 
+// each yields a pointer to each item, and reports whether yield wants more.
 func each[T any, P interface {
 	*T
 	Object
@@ -29,12 +39,20 @@ func (d *Document) Len() int {
 	return len(d.Peers) + len(d.Routes) + len(d.Pseudowires) + len(d.Switches)
 }
 
-// Redact takes the passwords out, and leaves alone any document that shares the peers.
+// Redact removes the passwords. It copies the peers first, because another document may share them.
 func (d *Document) Redact() {
 	d.Peers = slices.Clone(d.Peers)
 	for i := range d.Peers {
 		d.Peers[i].Password = ""
 	}
+}
+
+// objectKey tells an object from all others.
+type objectKey struct{ section, name string }
+
+func keyOf(o Object) objectKey {
+	section, name := o.Key()
+	return objectKey{section, name}
 }
 
 // Title names the object for people, as in "peer 198.51.100.2".
@@ -50,14 +68,14 @@ func (d *Diff) Count() (s Summary) {
 	}
 	old := make(map[objectKey]bool, d.Old.Len())
 	for o := range d.Old.All() {
-		section, name := o.Key()
-		old[objectKey{section, name}] = true
+		old[keyOf(o)] = true
 	}
 	for o := range d.New.All() {
-		if section, name := o.Key(); old[objectKey{section, name}] {
+		if old[keyOf(o)] {
 			s.Changed++
 		}
 	}
-	s.Added, s.Deleted = d.New.Len()-s.Changed, d.Old.Len()-s.Changed
+	s.Added = d.New.Len() - s.Changed
+	s.Deleted = d.Old.Len() - s.Changed
 	return s
 }

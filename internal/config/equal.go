@@ -2,7 +2,7 @@ package config
 
 import "slices"
 
-// Equal reports whether the two say the same, the password included.
+// Equal reports whether every key has the same value in both, including the password.
 func (p Peer) Equal(o Peer) bool {
 	return p.Address == o.Address && p.Description == o.Description && p.AS == o.AS && p.Gateway == o.Gateway &&
 		p.Bandwidth == o.Bandwidth && p.BFD == o.BFD && p.PasswordFile == o.PasswordFile && p.Password == o.Password &&
@@ -10,10 +10,10 @@ func (p Peer) Equal(o Peer) bool {
 		p.Via == o.Via && slices.Equal(p.TunnelLabels, o.TunnelLabels) && p.LDP == o.LDP
 }
 
-// Equal reports whether the two say the same.
+// Equal reports whether every key has the same value in both.
 func (r Route) Equal(o Route) bool { return r.To == o.To && slices.Equal(r.Via, o.Via) }
 
-// Equal reports whether the two say the same.
+// Equal reports whether every key has the same value in both.
 func (p Pseudowire) Equal(o Pseudowire) bool {
 	return p.Name == o.Name && p.Description == o.Description && p.Interface == o.Interface && p.VLAN == o.VLAN &&
 		p.Type == o.Type && p.Signaling == o.Signaling && p.Remote == o.Remote && p.ID == o.ID && p.Disabled == o.Disabled &&
@@ -28,5 +28,5 @@ func (p Pseudowire) Equal(o Pseudowire) bool {
 		p.PropagateFault == o.PropagateFault
 }
 
-// Equal reports whether the two say the same.
+// Equal reports whether every key has the same value in both.
 func (s Switch) Equal(o Switch) bool { return s == o }

@@ -10,18 +10,19 @@ const (
 	SwitchesSection    = "switches"
 )
 
+// nouns gives the word for one object of each section.
 var nouns = map[string]string{
 	PeersSection: "peer", RoutesSection: "route", PseudowiresSection: "pseudowire", SwitchesSection: "switch",
 }
 
-// FaultKind says whose mistake a Fault is.
+// FaultKind says why a change is refused.
 type FaultKind uint8
 
 // The kinds of fault.
 const (
 	Invalid  FaultKind = iota // the object is wrong in itself
 	NotFound                  // there is no such object
-	Conflict                  // it clashes with another
+	Conflict                  // it conflicts with another object
 )
 
 func (k FaultKind) String() string { return faultKinds[k] }
@@ -36,9 +37,9 @@ func (k *FaultKind) UnmarshalText(text []byte) error { return faultKinds.read(k,
 type Fault struct {
 	Section string    `json:"section,omitzero"`
 	Name    string    `json:"name,omitzero"` // the object's name, address or prefix
-	Message string    `json:"message"`       // it follows the name, so it need not repeat it
+	Message string    `json:"message"`       // printed after the name
 	Kind    FaultKind `json:"kind"`
-	Key     string    `json:"key,omitzero"` // the key at fault, if it is one key
+	Key     string    `json:"key,omitzero"` // the key that is wrong, if there is just one
 }
 
 func (f Fault) String() string {
@@ -49,7 +50,7 @@ func (f Fault) String() string {
 }
 
 // Faults is all the reasons for refusing a change.
-type Faults []Fault //nolint:errname // it is a list first, and an error second
+type Faults []Fault //nolint:errname // callers use it mainly as a list
 
 // Error has a line for each fault.
 func (fs Faults) Error() string {

@@ -12,7 +12,7 @@ import (
 	"go.yaml.in/yaml/v4"
 )
 
-// PasswordKey is the one key that no flag or file may give, and no output shows.
+// PasswordKey is the key of a peer's password. No flag or file may set it, and no output shows it.
 const PasswordKey = "password"
 
 var (
@@ -28,13 +28,15 @@ type FileFault struct {
 }
 
 // FileFaults is all the faults of a file.
-type FileFaults []FileFault //nolint:errname // it is a list first, and an error second
+type FileFaults []FileFault //nolint:errname // callers use it mainly as a list
 
 // Error has a line for each fault.
 func (fs FileFaults) Error() string {
 	lines := make([]string, len(fs))
 	for i, f := range fs {
-		if lines[i] = f.File + ": " + f.Message; f.Line != 0 {
+		if f.Line == 0 {
+			lines[i] = f.File + ": " + f.Message
+		} else {
 			lines[i] = fmt.Sprintf("%s:%d: %s", f.File, f.Line, f.Message)
 		}
 	}
@@ -53,15 +55,13 @@ func (fs FileFaults) Err() error {
 // File is provisioning read from a file.
 type File struct {
 	Document      // the objects that have no fault
-	Blank    bool // it holds no document, not even an empty one
+	Blank    bool // the file holds no document, not even {}
 	Faults   FileFaults
 
 	name       string
 	faultyPeer bool
 	places     map[objectKey]place
 }
-
-type objectKey struct{ section, name string }
 
 // place is where an object was written.
 type place struct {
@@ -79,11 +79,12 @@ func (p place) lineOf(key string) int {
 	return p.line
 }
 
-// ReadFile reads provisioning in YAML or JSON, and finds all its faults. They cite name.
+// ReadFile reads provisioning in YAML or JSON, and finds all its faults. They call the file by name.
 func ReadFile(name string, in io.Reader) *File {
 	f, r := newFile(name)
 	data := r.read(in, maxFile)
-	if !r.plainDocuments(string(data), f.visitor(r)) {
+	wasSplit := r.yamlPieces(data, pieceSize, f.visitor(r))
+	if !wasSplit {
 		f, r = newFile(name)
 		r.documents(data, f.visitor(r))
 	}
@@ -117,32 +118,34 @@ func (f *File) visitor(r *reader) func(*yaml.Node) {
 
 // add reads one object, and leaves it in section if it has no fault.
 func (f *File) add(r *reader, item *yaml.Node, section reflect.Value) {
-	n, before := section.Len(), len(r.faults)
+	faultsBefore := len(r.faults)
+	n := section.Len()
 	if n == section.Cap() {
-		section.Grow(n + 1) // append's gentler growth would copy a long list many times
+		section.Grow(n + 1) // Doubling copies a long list less often than append would.
 	}
 	section.SetLen(n + 1)
 	v := section.Index(n)
 	at := place{line: item.Line, keys: layoutOf(v.Type())}
 	var unread []string
 	at.lines, unread = r.object(item, v)
-	if item.Kind == yaml.MappingNode || len(r.faults) == before {
+	if item.Kind == yaml.MappingNode || len(r.faults) == faultsBefore {
 		f.check(r, v.Addr().Interface().(Object), at, unread)
 	}
-	if len(r.faults) > before || r.stopped {
+	if len(r.faults) > faultsBefore || r.stopped {
 		f.faultyPeer = f.faultyPeer || v.Type() == reflect.TypeFor[Peer]()
 		v.SetZero()
 		section.SetLen(n)
 	}
 }
 
+// check validates an object that was read. The keys in unread had values that could not be parsed.
 func (f *File) check(r *reader, o Object, at place, unread []string) {
 	section, name := o.Key()
 	if at.lines[0] == 0 {
 		r.fail(at.line, "a %s needs the key %q", nouns[section], at.keys.keys[0])
 		return
 	}
-	// What follows from a value that could not be read is no further fault.
+	// A value that could not be parsed has its fault already, so we report nothing that depends on it.
 	if slices.Contains(unread, at.keys.keys[0]) {
 		return
 	}
@@ -158,11 +161,11 @@ func (f *File) check(r *reader, o Object, at place, unread []string) {
 	f.places[objectKey{section, name}] = at
 }
 
-// PeersAreSound reports whether no peer has a fault.
-func (f *File) PeersAreSound() bool { return !f.faultyPeer }
+// PeersAreValid reports whether no peer has a fault.
+func (f *File) PeersAreValid() bool { return !f.faultyPeer }
 
-// Blame adds faults that were found later, each at the line of its object.
-func (f *File) Blame(faults Faults) {
+// AddFaults adds faults that were found later, each at the line of its object.
+func (f *File) AddFaults(faults Faults) {
 	for _, fault := range faults {
 		f.faultyPeer = f.faultyPeer || fault.Section == PeersSection
 		line := f.places[objectKey{fault.Section, fault.Name}].lineOf(fault.Key)
@@ -174,13 +177,14 @@ func (f *File) Blame(faults Faults) {
 // The keys that the file leaves out keep their values.
 func ReadSettings(name string, in io.Reader, v any) error {
 	r := &reader{file: name}
-	all := &yaml.Node{Kind: yaml.MappingNode} // one mapping, so that a key given in two documents is found
+	// All documents go into one mapping, so that we notice a key that two of them set.
+	all := &yaml.Node{Kind: yaml.MappingNode}
 	r.documents(r.read(in, maxSettings), func(root *yaml.Node) {
 		if root.Kind != yaml.MappingNode {
 			r.fail(root.Line, `expected keys and values, such as "router-id: 198.51.100.1"`)
 			return
 		}
-		all.Content = append(all.Content, clone(root).Content...)
+		all.Content = append(all.Content, root.Content...)
 	})
 	r.object(all, reflect.ValueOf(v).Elem())
 	return r.faults.Err()

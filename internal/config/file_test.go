@@ -158,7 +158,7 @@ func FuzzReadFile(f *testing.F) {
 		if err := doc.WriteYAML(&exported); err != nil {
 			t.Fatal(err)
 		}
-		if doc.Len() > 0 && !new(reader).plainDocuments(exported.String(), func(*yaml.Node) {}) {
+		if doc.Len() > 0 && !new(reader).yamlPieces([]byte(exported.String()), 1, func(*yaml.Node) {}) {
 			t.Errorf("a large export like this would be refused: %q", &exported)
 		}
 		for _, export := range []string{exported.String(), string(stored)} {
@@ -175,7 +175,7 @@ func BenchmarkReadFile(b *testing.B) {
 		text = fmt.Appendf(text, "  - {name: pw%d, interface: eth%d, vlan: %d, remote: 198.51.100.4, id: %d}\n", i, i/4000, i%4000+1, i+1)
 	}
 	asJSON, _ := json.Marshal(read(string(text)).Document)
-	for name, text := range map[string][]byte{"plain": text, "library": append(text, "x-anchor: &a 1\n"...), "JSON": asJSON} {
+	for name, text := range map[string][]byte{"split": text, "whole": append(text, "x-anchor: &a 1\n"...), "JSON": asJSON} {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {

@@ -30,7 +30,8 @@ func layoutOf(t reflect.Type) *layout {
 	l := &layout{index: map[string]int{}}
 	for i := range t.NumField() {
 		key, _, _ := strings.Cut(t.Field(i).Tag.Get("json"), ",")
-		l.keys, l.index[key] = append(l.keys, key), i
+		l.keys = append(l.keys, key)
+		l.index[key] = i
 	}
 	layouts.Store(t, l)
 	return l
@@ -46,7 +47,7 @@ func Fields(v any) []Field {
 	return fields
 }
 
-// Patch gives each object the keys' new values, where null is the default, and validates the result.
+// Patch sets the given keys in every object, and validates the result. A null restores a key's default.
 func (d *Document) Patch(set map[string]json.RawMessage) error {
 	keys := slices.Sorted(maps.Keys(set))
 	for o := range d.All() {
@@ -63,12 +64,13 @@ func (d *Document) Patch(set map[string]json.RawMessage) error {
 				c.fail(key, "is wrong: %v", err)
 			}
 		}
+		// A new password-file without a password removes the old password.
 		if peer, ok := o.(*Peer); ok && set[PasswordKey] == nil && set["password-file"] != nil {
 			peer.Password = ""
-			c.refuse(peer.PasswordFile != "", "password-file", "must come with its password")
+			c.failIf(peer.PasswordFile != "", "password-file", "must come with its password")
 		}
 		if c.found != nil {
-			return c.of(o.Key())
+			return c.faultsOf(o.Key())
 		}
 	}
 	return d.Validate()

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"io"
 	"reflect"
 	"slices"
 	"strings"
@@ -10,13 +11,27 @@ import (
 	"go.yaml.in/yaml/v4"
 )
 
-// reader fills structs from YAML nodes. It takes each scalar as the text that
-// was written, so YAML's guesses (octal, base 60, booleans) never apply.
+// The limits on a file.
+const (
+	maxFile      = 64 << 20
+	maxSettings  = 64 << 10
+	maxYAMLItems = 200_000     // keys and list items that the library loads at once; each costs it up to a kilobyte
+	maxYAMLTotal = 1_500_000   // keys and list items in a file that cannot be split
+	maxYAMLFile  = 16 << 20    // bytes in such a file, or in one piece of another
+	maxJSONItems = 5_000_000   // keys and values in a file
+	maxJSONHeld  = 100_000     // keys and values in one object
+	maxExpanded  = 3 * maxFile // bytes in a file with its aliases written out
+	maxDepth     = 16
+	maxFaults    = 10_000
+)
+
+// reader fills structs from YAML nodes, and collects the faults. It takes each scalar as the
+// text that was written, so YAML never turns one into an octal or base-60 number or a boolean.
 type reader struct {
-	file    string
-	faults  FileFaults
-	visited int // nodes and their bytes, each time that an alias repeats them
-	stopped bool
+	file     string
+	faults   FileFaults
+	expanded int  // the bytes read so far, counting a node again each time that an alias repeats it
+	stopped  bool // a fault ended the reading
 }
 
 func (r *reader) fail(line int, format string, args ...any) {
@@ -34,13 +49,31 @@ func (r *reader) stop(line int, format string, args ...any) {
 	r.stopped = true
 }
 
-// resolve follows an alias, and keeps count so that aliases cannot multiply a small file.
+// read returns the file's text, which is empty if it has a fault.
+func (r *reader) read(in io.Reader, limit int) []byte {
+	data, err := ReadText(in, limit)
+	if err != nil {
+		r.stop(0, "%v", err)
+	}
+	return data
+}
+
+// documents calls visit with the root of each YAML or JSON document that is not empty.
+func (r *reader) documents(data []byte, visit func(*yaml.Node)) {
+	wasJSON := r.jsonDocuments(data, visit)
+	if !wasJSON {
+		r.yamlDocuments(data, visit)
+	}
+}
+
+// resolve follows an alias. It counts what it returns, because aliases can make a small file huge.
 func (r *reader) resolve(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode && n.Alias != nil {
 		n = n.Alias
 	}
 	const perNode = 16
-	if r.visited += perNode + len(n.Value); r.visited > 3*maxFile {
+	r.expanded += perNode + len(n.Value)
+	if r.expanded > maxExpanded {
 		r.stop(n.Line, "with its aliases written out, the file is too large")
 	}
 	return n
@@ -53,8 +86,10 @@ func (r *reader) mapping(n *yaml.Node, known *layout, visit func(i int, value *y
 	return lines
 }
 
+// merge visits the keys of n that have no line yet, and then those of the mappings that n merges with <<.
 func (r *reader) merge(n *yaml.Node, known *layout, lines []int32, depth int, visit func(int, *yaml.Node)) {
-	if n = r.resolve(n); n.Kind != yaml.MappingNode {
+	n = r.resolve(n)
+	if n.Kind != yaml.MappingNode {
 		r.fail(n.Line, "expected keys and values, such as %q", known.keys[0]+": ...")
 		return
 	}
@@ -66,7 +101,8 @@ func (r *reader) merge(n *yaml.Node, known *layout, lines []int32, depth int, vi
 		if r.stopped {
 			return
 		}
-		key, value := r.resolve(pair[0]), r.resolve(pair[1])
+		key := r.resolve(pair[0])
+		value := r.resolve(pair[1])
 		i, ok := known.index[key.Value]
 		if !ok {
 			i, ok = known.index[strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key.Value)), "_", "-")]
@@ -76,7 +112,7 @@ func (r *reader) merge(n *yaml.Node, known *layout, lines []int32, depth int, vi
 			merged = append(merged, value.Content...)
 		case key.Value == "<<":
 			merged = append(merged, value)
-		case !ok && strings.HasPrefix(key.Value, "x-"): // a place for anchors
+		case !ok && strings.HasPrefix(key.Value, "x-"): // Such keys exist to hold anchors.
 		case !ok:
 			r.fail(key.Line, "unknown key %q%s", clip(key.Value), keyHint(key.Value, known.keys))
 		case lines[i] == 0:
@@ -95,24 +131,30 @@ func (r *reader) merge(n *yaml.Node, known *layout, lines []int32, depth int, vi
 
 // object fills the struct v, and returns its keys' lines and the keys whose values it could not read.
 func (r *reader) object(n *yaml.Node, v reflect.Value) (lines []int32, unread []string) {
-	known, nameless := layoutOf(v.Type()), false
+	known := layoutOf(v.Type())
+	blankName := false
 	lines = r.mapping(n, known, func(i int, value *yaml.Node) {
 		key := known.keys[i]
-		if i == 0 && isBlank(value) {
-			nameless = true
-		} else if key == PasswordKey {
+		switch {
+		case i == 0 && isBlank(value):
+			blankName = true
+		case key == PasswordKey:
 			r.fail(value.Line, "a password does not belong in this file: name a file that holds it with password-file")
-		} else if line, err := r.value(value, v.Field(i)); err != nil {
-			r.fail(line, "%s: %s", key, clip(err.Error()))
-			unread = append(unread, key)
+		default:
+			if line, err := r.value(value, v.Field(i)); err != nil {
+				r.fail(line, "%s: %s", key, clip(err.Error()))
+				unread = append(unread, key)
+			}
 		}
 	})
-	if nameless { // or a route with an empty "to" would be the default route
+	// A blank name counts as missing. Otherwise a route with an empty "to" would be the default route.
+	if blankName {
 		lines[0] = 0
 	}
 	return lines, unread
 }
 
+// value sets v from n. On an error it also returns the line that is wrong.
 func (r *reader) value(n *yaml.Node, v reflect.Value) (line int, err error) {
 	switch {
 	case isNull(n) || r.stopped:
@@ -126,7 +168,8 @@ func (r *reader) value(n *yaml.Node, v reflect.Value) (line int, err error) {
 		return n.Line, err
 	}
 	for i, item := range n.Content {
-		if item = r.resolve(item); isBlank(item) {
+		item = r.resolve(item)
+		if isBlank(item) {
 			return item.Line, errEmptyItem
 		}
 		if line, err := r.value(item, v.Index(i)); err != nil {
@@ -153,7 +196,7 @@ func keyHint(key string, known []string) string {
 	return ""
 }
 
-// Nearest returns the choice that word is probably a slip for, or "".
+// Nearest returns the choice that word is probably a misspelling of, or "".
 func Nearest(word string, choices []string) string {
 	nearest, best := "", 0.8
 	word = strings.ToLower(clip(word))

@@ -70,14 +70,16 @@ func (t Toggle) String() string { return toggles[t] }
 // MarshalText writes the keyword.
 func (t Toggle) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
 
-// UnmarshalText also reads true and false, which tools for YAML 1.1 make of on and off.
+// UnmarshalText also reads true and false, because YAML 1.1 tools rewrite on and off that way.
 func (t *Toggle) UnmarshalText(text []byte) error {
 	on, err := parseBool(string(text))
 	if err != nil {
 		return fmt.Errorf("%q is neither on nor off", text)
 	}
-	if *t = Off; on {
+	if on {
 		*t = On
+	} else {
+		*t = Off
 	}
 	return nil
 }
@@ -111,7 +113,7 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// String writes the peer and then what names the segment there:
+// String writes the peer and then the segment's identifier or labels:
 //
 //	198.51.100.2:100
 //	198.51.100.2/agi=65001:10/saii=1/taii=2
@@ -151,7 +153,8 @@ var errSegmentForm = errors.New("write PEER:ID, PEER/saii=X/taii=Y[/agi=Z] or PE
 func parseSegment(text string) (s Segment, err error) {
 	parts := strings.Split(text, "/")
 	peer, id, hasID := strings.Cut(parts[0], ":")
-	if s.Peer, err = pw.ParseRouterID(peer); err != nil {
+	s.Peer, err = pw.ParseRouterID(peer)
+	if err != nil {
 		return s, err
 	}
 	if hasID {
@@ -181,7 +184,7 @@ func parseSegment(text string) (s Segment, err error) {
 	return s, nil
 }
 
-// UnmarshalJSON insists on "to": left out, it would read as the default route.
+// UnmarshalJSON requires "to". Without it, a route would be read as the default route.
 func (r *Route) UnmarshalJSON(data []byte) error {
 	var read struct {
 		To  *pw.Prefix    `json:"to"`
@@ -197,7 +200,7 @@ func (r *Route) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// UnmarshalJSON insists on two: into an array, encoding/json would drop a third without a word.
+// UnmarshalJSON requires exactly two segments. By itself, encoding/json would silently drop a third.
 func (s *Segments) UnmarshalJSON(data []byte) error {
 	var texts []string
 	if err := json.Unmarshal(data, &texts); err != nil {

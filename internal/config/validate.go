@@ -50,37 +50,38 @@ func (p Pseudowire) Key() (section, name string) { return PseudowiresSection, p.
 // Key returns the section and the name.
 func (s Switch) Key() (section, name string) { return SwitchesSection, s.Name }
 
-// Validate returns as Faults what is wrong with the peer in itself.
+// Validate returns the peer's Faults. It does not look at other objects.
 func (p Peer) Validate() error { return p.faults().Err() }
 
-// Validate returns as Faults what is wrong with the route in itself.
+// Validate returns the route's Faults. It does not look at other objects.
 func (r Route) Validate() error { return r.faults().Err() }
 
-// Validate returns as Faults what is wrong with the pseudowire in itself.
+// Validate returns the pseudowire's Faults. It does not look at other objects.
 func (p Pseudowire) Validate() error { return p.faults().Err() }
 
-// Validate returns as Faults what is wrong with the switch in itself.
+// Validate returns the switch's Faults. It does not look at other objects.
 func (s Switch) Validate() error { return s.faults().Err() }
 
-// Validate returns as Faults what is wrong with each object in itself.
+// Validate returns the Faults of every object. It does not compare the objects with each other.
 func (d *Document) Validate() error {
 	var all Faults
 	for o := range d.All() {
-		if all = append(all, o.faults()...); len(all) >= maxFaults {
+		all = append(all, o.faults()...)
+		if len(all) >= maxFaults {
 			break
 		}
 	}
 	return all.Err()
 }
 
-// checker gathers one object's faults. A message continues a sentence that the key begins.
+// checker collects one object's faults. Each message starts with the key, as in "vlan 5000 is outside 1-4094".
 type checker struct{ found Faults }
 
 func (c *checker) fail(key, format string, args ...any) {
 	c.found = append(c.found, Fault{Key: key, Message: key + " " + fmt.Sprintf(format, args...)})
 }
 
-func (c *checker) refuse(wrong bool, key, message string) {
+func (c *checker) failIf(wrong bool, key, message string) {
 	if wrong {
 		c.fail(key, "%s", message)
 	}
@@ -93,15 +94,15 @@ func (c *checker) atMost(key string, n, limit int, unit string) {
 }
 
 func (c *checker) name(name string) {
-	c.refuse(name == "", "name", "is required")
+	c.failIf(name == "", "name", "is required")
 	c.atMost("name", len(name), maxName, "bytes")
-	c.refuse(!isWord(name) || strings.HasPrefix(name, "-"), "name", "must be printable, without spaces, and not start with a dash")
-	c.refuse(strings.HasPrefix(name, AutoPrefix), "name", `must not start with "`+AutoPrefix+`", which marks what signalling made`)
+	c.failIf(!isWord(name) || strings.HasPrefix(name, "-"), "name", "must be printable, without spaces, and not start with a dash")
+	c.failIf(strings.HasPrefix(name, AutoPrefix), "name", `must not start with "`+AutoPrefix+`", which marks what signalling made`)
 }
 
 func (c *checker) description(text string) {
 	c.atMost("description", len(text), maxDescription, "bytes")
-	c.refuse(!utf8.ValidString(text), "description", "is not UTF-8")
+	c.failIf(!utf8.ValidString(text), "description", "is not UTF-8")
 }
 
 func (c *checker) label(key string, l pw.Label) {
@@ -118,7 +119,8 @@ func (c *checker) mtu(mtu uint16) {
 	}
 }
 
-func (c *checker) of(section, name string) Faults {
+// faultsOf returns the faults, each naming the given object.
+func (c *checker) faultsOf(section, name string) Faults {
 	for i := range c.found {
 		c.found[i].Section, c.found[i].Name = section, name
 	}
@@ -131,16 +133,16 @@ func isWord(s string) bool {
 
 func (p Peer) faults() Faults {
 	var c checker
-	c.refuse(p.Address == 0, "address", "is required")
+	c.failIf(p.Address == 0, "address", "is required")
 	c.description(p.Description)
 	if p.BFD != 0 && (p.BFD < minBFD || p.BFD > maxBFD) {
 		c.fail("bfd", "%s is outside %s-%s", p.BFD, minBFD, maxBFD)
 	}
 	c.atMost("password-file", len(p.PasswordFile), maxPath, "bytes in its path")
 	c.atMost("password-file", len(p.Password), maxPassword, "bytes of key")
-	c.refuse(!utf8.ValidString(p.Password), "password-file", "does not hold UTF-8 text")
-	c.refuse(p.Password != "" && p.PasswordFile == "", "password-file", "is required with a password: it stands for the key in an export")
-	c.refuse(p.MaxPseudowires < 0, "max-pseudowires", "is negative")
+	c.failIf(!utf8.ValidString(p.Password), "password-file", "does not hold UTF-8 text")
+	c.failIf(p.Password != "" && p.PasswordFile == "", "password-file", "is required with a password: it stands for the key in an export")
+	c.failIf(p.MaxPseudowires < 0, "max-pseudowires", "is negative")
 	c.atMost("allow-target", len(p.AllowTarget), maxList, "prefixes")
 	if p.Via.IsValid() && (!p.Via.Is4() || p.Via.IsUnspecified() || p.Via.IsMulticast()) {
 		c.fail("via", "%s is not a unicast IPv4 address", p.Via)
@@ -151,20 +153,20 @@ func (p Peer) faults() Faults {
 			c.fail("tunnel-labels", "has %d, which is neither a null label (0 or 3) nor within %d-%d", l, pw.MinLabel, pw.MaxLabel)
 		}
 	}
-	c.refuse(p.LDP == Off && p.Gateway, "gateway", "needs ldp")
-	return c.of(p.Key())
+	c.failIf(p.LDP == Off && p.Gateway, "gateway", "needs ldp")
+	return c.faultsOf(p.Key())
 }
 
 func (r Route) faults() Faults {
 	var c checker
-	c.refuse(len(r.Via) == 0 || slices.Contains(r.Via, 0), "via", "is required: the peers that lead there")
+	c.failIf(len(r.Via) == 0 || slices.Contains(r.Via, 0), "via", "is required: the peers that lead there")
 	c.atMost("via", len(r.Via), maxNextHops, "peers")
 	for i, via := range r.Via[:min(len(r.Via), maxNextHops)] {
 		if slices.Contains(r.Via[:i], via) {
 			c.fail("via", "names %s twice", via)
 		}
 	}
-	return c.of(r.Key())
+	return c.faultsOf(r.Key())
 }
 
 func (p Pseudowire) faults() Faults {
@@ -176,16 +178,16 @@ func (p Pseudowire) faults() Faults {
 	c.unused(&p)
 	c.atMost("explicit-route", len(p.ExplicitRoute), maxExplicitHops, "hops")
 	c.mtu(p.MTU)
-	c.refuse(p.Sequencing && p.ControlWord == Off, "sequencing", "needs the control word")
+	c.failIf(p.Sequencing && p.ControlWord == Off, "sequencing", "needs the control word")
 	hasBackup := p.BackupRemote != 0 || p.BackupID != 0 || p.BackupTAII != ""
 	differs := p.BackupRemote != 0 && p.BackupRemote != p.Remote || p.BackupID != 0 && p.BackupID != p.ID ||
 		p.BackupTAII != "" && p.BackupTAII != p.TAII
-	c.refuse(hasBackup && !differs, "backup-remote", "or the backup's identifier must differ from the primary's")
-	return c.of(p.Key())
+	c.failIf(hasBackup && !differs, "backup-remote", "or the backup's identifier must differ from the primary's")
+	return c.faultsOf(p.Key())
 }
 
 func (c *checker) attachment(p *Pseudowire) {
-	c.refuse(p.Interface == "", "interface", "is required")
+	c.failIf(p.Interface == "", "interface", "is required")
 	if len(p.Interface) > 15 || !isWord(p.Interface) || strings.ContainsAny(p.Interface, "/:") {
 		c.fail("interface", "%q cannot be an interface's name", p.Interface)
 	}
@@ -195,16 +197,16 @@ func (c *checker) attachment(p *Pseudowire) {
 	if p.Type != 0 && p.Type != pw.Ethernet && p.Type != pw.EthernetTagged && p.Type != pw.IP {
 		c.fail("type", "%s cannot be ended here, only switched: use %s, %s or %s", p.Type, pw.Ethernet, pw.EthernetTagged, pw.IP)
 	}
-	c.refuse(p.Type == pw.IP && p.VLAN != 0, "vlan", "does not go with type ip")
-	c.refuse(p.RequestVLAN && (p.Type != pw.EthernetTagged || p.VLAN == 0), "request-vlan", "needs type ethernet-tagged and a vlan")
+	c.failIf(p.Type == pw.IP && p.VLAN != 0, "vlan", "does not go with type ip")
+	c.failIf(p.RequestVLAN && (p.Type != pw.EthernetTagged || p.VLAN == 0), "request-vlan", "needs type ethernet-tagged and a vlan")
 }
 
-// identity checks that the far end and the pseudowire there can be found.
+// identity checks the keys that name the far PE and the pseudowire there.
 func (c *checker) identity(p *Pseudowire) {
 	generalized := p.Signaling == AII || p.Signaling == MSPW && p.AGI+p.SAII+p.TAII != ""
 	if !generalized {
-		c.refuse(p.Remote == 0, "remote", "is required: the far end's router ID")
-		c.refuse(p.ID == 0 && p.Signaling != Static, "id", "is required: a number from 1 that both ends share")
+		c.failIf(p.Remote == 0, "remote", "is required: the far end's router ID")
+		c.failIf(p.ID == 0 && p.Signaling != Static, "id", "is required: a number from 1 that both ends share")
 		if p.Signaling == Static {
 			c.label("local-label", p.LocalLabel)
 			c.label("remote-label", p.RemoteLabel)
@@ -212,10 +214,10 @@ func (c *checker) identity(p *Pseudowire) {
 		return
 	}
 	_, routable := p.TAII.AII()
-	c.refuse(p.SAII == "", "saii", "is required on FEC 129")
-	c.refuse(p.TAII == "" && p.Role == Active, "taii", "is required at the active end")
-	c.refuse(p.TAII != "" && !routable && p.Remote == 0, "remote", "is required unless taii is of the form AS:ADDRESS:NUMBER")
-	c.refuse(p.TAII != "" && p.TAII == p.SAII && p.Remote == 0, "taii", "is the same as saii")
+	c.failIf(p.SAII == "", "saii", "is required on FEC 129")
+	c.failIf(p.TAII == "" && p.Role == Active, "taii", "is required at the active end")
+	c.failIf(p.TAII != "" && !routable && p.Remote == 0, "remote", "is required unless taii is of the form AS:ADDRESS:NUMBER")
+	c.failIf(p.TAII != "" && p.TAII == p.SAII && p.Remote == 0, "taii", "is the same as saii")
 	for _, taii := range [...]pw.Identifier{p.TAII, p.BackupTAII} {
 		if n := len(pw.NewAI(p.AGI, p.SAII, taii)); n > maxAI {
 			c.atMost("saii", n, maxAI, "bytes together with agi and taii")
@@ -260,18 +262,18 @@ func (s Switch) faults() Faults {
 	a, b := s.Segments[0], s.Segments[1]
 	if a.Peer == 0 || b.Peer == 0 {
 		c.fail("segments", "is required: two of them")
-		return c.of(s.Key())
+		return c.faultsOf(s.Key())
 	}
 	c.segment(a)
 	c.segment(b)
-	c.refuse(a == b || a.LocalLabel != 0 && a.LocalLabel == b.LocalLabel, "segments", "names the same segment twice")
+	c.failIf(a == b || a.LocalLabel != 0 && a.LocalLabel == b.LocalLabel, "segments", "names the same segment twice")
 	if s.Type == pw.AnyType || s.Type == pw.MultiSegment {
 		c.fail("type", "%s is not the type of a circuit", s.Type)
 	}
 	if s.Type.NeedsControlWord() && s.ControlWord == Off {
 		c.fail("control-word", "cannot be off for type %s", s.Type)
 	}
-	return c.of(s.Key())
+	return c.faultsOf(s.Key())
 }
 
 func (c *checker) segment(s Segment) {

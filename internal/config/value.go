@@ -18,7 +18,8 @@ func parse(v reflect.Value, text string) error {
 		v.SetString(text)
 		return nil
 	}
-	if text = strings.TrimSpace(text); text == "" {
+	text = strings.TrimSpace(text)
+	if text == "" {
 		v.SetZero()
 		return nil
 	}
@@ -67,7 +68,7 @@ func parseNumber(v reflect.Value, text string) error {
 	if v.CanUint() {
 		largest = math.MaxUint64 >> (64 - v.Type().Bits())
 	}
-	n, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 64) // some tools have only floating point
+	n, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 64) // Some tools write 10 as 10.0.
 	switch {
 	case err != nil || n > largest:
 		return fmt.Errorf("%q is not a whole number from 0 to %d", text, largest)

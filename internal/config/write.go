@@ -23,7 +23,8 @@ func isList(v reflect.Value) bool { return v.Kind() == reflect.Slice || v.Kind()
 
 func (f Field) items() []string {
 	if !f.IsList() {
-		if _, isPrefix := f.Value.Addr().Interface().(*pw.Prefix); f.Value.IsZero() && !isPrefix { // the default route is zero
+		// A zero value is left out, except a prefix, whose zero value is the default route.
+		if f.Value.IsZero() && f.Value.Type() != reflect.TypeFor[pw.Prefix]() {
 			return nil
 		}
 		return []string{fmt.Sprint(f.Value)}
@@ -35,7 +36,7 @@ func (f Field) items() []string {
 	return items
 }
 
-// WriteYAML writes the document so that ReadFile reads it back, passwords aside.
+// WriteYAML writes the document so that ReadFile reads it back. It leaves out passwords.
 func (d *Document) WriteYAML(w io.Writer) error {
 	out := bufio.NewWriter(w)
 	if d.Len() == 0 {
