@@ -10,7 +10,7 @@ tasks:
 
   package:
     desc: Build static binaries and Debian packages for amd64 and arm64, in dist
-    cmd: docs/packaging/build
+    cmd: cmd/mspw/packaging/build
 
   generate:
     desc: Compile the eBPF object and whatever else is generated (needs clang, llvm and libbpf-dev)

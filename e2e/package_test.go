@@ -54,7 +54,7 @@ func TestDebianPackage(t *testing.T) {
 	nstest.NeedTool(t, "systemd-analyze")
 	nstest.NeedTool(t, "man")
 	l := newLab(t)
-	build(t, "../docs/packaging/build", l.Dir, runtime.GOARCH)
+	build(t, "../cmd/mspw/packaging/build", l.Dir, runtime.GOARCH)
 	debs, _ := filepath.Glob(filepath.Join(l.Dir, "*.deb"))
 	equal(t, "packages", len(debs), 1)
 	root := filepath.Join(l.Dir, "root")
@@ -105,7 +105,7 @@ func TestBuildFromAClone(t *testing.T) {
 // TestWithTheUnitsCapabilities runs every PE with no more than systemd would leave it, and hears it say that it is ready.
 func TestWithTheUnitsCapabilities(t *testing.T) {
 	l := newLab(t)
-	unit, err := os.ReadFile("../docs/packaging/mspw.service")
+	unit, err := os.ReadFile("../cmd/mspw/packaging/mspw.service")
 	l.Must(err)
 	granted := regexp.MustCompile(`(?m)^CapabilityBoundingSet=(.*)`).FindStringSubmatch(string(unit))[1]
 	set := "-all" + strings.NewReplacer("cap_", ",+", " ", "").Replace(strings.ToLower(granted))

@@ -15,7 +15,7 @@ import (
 	"github.com/mspw/mspw/internal/config"
 )
 
-// completeWord starts the command line of the scripts in docs/packaging. The library's own
+// completeWord starts the command line of the scripts in cmd/mspw/packaging. The library's own
 // completion is not used, since it runs the command if the line holds "--".
 const completeWord = "__complete"
 
