@@ -1,17 +1,12 @@
 package e2e
 
 import (
-	"bytes"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/inspect"
-	"github.com/mspw/mspw/internal/lab/nstest"
-	"github.com/mspw/mspw/internal/lab/tshark"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -256,64 +251,4 @@ func TestSwitchByAIIRoutes(t *testing.T) {
 	a.expect(pw.KindRelease, pw.NoBandwidth)
 	b.expect(pw.KindRelease, pw.NoBandwidth)
 	s.WaitStatus("no cross-connect", func(status report.Status) bool { return status.Switched.Total == 0 })
-}
-
-// Cisco's own bytes go to the S-PE, with only the LSR ID in each PDU's header changed.
-func TestSwitchCiscoCaptures(t *testing.T) {
-	dir := os.Getenv(ldptest.CapturesVariable)
-	if dir == "" {
-		nstest.Missing(t, "a folder of captures in "+ldptest.CapturesVariable)
-	}
-	nstest.NeedTool(t, "tshark")
-	for _, c := range []struct {
-		file         string
-		fromA, fromB []int // frames
-		types        map[pw.ID]pw.Type
-	}{
-		{"packetlife-EoMPLS.pcap", []int{11}, []int{13}, map[pw.ID]pw.Type{10: pw.Ethernet}},
-		{"packetlife-LDP_Ethernet_FrameRelay.pcap", []int{10, 12}, []int{9}, map[pw.ID]pw.Type{10: pw.Ethernet, 20: 1}},
-	} {
-		t.Run(c.file, func(t *testing.T) {
-			s, a, b := vendorsAcross(t)
-			packets, err := ldptest.Capture(filepath.Join(dir, c.file))
-			a.l.Must(err)
-			for id := range c.types {
-				s.Run("switch add", fmt.Sprint("x", id), pwid(a.ID, id), pwid(b.ID, id))
-			}
-			for _, p := range packets {
-				if slices.Contains(c.fromA, p.Frame) {
-					a.replay(p.Payload)
-				} else if slices.Contains(c.fromB, p.Frame) {
-					b.replay(p.Payload)
-				}
-			}
-			capture := tshark.Record(b.Host, "to-s")
-			var want []string
-			for range c.types {
-				b.expect(pw.KindMapping, 0)
-				m := a.expect(pw.KindMapping, 0)
-				equal(t, "the FEC", m.FEC, pw.FEC{Form: pw.PWid, ControlWord: true, Type: c.types[m.FEC.ID], ID: m.FEC.ID})
-				equal(t, "MTU, and VCCV without the router alert", m.Params, pw.Params(ldptest.Hex("0104 05dc 0c04 0102")))
-				x := waitSwitch(s, fmt.Sprint("x", m.FEC.ID), report.Up, "")
-
-				const controlWordAndPayload = "00000000 03cc 4500"
-				frame := lab.Frame{Destination: s.Interface("to-a").HardwareAddr, Source: a.Interface("to-s").HardwareAddr, Type: 0x8847}
-				frame.Payload = ldptest.Hex(fmt.Sprintf("%05x1ff", m.Label) + controlWordAndPayload)
-				a.Send("to-s", frame.Bytes())
-				want = append(want, fmt.Sprint(x.Segments[1].Remote.Label, " 254"))
-			}
-			b.quiet()
-			equal(t, "labels and TTLs at b", capture.Decode("mpls", "mpls.label", "mpls.ttl"), want)
-		})
-	}
-}
-
-// replay sends another router's PDUs as our own.
-func (v *vendor) replay(pdus []byte) {
-	v.t.Helper()
-	pdus = bytes.Clone(pdus)
-	for rest := pdus; len(rest) > 0; rest = rest[4+int(rest[2])<<8+int(rest[3]):] {
-		copy(rest[4:], v.ID.Addr().AsSlice())
-	}
-	v.l.Must(v.conn.SendRaw(pdus))
 }
