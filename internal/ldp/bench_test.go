@@ -12,7 +12,8 @@ func BenchmarkEncode(b *testing.B) {
 			b.ReportAllocs()
 			w, spare := ldp.Writer{}, []byte(nil)
 			for b.Loop() {
-				if w.Message(&v.message); w.Len() > 64<<10 {
+				w.Message(&v.message)
+				if w.Len() > 64<<10 {
 					spare = w.Take(spare)
 				}
 			}

@@ -7,7 +7,7 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// Message is a decoded message of any type. The fields that its type lacks are zero.
+// Message is a decoded message of any type. Fields that do not apply to its type are zero.
 type Message struct {
 	Type Type
 	ID   pw.MessageID
@@ -17,35 +17,37 @@ type Message struct {
 	Addresses      []netip.Addr
 	Status         Status
 
-	// Pseudowires has an entry for each FEC element that can name pseudowires,
-	// or for a Notification that concerns them without one.
+	// Pseudowires has an entry for each FEC element that can name pseudowires. A Notification
+	// without a FEC TLV has one entry if it names a pseudowire by an MS-PW TLV or by a Label Request's ID.
 	Pseudowires []pw.Message
-	// Others is the other FEC elements, such as prefixes.
+	// Others holds the FEC elements that name no pseudowire, such as prefixes.
 	Others []Element
 
-	label tlv // as received: a prefix's label may be zero
+	// label is the Label TLV as received, or nil. Its value cannot show its absence, since a prefix may have label 0.
+	label tlv
 }
 
-// Decoder decodes one peer's messages. It allocates only for what differs from the recent ones.
+// Decoder decodes one peer's messages. Successive messages often carry
+// equal values, so it shares those to save allocations.
 type Decoder struct {
-	// Standard is for a peer without the ms-pw capability, whose TLVs are then unknown ones.
+	// Standard is set for a peer without the ms-pw capability. Its ms-pw TLVs are treated as unknown TLVs.
 	Standard bool
 
 	message Message
-	recent  [64]string
+	recent  [64]string // see intern
 
 	// The parts of the label message that is being decoded.
-	shared       pw.Message
+	shared       pw.Message // the fields that apply to all of its FEC elements
 	placement    pw.Placement
 	fec, params  tlv
 	hasStatus    bool
 	switchPoints []byte
-	transitive   []byte
+	transitive   []byte // the unknown TLVs that must be relayed
 }
 
-// Decode decodes a message. The result is valid until the next call or the next frame,
-// but copies of its Pseudowires are valid for ever. After an error it holds
-// the type and any Status TLV that came before the fault, and is otherwise to be discarded.
+// Decode decodes a message. The result is valid until the next call of Decode or Reader.Next,
+// but copies of its Pseudowires stay valid. After an error, the caller may use only
+// the message's type and any Status TLV that came before the fault.
 func (d *Decoder) Decode(f Frame) (*Message, *Error) {
 	m := &d.message
 	*m = Message{Type: f.Type, ID: f.ID, Addresses: m.Addresses[:0], Pseudowires: m.Pseudowires[:0], Others: m.Others[:0]}
@@ -67,15 +69,19 @@ func (d *Decoder) Decode(f Frame) (*Message, *Error) {
 		}
 	}
 	if err != nil {
-		return m, f.blame(err)
+		return m, f.identify(err)
 	}
 	return m, nil
 }
 
 func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
-	d.shared, d.placement = pw.Message{Kind: f.Type.kind(), Peer: f.Sender.LSR}, pw.Placement{}
-	d.fec, d.params, d.hasStatus = nil, nil, false
-	d.switchPoints, d.transitive = d.switchPoints[:0], d.transitive[:0]
+	d.shared = pw.Message{Kind: f.Type.kind(), Peer: f.Sender.LSR}
+	d.placement = pw.Placement{}
+	d.fec = nil
+	d.params = nil
+	d.hasStatus = false
+	d.switchPoints = d.switchPoints[:0]
+	d.transitive = d.transitive[:0]
 	if err := eachTLV(f.tlvs, d.decodeTLV); err != nil {
 		return err
 	}
@@ -83,11 +89,13 @@ func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
 		return err
 	}
 
-	m, s := &d.message, &d.shared
+	m := &d.message
+	s := &d.shared
 	s.Code = m.Status.Code
 	if f.Type == TypeMapping {
 		s.SwitchPoints = pw.SwitchPoints(d.switchPoints)
-	} else { // a mass of statuses or refusals names the same S-PE
+	} else {
+		// After a failure, many Notifications or Releases name the same S-PE, so they share one string.
 		s.SwitchPoints = pw.SwitchPoints(d.intern(d.switchPoints))
 	}
 	d.placement.Transitive = d.intern(d.transitive)
@@ -111,13 +119,18 @@ func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
 	return nil
 }
 
+// checkMandatory returns an error if a label message or a Notification lacks a TLV that its type requires.
 func (d *Decoder) checkMandatory() *Error {
 	var missing string
 	switch t := d.message.Type; {
 	case t == TypeNotification && !d.hasStatus:
 		missing = "Status"
 	case t == TypeNotification:
-		if d.message.Status.Code != pw.PWStatus || d.shared.HasStatus && (d.fec != nil || d.placement.MS != pw.MSPW{}) {
+		if d.message.Status.Code != pw.PWStatus {
+			return nil
+		}
+		namesPseudowire := d.fec != nil || d.placement.MS != pw.MSPW{}
+		if d.shared.HasStatus && namesPseudowire {
 			return nil
 		}
 		missing = "PW Status or FEC"
@@ -134,17 +147,22 @@ func (d *Decoder) checkMandatory() *Error {
 }
 
 func (d *Decoder) decodeTLV(t tlv) *Error {
-	switch s := &d.shared; t.typ() {
+	s := &d.shared
+	switch t.typ() {
 	case tlvFEC:
 		d.fec = t
 	case tlvLabel:
-		if d.message.label, s.Label = t, pw.Label(t.uint32()); s.Label > pw.MaxLabel {
+		d.message.label = t
+		s.Label = pw.Label(t.uint32())
+		if s.Label > pw.MaxLabel {
 			return t.malformed("has label %d, above %d", s.Label, pw.MaxLabel)
 		}
 	case tlvStatus:
-		d.message.Status, d.hasStatus = parseStatus(t.value()), true
+		d.message.Status = parseStatus(t.value())
+		d.hasStatus = true
 	case tlvPWStatus:
-		s.Status, s.HasStatus = pw.Status(t.uint32()), true
+		s.Status = pw.Status(t.uint32())
+		s.HasStatus = true
 	case tlvRequestID:
 		s.Request = pw.MessageID(t.uint32())
 	case tlvParams:
@@ -154,13 +172,15 @@ func (d *Decoder) decodeTLV(t tlv) *Error {
 	case tlvSwitchPoint:
 		return d.decodeSwitchPoint(t)
 	case tlvHopCount, tlvATMLabel, tlvFrameRelayLabel, tlvExtendedStatus, tlvReturnedPDU, tlvReturnedMessage, tlvReturnedTLVs:
+		// We know these TLVs, so they are no error, but we have no use for them.
 	default:
 		return d.decodePlacement(t)
 	}
 	return nil
 }
 
-// decodeSwitchPoint checks what we will relay, or the next peer would blame us for it.
+// decodeSwitchPoint collects a PW Switching Point PE TLV. It checks the lengths of the sub-TLVs,
+// because we relay them, and the next peer would take a malformed one for our error.
 func (d *Decoder) decodeSwitchPoint(t tlv) *Error {
 	for v := t.value(); len(v) > 0; v = v[2+int(v[1]):] {
 		if len(v) < 2 || len(v) < 2+int(v[1]) {
@@ -175,7 +195,7 @@ func (d *Decoder) decodeSwitchPoint(t tlv) *Error {
 
 var internSeed = maphash.MakeSeed()
 
-// intern returns b as a string of its own, shared with the recent messages that had the same.
+// intern returns a copy of b as a string. If a recent message had the same value, it returns that string and allocates nothing.
 func (d *Decoder) intern(b []byte) string {
 	if len(b) == 0 {
 		return ""

@@ -12,15 +12,18 @@ func (w *Writer) Fits(m *pw.Message) bool {
 	return ok && messageHeader+len(b) <= w.room()
 }
 
-// Message writes m, unless it is too long or is not for this peer.
-// A Request goes out under its own Request ID, if it has one, so that its sender knows the answer.
+// Message writes m. It returns false, and writes nothing, if m is too long or needs a capability that the peer lacks.
+// If a Label Request has m.Request set, that becomes its message ID, so that the caller can match the answer to it.
 func (w *Writer) Message(m *pw.Message) bool {
 	b := w.begin(typeOf(m.Kind))
 	if m.Kind == pw.KindRequest && m.Request != 0 {
 		be.PutUint32(b[len(b)-4:], uint32(m.Request))
 	}
 	b, ok := w.appendTLVs(b, m)
-	return ok && w.pack(b, m.FEC.Form == pw.Generalized)
+	if !ok {
+		return false
+	}
+	return w.pack(b, m.FEC.Form == pw.Generalized)
 }
 
 func (w *Writer) appendTLVs(b []byte, m *pw.Message) (_ []byte, ok bool) {
@@ -71,17 +74,21 @@ func appendLabelMessage(b []byte, m *pw.Message, params pw.Params) (_ []byte, ok
 	return appendPWStatus(b, m), ok
 }
 
-// appendNotification keeps the order of RFC 8077 §6.3.2.
+// appendNotification adds a Notification's TLVs in the order of RFC 8077 §6.3.2.
 func appendNotification(b []byte, m *pw.Message) (_ []byte, ok bool) {
 	status := Status{Code: m.Code}
 	if m.Request != 0 {
-		status.ID, status.Type = m.Request, TypeRequest
+		status.ID = m.Request
+		status.Type = TypeRequest
 	}
-	b, ok = appendPWStatus(status.appendTo(b, 0), m), true
+	b = status.appendTo(b, 0)
+	b = appendPWStatus(b, m)
+	ok = true
 	if m.FEC.Form != 0 {
 		b, ok = appendFEC(b, &m.FEC, "")
 	}
-	if m.Label != 0 { // no RFC has it here, so a peer must be free to skip it
+	if m.Label != 0 {
+		// No RFC puts a Label TLV in a Notification, so we set the U bit to let the peer skip it.
 		b = appendWord(b, tlvLabel|unknownBit, uint32(m.Label))
 	}
 	if m.Code == pw.RequestAborted { // RFC 5036 §3.5.9.1

@@ -11,10 +11,10 @@ const (
 	formTypedWildcard pw.Form = 0x05
 
 	controlWordBit = 0x8000
-	maxInfo        = math.MaxUint8 // a pseudowire element's info length
+	maxInfo        = math.MaxUint8 // the largest PW info length of a FEC element
 )
 
-// Element is a FEC element that names no pseudowire, as on the wire.
+// Element is a FEC element that names no pseudowire, in its wire format.
 type Element []byte
 
 // TypedWildcard reports whether it names all the FECs of a type (RFC 5918).
@@ -22,7 +22,7 @@ func (e Element) TypedWildcard() bool { return pw.Form(e[0]) == formTypedWildcar
 
 // elementSize returns the size of the element that starts v.
 func elementSize(fec tlv, v []byte) (int, *Error) {
-	n := 4 // enough to hold any length field
+	n := 4 // every type of element has its length field within the first four octets
 	switch form := pw.Form(v[0]); {
 	case form == pw.Wildcard:
 		n = 1
@@ -33,11 +33,12 @@ func elementSize(fec tlv, v []byte) (int, *Error) {
 	case form != formPrefix && form != pw.PWid && form != pw.Generalized:
 		return 0, Errorf(pw.UnknownFEC, "element type %#02x", v[0])
 	case len(v) < n:
+		// The length field is cut off, which the check below reports.
 	case form == pw.PWid:
 		n = 8 + int(v[3])
 	case form == pw.Generalized:
 		n = 4 + int(v[3])
-	default:
+	default: // formPrefix
 		size, err := addressSize(be.Uint16(v[1:]))
 		if err != nil {
 			return 0, err
@@ -54,7 +55,8 @@ func elementSize(fec tlv, v []byte) (int, *Error) {
 }
 
 func (d *Decoder) decodeFEC() *Error {
-	m, v := &d.message, d.fec.value()
+	m := &d.message
+	v := d.fec.value()
 	if len(v) == 0 {
 		return d.fec.malformed("has no element")
 	}
@@ -66,8 +68,10 @@ func (d *Decoder) decodeFEC() *Error {
 		switch pw.Form(v[0]) {
 		case formPrefix:
 			m.Others = append(m.Others, v[:n])
-		case pw.Wildcard, formTypedWildcard: // it stands alone (RFC 5036 §3.4.1, RFC 5918 §4)
-			m.Pseudowires, m.Others = m.Pseudowires[:0], m.Others[:0]
+		case pw.Wildcard, formTypedWildcard:
+			// A wildcard must be the only element, so we ignore any others (RFC 5036 §3.4.1, RFC 5918 §4).
+			m.Pseudowires = m.Pseudowires[:0]
+			m.Others = m.Others[:0]
 			return d.decodeWildcard(v[:n])
 		default:
 			if err := d.decodePseudowire(v[:n]); err != nil {
@@ -104,20 +108,26 @@ func (d *Decoder) decodeWildcard(e Element) *Error {
 	return nil
 }
 
+// decodePseudowire adds an entry to Message.Pseudowires for a PWid (128) or Generalized PWid (129) element.
 func (d *Decoder) decodePseudowire(e []byte) *Error {
 	d.message.Pseudowires = append(d.message.Pseudowires, d.shared)
 	m := &d.message.Pseudowires[len(d.message.Pseudowires)-1]
 	word := be.Uint16(e[1:])
-	m.FEC.Form, m.FEC.ControlWord, m.FEC.Type = pw.Form(e[0]), word&controlWordBit != 0, pw.Type(word&^controlWordBit)
-	info, params := e[4:], []byte(nil)
+	m.FEC.Form = pw.Form(e[0])
+	m.FEC.ControlWord = word&controlWordBit != 0
+	m.FEC.Type = pw.Type(word &^ controlWordBit)
+	info := e[4:]
+	var params []byte
 	if m.FEC.Form == pw.PWid {
-		m.FEC.Group, info = pw.GroupID(be.Uint32(info)), info[4:]
+		m.FEC.Group = pw.GroupID(be.Uint32(info))
+		info = info[4:]
 	}
 	switch {
 	case len(info) == 0:
 		m.FEC.Scope = pw.ByGroup
 	case m.FEC.Form == pw.Generalized:
-		if m.FEC.AI = parseAI(info); m.FEC.AI == "" {
+		m.FEC.AI = parseAI(info)
+		if m.FEC.AI == "" {
 			return d.fec.malformed("does not hold an AGI, an SAII and a TAII")
 		}
 		if d.params != nil {
@@ -126,9 +136,11 @@ func (d *Decoder) decodePseudowire(e []byte) *Error {
 	case len(info) < 4:
 		return d.fec.malformed("has an info length of %d", len(info))
 	default:
-		if m.FEC.ID, params = pw.ID(be.Uint32(info)), info[4:]; m.FEC.ID == 0 {
+		m.FEC.ID = pw.ID(be.Uint32(info))
+		if m.FEC.ID == 0 {
 			return Errorf(pw.UnknownFEC, "PW ID 0")
 		}
+		params = info[4:]
 	}
 	if m.Kind != pw.KindMapping {
 		return nil
@@ -140,7 +152,8 @@ func (d *Decoder) decodePseudowire(e []byte) *Error {
 	return checkParams(params)
 }
 
-// parseAI returns what pw.NewAI would, in one allocation, or "" if info is malformed.
+// parseAI parses an AGI, an SAII and a TAII, or returns "" if info is malformed.
+// The result equals that of pw.NewAI, but takes only one allocation.
 func parseAI(info []byte) pw.AI {
 	var buf [maxInfo]byte
 	ai := buf[:copy(buf[:], info)]
@@ -150,6 +163,7 @@ func parseAI(info []byte) pw.AI {
 			return ""
 		}
 		if rest[1] == 0 {
+			// An empty identifier always gets the same type, so that equal identifiers compare equal.
 			rest[0] = emptyAI[0]
 		}
 		rest = rest[2+int(rest[1]):]
@@ -162,7 +176,8 @@ func parseAI(info []byte) pw.AI {
 
 var emptyAI = pw.NewAI("", "", "")
 
-// checkParams refuses what would make the next peer end its session with us, were it relayed.
+// checkParams checks the lengths of the interface parameters. We relay
+// them, and a malformed one would make the next peer end its session with us.
 func checkParams(v []byte) *Error {
 	for ; len(v) > 0; v = v[v[1]:] {
 		if len(v) < 2 || v[1] < 2 || int(v[1]) > len(v) {
@@ -178,7 +193,7 @@ func checkParams(v []byte) *Error {
 	return nil
 }
 
-// appendFEC adds a FEC TLV, unless the element has no wire form.
+// appendFEC adds a FEC TLV. It returns false if the FEC is of a form that LDP does not signal, or is too long.
 func appendFEC(b []byte, f *pw.FEC, params pw.Params) (_ []byte, ok bool) {
 	if f.Form == pw.Wildcard {
 		return append(appendHeader(b, tlvFEC, 1), byte(pw.Wildcard)), true
@@ -188,22 +203,29 @@ func appendFEC(b []byte, f *pw.FEC, params pw.Params) (_ []byte, ok bool) {
 	}
 	word := uint16(f.Type) &^ controlWordBit
 	if f.Scope == pw.ByType {
-		return be.AppendUint16(append(appendHeader(b, tlvFEC, 5), byte(formTypedWildcard), byte(f.Form), 2), word), true
+		b = appendHeader(b, tlvFEC, 5)
+		b = append(b, byte(formTypedWildcard), byte(f.Form), 2)
+		return be.AppendUint16(b, word), true
 	}
 	if f.ControlWord {
 		word |= controlWordBit
 	}
 	start := len(b)
-	b = append(appendHeader(b, tlvFEC, 0), byte(f.Form), byte(word>>8), byte(word), 0)
+	// The TLV's length and the PW info length are filled in at the end.
+	b = appendHeader(b, tlvFEC, 0)
+	b = append(b, byte(f.Form), byte(word>>8), byte(word), 0)
 	if f.Form == pw.PWid {
 		b = be.AppendUint32(b, uint32(f.Group))
 	}
 	info := len(b)
 	switch {
 	case f.Scope == pw.ByGroup:
+		// A PW info length of zero names the whole group.
 	case f.Form == pw.PWid:
-		b = append(be.AppendUint32(b, uint32(f.ID)), params...)
-	case f.AI == "": // with no identifiers it would name a whole group
+		b = be.AppendUint32(b, uint32(f.ID))
+		b = append(b, params...)
+	case f.AI == "":
+		// We send three empty identifiers, since none at all would name the whole group.
 		b = append(b, emptyAI...)
 	default:
 		b = append(b, f.AI...)
@@ -213,14 +235,20 @@ func appendFEC(b []byte, f *pw.FEC, params pw.Params) (_ []byte, ok bool) {
 	return b, len(b)-info <= maxInfo
 }
 
-// Release answers a Withdraw for one of its Others.
+// Release writes the Label Release that answers a Label Withdraw for e, which is one of withdraw.Others.
 func (w *Writer) Release(withdraw *Message, e Element) {
-	b := append(appendHeader(w.begin(TypeRelease), tlvFEC, len(e)), e...)
-	w.end(append(b, withdraw.label...))
+	b := w.begin(TypeRelease)
+	b = appendHeader(b, tlvFEC, len(e))
+	b = append(b, e...)
+	b = append(b, withdraw.label...)
+	w.end(b)
 }
 
-// EndOfLIB says that we have no more labels for a typed wildcard among a message's Others.
+// EndOfLIB writes a Notification that we have no more labels for the typed wildcard e (RFC 5919).
 func (w *Writer) EndOfLIB(e Element) {
-	b := Status{Code: pw.EndOfLIB}.appendTo(w.begin(TypeNotification), 0)
-	w.end(append(appendHeader(b, tlvFEC, len(e)), e...))
+	b := w.begin(TypeNotification)
+	b = Status{Code: pw.EndOfLIB}.appendTo(b, 0)
+	b = appendHeader(b, tlvFEC, len(e))
+	b = append(b, e...)
+	w.end(b)
 }

@@ -18,7 +18,8 @@ func relay(t *testing.T, m *ldp.Message) {
 			continue
 		}
 		again := decode(t, encode(first))
-		if first.Peer = pe1; first.Kind == pw.KindRequest && first.Request == 0 {
+		first.Peer = pe1
+		if first.Kind == pw.KindRequest && first.Request == 0 {
 			first.Request = 1
 		}
 		if len(again) != 1 || !again[0].Equal(&first.Mapping) || again[0].Code != first.Code || again[0].Request != first.Request || again[0].Status != first.Status {

@@ -38,21 +38,21 @@ func (w *Writer) Hello(h Hello) {
 // ParseHello decodes a datagram that starts with a Hello.
 func ParseHello(b []byte) (Identifier, Hello, error) {
 	n, err := pduSize(b, MaxPDU)
-	if err == nil && n > len(b) {
-		err = Errorf(BadPDULength, "a datagram of %d octets holds no PDU of %d", len(b), n)
-	}
 	if err != nil {
 		return Identifier{}, Hello{}, err
 	}
+	if n > len(b) {
+		return Identifier{}, Hello{}, Errorf(BadPDULength, "a datagram of %d octets holds no PDU of %d", len(b), n)
+	}
 	f, _, err := cutFrame(parseIdentifier(b[4:]), b[pduHeader:n])
-	if err == nil && f.Type != TypeHello {
-		err = Errorf(UnknownMessage, "%s in a datagram", f.Type)
+	if err != nil {
+		return Identifier{}, Hello{}, err
+	}
+	if f.Type != TypeHello {
+		return Identifier{}, Hello{}, Errorf(UnknownMessage, "%s in a datagram", f.Type)
 	}
 	var h Hello
-	if err == nil {
-		err = h.decode(f.tlvs)
-	}
-	if err != nil {
+	if err := h.decode(f.tlvs); err != nil {
 		return Identifier{}, Hello{}, err
 	}
 	return f.Sender, h, nil
@@ -63,12 +63,15 @@ func (h *Hello) decode(tlvs []byte) *Error {
 	err := eachTLV(tlvs, func(t tlv) *Error {
 		switch t.typ() {
 		case tlvHello:
-			h.Hold, h.Targeted, found = time.Duration(t.uint32()>>16)*time.Second, t.uint32()&helloTargeted != 0, true
+			found = true
+			h.Hold = time.Duration(t.uint32()>>16) * time.Second
+			h.Targeted = t.uint32()&helloTargeted != 0
 		case tlvIPv4Transport:
 			h.Transport = pw.RouterID(t.uint32())
 		case tlvSequence:
 			h.Sequence = t.uint32()
 		case tlvIPv6Transport:
+			// Our sessions are IPv4 only.
 		default:
 			return t.unknown(UnknownTLV)
 		}

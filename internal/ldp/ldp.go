@@ -15,13 +15,15 @@ const (
 	// MaxPDU is the longest PDU that we send or accept.
 	MaxPDU = 4096
 
-	version       = 1
+	version = 1
+
+	// The sizes of the headers, in octets.
 	pduHeader     = 10
 	messageHeader = 8
 	tlvHeader     = 4
 
-	unknownBit = 0x8000 // U: skip it if it is unknown
-	forwardBit = 0x4000 // F: and relay it
+	unknownBit = 0x8000 // U: a receiver that does not know the type skips it silently
+	forwardBit = 0x4000 // F: a receiver that skips the TLV still relays it
 
 	familyIPv4 = 1
 	familyIPv6 = 2
@@ -64,7 +66,8 @@ func (t Type) String() string {
 	return fmt.Sprintf("message type %#04x", uint16(t))
 }
 
-// The label messages are in the same order in both numberings.
+// kind converts the type of a label message or a Notification.
+// Type and pw.Kind number the label messages in the same order.
 func (t Type) kind() pw.Kind {
 	if t == TypeNotification {
 		return pw.KindNotification
@@ -72,6 +75,7 @@ func (t Type) kind() pw.Kind {
 	return pw.KindMapping + pw.Kind(t-TypeMapping)
 }
 
+// typeOf is the inverse of Type.kind.
 func typeOf(k pw.Kind) Type {
 	if k == pw.KindNotification {
 		return TypeNotification
@@ -134,5 +138,6 @@ func parseIdentifier(b []byte) Identifier {
 }
 
 func (id Identifier) appendTo(b []byte) []byte {
-	return be.AppendUint16(be.AppendUint32(b, uint32(id.LSR)), id.Space)
+	b = be.AppendUint32(b, uint32(id.LSR))
+	return be.AppendUint16(b, id.Space)
 }

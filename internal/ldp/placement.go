@@ -16,24 +16,29 @@ const (
 	looseBit      = 1 << 31
 )
 
-// decodePlacement takes the TLVs that end up in a pw.Placement, the unknown ones included.
+// decodePlacement decodes a TLV that belongs in a pw.Placement. That includes an unknown TLV that must be relayed.
 func (d *Decoder) decodePlacement(t tlv) (err *Error) {
 	p := &d.placement
 	switch t.typ() {
 	case tlvPathVector:
 		return decodeList(d, t, t.value(), &p.Path)
 	case tlvBandwidth:
-		if p.Requested.Forward, err = parseTSpec(t, t.value()); err == nil {
-			p.Requested.Reverse, err = parseTSpec(t, t.value()[tspecSize:])
+		p.Requested.Forward, err = parseTSpec(t, t.value())
+		if err != nil {
+			return err
 		}
+		p.Requested.Reverse, err = parseTSpec(t, t.value()[tspecSize:])
 		return err
 	case tlvExplicitRoute:
 		p.ExplicitRoute = parseExplicitRoute(t.value())
 		return nil
 	case tlvMSPW, tlvAvailable, tlvASPath, tlvExclude:
-		if v, ours := t.experimental(); ours && d.Standard {
-			return t.unknown(UnknownTLV) // never relayed: the next peer might believe it
-		} else if ours {
+		v, ours := t.experimental()
+		if ours && d.Standard {
+			// The peer did not announce ms-pw. We never relay the TLV, because the next peer might act on it.
+			return t.unknown(UnknownTLV)
+		}
+		if ours {
 			return d.decodeMultiSegment(t, v)
 		}
 	}
@@ -58,6 +63,7 @@ func (d *Decoder) decodeMultiSegment(t tlv, v []byte) *Error {
 		p.Available = pw.Rates{Forward: pw.Bandwidth(be.Uint64(v)), Reverse: pw.Bandwidth(be.Uint64(v[8:]))}
 		return nil
 	}
+	// What remains is the MS-PW TLV.
 	if len(v) >= 8 && be.Uint16(v[6:]) != familyIPv4 {
 		return Errorf(UnsupportedFamily, "family %d in the MS-PW TLV", be.Uint16(v[6:]))
 	}
@@ -65,10 +71,17 @@ func (d *Decoder) decodeMultiSegment(t tlv, v []byte) *Error {
 		return t.malformed("has %d octets after the experiment ID, not %d", len(v), mspwSize)
 	}
 	p.MS = pw.MSPW{
-		Flags: pw.Flags(v[0]), HopCount: v[1], TTL: v[2], Priority: v[3], Type: pw.Type(be.Uint16(v[4:])),
-		ID: pw.ID(be.Uint32(v[8:])), Instance: pw.ID(be.Uint32(v[12:])),
-		Attempt: pw.Attempt(be.Uint16(v[16:])), Path: pw.PathID(be.Uint16(v[18:])),
-		Source: pw.RouterID(be.Uint32(v[20:])), Target: pw.RouterID(be.Uint32(v[24:])),
+		Flags:    pw.Flags(v[0]),
+		HopCount: v[1],
+		TTL:      v[2],
+		Priority: v[3],
+		Type:     pw.Type(be.Uint16(v[4:])),
+		ID:       pw.ID(be.Uint32(v[8:])),
+		Instance: pw.ID(be.Uint32(v[12:])),
+		Attempt:  pw.Attempt(be.Uint16(v[16:])),
+		Path:     pw.PathID(be.Uint16(v[18:])),
+		Source:   pw.RouterID(be.Uint32(v[20:])),
+		Target:   pw.RouterID(be.Uint32(v[24:])),
 	}
 	if p.MS.Instance == 0 && p.MS.Source == 0 {
 		return t.malformed("has neither an instance nor an SU-PE")
@@ -84,14 +97,15 @@ func decodeList[List ~string](d *Decoder, t tlv, v []byte, list *List) *Error {
 	return nil
 }
 
-// appendPlacement adds the TLVs that the RFCs define.
+// appendPlacement adds those of p's TLVs that the RFCs define.
 func appendPlacement(b []byte, p *pw.Placement) []byte {
 	if p.Path != "" {
 		b = appendString(b, tlvPathVector, string(p.Path))
 	}
 	if p.Requested != (pw.Rates{}) {
 		b = appendHeader(b, tlvBandwidth|unknownBit, 2*tspecSize)
-		b = appendTSpec(appendTSpec(b, p.Requested.Forward), p.Requested.Reverse)
+		b = appendTSpec(b, p.Requested.Forward)
+		b = appendTSpec(b, p.Requested.Reverse)
 	}
 	if p.ExplicitRoute != "" {
 		b = appendExplicitRoute(b, p.ExplicitRoute)
@@ -99,20 +113,22 @@ func appendPlacement(b []byte, p *pw.Placement) []byte {
 	return b
 }
 
-// appendMultiSegment adds the experimental TLVs.
+// appendMultiSegment adds the experimental TLVs of ms-pw signalling.
 func appendMultiSegment(b []byte, ms *pw.MSPW, p *pw.Placement) []byte {
 	if ms != nil {
-		b = append(appendExperimental(b, tlvMSPW, mspwSize), byte(ms.Flags), ms.HopCount, ms.TTL, ms.Priority)
-		for _, word := range [...]uint32{
-			uint32(ms.Type)<<16 | familyIPv4, uint32(ms.ID), uint32(ms.Instance),
-			uint32(ms.Attempt)<<16 | uint32(ms.Path), uint32(ms.Source), uint32(ms.Target),
-		} {
-			b = be.AppendUint32(b, word)
-		}
+		b = appendExperimental(b, tlvMSPW, mspwSize)
+		b = append(b, byte(ms.Flags), ms.HopCount, ms.TTL, ms.Priority)
+		b = be.AppendUint32(b, uint32(ms.Type)<<16|familyIPv4)
+		b = be.AppendUint32(b, uint32(ms.ID))
+		b = be.AppendUint32(b, uint32(ms.Instance))
+		b = be.AppendUint32(b, uint32(ms.Attempt)<<16|uint32(ms.Path))
+		b = be.AppendUint32(b, uint32(ms.Source))
+		b = be.AppendUint32(b, uint32(ms.Target))
 	}
 	if p.Available != (pw.Rates{}) {
 		b = appendExperimental(b, tlvAvailable, availableSize)
-		b = be.AppendUint64(be.AppendUint64(b, uint64(p.Available.Forward)), uint64(p.Available.Reverse))
+		b = be.AppendUint64(b, uint64(p.Available.Forward))
+		b = be.AppendUint64(b, uint64(p.Available.Reverse))
 	}
 	if p.ASPath != "" {
 		b = append(appendExperimental(b, tlvASPath, len(p.ASPath)), p.ASPath...)
@@ -123,21 +139,27 @@ func appendMultiSegment(b []byte, ms *pw.MSPW, p *pw.Placement) []byte {
 	return b
 }
 
-// appendTSpec adds a token bucket (RFC 2210 §3.1) that holds 10 ms of the rate, or one jumbo frame.
+// appendTSpec adds a SENDER_TSPEC (RFC 2210 §3.1). Its token bucket holds 10 ms of the rate, and at least one jumbo frame.
 func appendTSpec(b []byte, rate pw.Bandwidth) []byte {
 	const minPacket, maxPacket = 64, 9216
 	octets := float32(float64(rate) / 8)
 	for _, word := range [...]uint32{
-		0x00000007, 0x01000006, 0x7F000005, math.Float32bits(octets), math.Float32bits(max(octets/100, maxPacket)),
-		math.Float32bits(float32(math.Inf(1))), minPacket, maxPacket,
+		0x00000007,               // version 0; 7 words follow
+		0x01000006,               // service 1; 6 words follow
+		0x7F000005,               // parameter 127, the token bucket; 5 words follow
+		math.Float32bits(octets), // the token rate
+		math.Float32bits(max(octets/100, maxPacket)), // the bucket's size
+		math.Float32bits(float32(math.Inf(1))),       // the peak rate
+		minPacket,
+		maxPacket,
 	} {
 		b = be.AppendUint32(b, word)
 	}
 	return b
 }
 
-// parseTSpec returns the token rate. Where the float stands for
-// many rates it takes the shortest decimal, so that 100G stays 100G.
+// parseTSpec returns a SENDER_TSPEC's token rate. A 32-bit float cannot hold a high rate exactly,
+// so we take the shortest decimal number that rounds to it. That way 100G arrives as 100G.
 func parseTSpec(t tlv, v []byte) (pw.Bandwidth, *Error) {
 	octets := float64(math.Float32frombits(be.Uint32(v[12:])))
 	switch {
@@ -147,7 +169,8 @@ func parseTSpec(t tlv, v []byte) (pw.Bandwidth, *Error) {
 		return pw.Unlimited, nil
 	case octets > 1<<24:
 		var text [24]byte
-		octets, _ = strconv.ParseFloat(string(strconv.AppendFloat(text[:0], octets, 'e', -1, 32)), 64)
+		shortest := strconv.AppendFloat(text[:0], octets, 'e', -1, 32)
+		octets, _ = strconv.ParseFloat(string(shortest), 64)
 	}
 	return pw.Bandwidth(math.Round(8 * octets)), nil
 }
@@ -161,17 +184,21 @@ func appendExplicitRoute(b []byte, route pw.ExplicitRoute) []byte {
 			word |= looseBit
 		}
 		if base := hop.Prefix.Base; hop.Prefix.IsAII {
-			b = append(be.AppendUint32(appendHeader(b, tlvL2Hop, l2HopSize), word), base.Identifier()...)
+			b = appendHeader(b, tlvL2Hop, l2HopSize)
+			b = be.AppendUint32(b, word)
+			b = append(b, base.Identifier()...)
 		} else {
-			b = be.AppendUint32(be.AppendUint32(appendHeader(b, tlvIPv4Hop, ipv4HopSize), word), uint32(base.Prefix))
+			b = appendHeader(b, tlvIPv4Hop, ipv4HopSize)
+			b = be.AppendUint32(b, word)
+			b = be.AppendUint32(b, uint32(base.Prefix))
 		}
 	}
 	setLength(b[start:])
 	return b
 }
 
-// parseExplicitRoute gives up on a route with any hop that we cannot follow.
-// That refuses one pseudowire, not the session (RFC 7392 §4.1).
+// parseExplicitRoute returns pw.EmptyExplicitRoute if any hop is malformed or of a type that we do not support.
+// It returns no error, so that only this pseudowire is rejected and the session stays up (RFC 7392 §4.1).
 func parseExplicitRoute(v []byte) pw.ExplicitRoute {
 	var hops []pw.Hop
 	for len(v) > 0 {
@@ -183,7 +210,8 @@ func parseExplicitRoute(v []byte) pw.ExplicitRoute {
 		if !ok {
 			return pw.EmptyExplicitRoute
 		}
-		hops, v = append(hops, hop), rest
+		hops = append(hops, hop)
+		v = rest
 	}
 	if len(hops) == 0 {
 		return pw.EmptyExplicitRoute
@@ -192,17 +220,22 @@ func parseExplicitRoute(v []byte) pw.ExplicitRoute {
 }
 
 func parseHop(t tlv) (hop pw.Hop, ok bool) {
-	v, p := t.value(), &hop.Prefix
+	v := t.value()
+	p := &hop.Prefix
 	var maxBits uint8
 	switch {
 	case t.typ() == tlvIPv4Hop && len(v) == ipv4HopSize:
-		p.Base.Prefix, maxBits, ok = pw.RouterID(be.Uint32(v[4:])), 32, true
+		p.Base.Prefix = pw.RouterID(be.Uint32(v[4:]))
+		ok = true
+		maxBits = 32
 	case t.typ() == tlvL2Hop && len(v) == l2HopSize:
 		p.Base, ok = pw.Identifier(v[4:]).AII()
-		p.IsAII, maxBits = true, 96
+		p.IsAII = true
+		maxBits = 96
 	default:
 		return hop, false
 	}
-	p.Bits, hop.Loose = v[3], t.uint32()&looseBit != 0
+	p.Bits = v[3]
+	hop.Loose = t.uint32()&looseBit != 0
 	return hop, ok && p.Bits >= 1 && p.Bits <= maxBits
 }

@@ -27,12 +27,17 @@ const (
 
 // Initialization writes an Initialization.
 func (w *Writer) Initialization(in Initialization) {
-	b := be.AppendUint16(appendHeader(w.begin(TypeInitialization), tlvSession, sessionSize), version)
+	b := w.begin(TypeInitialization)
+	b = appendHeader(b, tlvSession, sessionSize)
+	b = be.AppendUint16(b, version)
 	b = be.AppendUint16(b, uint16(in.KeepAlive/time.Second))
-	b = in.Receiver.appendTo(be.AppendUint32(b, uint32(uint16(in.MaxPDU))))
+	b = be.AppendUint16(b, 0) // the A and D bits, and the path vector limit
+	b = be.AppendUint16(b, uint16(in.MaxPDU))
+	b = in.Receiver.appendTo(b)
 	c := in.Capabilities
 	if c.Restart.Capable {
-		b = be.AppendUint32(appendHeader(b, tlvFTSession|unknownBit, ftSessionSize), ftLearn<<16)
+		b = appendHeader(b, tlvFTSession|unknownBit, ftSessionSize)
+		b = be.AppendUint32(b, ftLearn<<16)
 		for _, d := range []time.Duration{c.Restart.Reconnect, c.Restart.Recovery} {
 			b = be.AppendUint32(b, uint32(min(d.Milliseconds(), math.MaxUint32)))
 		}
@@ -56,6 +61,7 @@ func (in *Initialization) decode(tlvs []byte) *Error {
 		case tlvSession:
 			return in.decodeParameters(v)
 		case tlvATMSession, tlvFrameRelay:
+			// Pseudowires use generic labels only.
 		case tlvFTSession:
 			if be.Uint16(v)&ftLearn != 0 {
 				c.Restart = pw.Restart{Capable: true, Reconnect: milliseconds(v[4:]), Recovery: milliseconds(v[8:])}
@@ -86,14 +92,16 @@ func (in *Initialization) decodeParameters(v []byte) *Error {
 	if in.KeepAlive == 0 {
 		return Errorf(BadKeepAlive, "a KeepAlive time of 0")
 	}
-	if in.MaxPDU = int(be.Uint16(v[6:])); in.MaxPDU <= 255 {
+	in.MaxPDU = int(be.Uint16(v[6:]))
+	if in.MaxPDU <= 255 { // such a value selects the default (RFC 5036 §3.5.3)
 		in.MaxPDU = MaxPDU
 	}
 	in.Receiver = parseIdentifier(v[8:])
 	return nil
 }
 
-// capability ignores the S bit, as an Initialization's receiver should (RFC 5561 §6).
+// capability records that the peer announced a capability.
+// It ignores the S bit, as the receiver of an Initialization should (RFC 5561 §6).
 func (t tlv) capability(announced *bool) *Error {
 	if *announced {
 		return t.malformed("is announced twice")
@@ -107,10 +115,13 @@ func milliseconds(b []byte) time.Duration { return time.Duration(be.Uint32(b)) *
 // KeepAlive writes a KeepAlive.
 func (w *Writer) KeepAlive() { w.end(w.begin(TypeKeepAlive)) }
 
-// Addresses writes as many messages of TypeAddress or TypeAddressWithdraw as the IPv4 addresses need.
+// Addresses writes IPv4 addresses in as many messages as they need. t is TypeAddress or TypeAddressWithdraw.
 func (w *Writer) Addresses(t Type, addrs []netip.Addr) {
-	for some := range slices.Chunk(addrs, (w.room()-messageHeader-tlvHeader-2)/4) {
-		b := be.AppendUint16(appendHeader(w.begin(t), tlvAddressList, 2+4*len(some)), familyIPv4)
+	perMessage := (w.room() - messageHeader - tlvHeader - 2) / 4
+	for some := range slices.Chunk(addrs, perMessage) {
+		b := w.begin(t)
+		b = appendHeader(b, tlvAddressList, 2+4*len(some))
+		b = be.AppendUint16(b, familyIPv4)
 		for _, a := range some {
 			b = be.AppendUint32(b, uint32(pw.RouterIDFrom(a)))
 		}
@@ -125,7 +136,8 @@ func (m *Message) decodeAddresses(tlvs []byte) *Error {
 		case tlvAddressList:
 			found = true
 			return m.decodeAddressList(t)
-		case tlvFEC: // a VPLS withdraws MAC addresses (RFC 4762 §6.2), and we learn none
+		case tlvFEC:
+			// A VPLS peer withdraws MAC addresses this way (RFC 4762 §6.2). We learn none, so we ignore it.
 			found = true
 			return nil
 		}
@@ -146,7 +158,8 @@ func (m *Message) decodeAddressList(t tlv) *Error {
 	if err != nil {
 		return err
 	}
-	if v = v[2:]; len(v)%size != 0 {
+	v = v[2:]
+	if len(v)%size != 0 {
 		return t.malformed("has %d octets for addresses of %d", len(v), size)
 	}
 	for b := range slices.Chunk(v, size) {

@@ -26,7 +26,7 @@ const (
 	InternalError         pw.Code = 0x19
 	UnsupportedCapability pw.Code = 0x2E
 
-	// draft-martini's codes (RFC 4906).
+	// Older routers send these codes of draft-martini (RFC 4906). parseStatus converts them to today's.
 	oldIllegalCBit pw.Code = 0x20000001
 	oldWrongCBit   pw.Code = 0x20000002
 
@@ -39,14 +39,19 @@ const (
 type Status struct {
 	Code  pw.Code
 	Fatal bool
-	// ID and Type name the message that it is about, if any.
+	// ID and Type identify the message that the status refers to, if any.
 	ID   pw.MessageID
 	Type Type
 }
 
 func parseStatus(v []byte) Status {
 	word := be.Uint32(v)
-	s := Status{pw.Code(word & codeMask), word&fatalBit != 0, pw.MessageID(be.Uint32(v[4:])), Type(be.Uint16(v[8:]))}
+	s := Status{
+		Code:  pw.Code(word & codeMask),
+		Fatal: word&fatalBit != 0,
+		ID:    pw.MessageID(be.Uint32(v[4:])),
+		Type:  Type(be.Uint16(v[8:])),
+	}
 	switch s.Code {
 	case oldIllegalCBit:
 		s.Code = pw.IllegalCBit
@@ -56,21 +61,24 @@ func parseStatus(v []byte) Status {
 	return s
 }
 
-// appendTo leaves the code's F bit clear: FRR ignores a PW Status that has it.
+// appendTo adds the Status TLV, with bits set in its type.
+// The status code's own F bit stays clear, because FRR ignores a PW Status Notification that has it set.
 func (s Status) appendTo(b []byte, bits tlvType) []byte {
 	word := uint32(s.Code) & codeMask
 	if s.Fatal {
 		word |= fatalBit
 	}
-	b = be.AppendUint32(appendHeader(b, tlvStatus|bits, statusSize), word)
-	return be.AppendUint16(be.AppendUint32(b, uint32(s.ID)), uint16(s.Type))
+	b = appendHeader(b, tlvStatus|bits, statusSize)
+	b = be.AppendUint32(b, word)
+	b = be.AppendUint32(b, uint32(s.ID))
+	return be.AppendUint16(b, uint16(s.Type))
 }
 
-// Error is a fault in a session, and the Notification that it draws.
+// Error is a protocol error. Its Status goes into the Notification that tells the peer.
 type Error struct {
 	Status
 	Detail string
-	tlv    string // the offender, for the Returned TLVs TLV
+	tlv    string // the TLV that caused the error, which is sent back in a Returned TLVs TLV
 }
 
 // Errorf returns an Error that is fatal unless the RFCs make its code advisory.
@@ -95,7 +103,7 @@ func (w *Writer) Notification(s Status) {
 	w.end(s.appendTo(w.begin(TypeNotification), 0))
 }
 
-// Reject writes the Notification that e draws.
+// Reject writes the Notification that reports e to the peer.
 func (w *Writer) Reject(e *Error) {
 	b := e.appendTo(w.begin(TypeNotification), 0)
 	if e.tlv != "" && messageHeader+2*tlvHeader+statusSize+len(e.tlv) <= w.room() {

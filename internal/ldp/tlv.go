@@ -39,11 +39,12 @@ func (t tlv) typ() tlvType   { return tlvType(be.Uint16(t) &^ (unknownBit | forw
 func (t tlv) value() []byte  { return t[tlvHeader:] }
 func (t tlv) uint32() uint32 { return be.Uint32(t.value()) }
 
+// transitive reports whether an LSR that does not know the TLV must relay it: both the U and F bits are set.
 func (t tlv) transitive() bool {
 	return be.Uint16(t)&(unknownBit|forwardBit) == unknownBit|forwardBit
 }
 
-// experimental returns what follows the experiment ID, if that is ours.
+// experimental returns the value after the experiment ID, and whether that ID is ours.
 func (t tlv) experimental() (value []byte, ours bool) {
 	if len(t.value()) < 4 || t.uint32() != experimentID {
 		return nil, false
@@ -71,7 +72,7 @@ func (t tlv) malformed(format string, args ...any) *Error {
 	return Errorf(MalformedTLV, "TLV %#04x "+format, append([]any{uint16(t.typ())}, args...)...)
 }
 
-// unknown applies the U bit (RFC 5036 §3.3).
+// unknown returns the error for a TLV that we do not know, or nil if its U bit lets us skip it (RFC 5036 §3.3).
 func (t tlv) unknown(code pw.Code) *Error {
 	if be.Uint16(t)&unknownBit != 0 {
 		return nil
@@ -98,5 +99,5 @@ func appendExperimental(b []byte, t tlvType, length int) []byte {
 	return be.AppendUint32(appendHeader(b, t|unknownBit, 4+length), experimentID)
 }
 
-// setLength completes the TLV, message or PDU that fills b.
+// setLength fills in the length field of b, which is one whole TLV, message or PDU.
 func setLength(b []byte) { be.PutUint16(b[2:], uint16(len(b)-4)) }

@@ -6,34 +6,35 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// Writer numbers messages and packs them into full PDUs, in memory.
+// Writer gives messages their IDs and packs as many as fit into each PDU. It writes to memory only.
 type Writer struct {
 	Sender pw.RouterID
-	// MaxPDU limits a whole PDU. RFC 5036 §3.1 allows four octets more, but not every peer does.
-	// Zero is the default.
+	// MaxPDU limits the size of a PDU, its whole header included. RFC 5036 §3.1 allows four
+	// octets more, but not every peer accepts them. Zero selects the default.
 	MaxPDU int
-	// Standard is for a peer without the ms-pw capability, which gets none of its TLVs.
+	// Standard is set for a peer without the ms-pw capability, which is sent no ms-pw TLVs.
 	Standard bool
 
-	buf []byte
-	pdu int // where the last PDU starts
-	id  pw.MessageID
-	// FRR answers FEC 129 with Unknown FEC, and drops the rest of that PDU. So a
-	// standard peer's PDU carries nothing else of worth behind such a message.
-	tainted bool
+	buf      []byte
+	pduStart int // the offset in buf of the last PDU
+	lastID   pw.MessageID
+	// pduHasFEC129 says that the last PDU takes a FEC 129 message to a standard peer. FRR answers such a
+	// message with Unknown FEC and drops the rest of the PDU, so only FEC 129 and KeepAlives may follow in it.
+	pduHasFEC129 bool
 }
 
 // Len returns the number of octets written since the last Take.
 func (w *Writer) Len() int { return len(w.buf) }
 
-// Take returns the PDUs written so far. Later ones overwrite spare, which may be nil.
+// Take returns the PDUs written so far. The Writer then uses spare, which may be nil, as its buffer.
 func (w *Writer) Take(spare []byte) []byte {
 	b := w.buf
-	w.buf, w.pdu = spare[:0], 0
+	w.buf = spare[:0]
+	w.pduStart = 0
 	return b
 }
 
-// room returns the size of the longest message.
+// room returns the size of the longest message that fits in a PDU.
 func (w *Writer) room() int {
 	if w.MaxPDU == 0 {
 		return MaxPDU - pduHeader
@@ -41,33 +42,40 @@ func (w *Writer) room() int {
 	return w.MaxPDU - pduHeader
 }
 
-// begin returns the buffer with a message header added. Nothing counts as written until end.
+// begin returns the buffer with a message header appended. The caller appends the TLVs and passes the result to end or pack.
 func (w *Writer) begin(t Type) []byte {
-	w.id++
-	return appendMessageHeader(w.buf, t, w.id)
+	w.lastID++
+	return appendMessageHeader(w.buf, t, w.lastID)
 }
 
 func appendMessageHeader(b []byte, t Type, id pw.MessageID) []byte {
 	return be.AppendUint64(b, uint64(t)<<48|uint64(id))
 }
 
-// end keeps the message that b adds to the buffer, unless no PDU can hold it.
+// end is pack for a message that is not about FEC 129.
 func (w *Writer) end(b []byte) { w.pack(b, false) }
 
-// pack is end for a message that may be about FEC 129. It reports whether it kept it.
-func (w *Writer) pack(b []byte, generalized bool) bool {
+// pack completes the message at the end of b, and puts it into the last PDU or into a new one.
+// It returns false, and drops the message, if no PDU can hold it.
+func (w *Writer) pack(b []byte, isFEC129 bool) bool {
 	start := len(w.buf)
 	if len(b)-start > w.room() {
 		return false
 	}
 	setLength(b[start:])
-	apart := w.tainted && !generalized && Type(be.Uint16(b[start:])) != TypeKeepAlive
-	if start == 0 || apart || len(b)-w.pdu > pduHeader+w.room() {
+	frrWouldDrop := w.pduHasFEC129 && !isFEC129 && Type(be.Uint16(b[start:])) != TypeKeepAlive
+	overflows := len(b)-w.pduStart > pduHeader+w.room()
+	if start == 0 || frrWouldDrop || overflows {
 		header := [pduHeader]byte{1: version}
 		be.PutUint32(header[4:], uint32(w.Sender))
-		b, w.pdu, w.tainted = slices.Insert(b, start, header[:]...), start, false
+		b = slices.Insert(b, start, header[:]...)
+		w.pduStart = start
+		w.pduHasFEC129 = false
 	}
-	setLength(b[w.pdu:])
-	w.buf, w.tainted = b, w.tainted || generalized && w.Standard
+	setLength(b[w.pduStart:])
+	w.buf = b
+	if isFEC129 && w.Standard {
+		w.pduHasFEC129 = true
+	}
 	return true
 }

@@ -36,7 +36,7 @@ func TLV(t uint16, value ...[]byte) []byte {
 	return append(binary.BigEndian.AppendUint32(nil, uint32(t)<<16|uint32(len(v))), v...)
 }
 
-// Hex decodes a literal in which white space is free. It panics on anything else.
+// Hex decodes hexadecimal digits and ignores white space. It panics on any other character.
 func Hex(s string) []byte {
 	b, err := hex.DecodeString(strings.Join(strings.Fields(s), ""))
 	if err != nil {

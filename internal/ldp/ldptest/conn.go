@@ -24,9 +24,9 @@ type Conn struct {
 	decoder ldp.Decoder
 	pending []pw.Message
 
-	close  context.CancelFunc
-	mute   context.CancelFunc
-	lively context.Context // until it is muted or closed
+	close      context.CancelFunc
+	mute       context.CancelFunc
+	keepAlives context.Context // periodic KeepAlives are sent until Mute or Close cancels it
 
 	mu     sync.Mutex
 	writer ldp.Writer
@@ -37,7 +37,7 @@ func newConn(p *Peer, conn net.Conn) *Conn {
 	c := &Conn{peer: p, conn: conn, reader: ldp.NewReader(conn), writer: ldp.Writer{Sender: p.config.RouterID, MaxPDU: p.config.MaxPDU}}
 	open, cancel := context.WithCancel(p.stopped)
 	c.close = cancel
-	c.lively, c.mute = context.WithCancel(open)
+	c.keepAlives, c.mute = context.WithCancel(open)
 	p.running.Go(func() {
 		<-open.Done()
 		_ = conn.Close()
@@ -62,7 +62,8 @@ func (c *Conn) Handshake() error {
 	if err != nil {
 		return err
 	}
-	c.Remote, c.reader.MaxPDU = m.Initialization, cmp.Or(config.MaxPDU, ldp.MaxPDU)
+	c.Remote = m.Initialization
+	c.reader.MaxPDU = cmp.Or(config.MaxPDU, ldp.MaxPDU)
 	err = c.Write(func(w *ldp.Writer) {
 		if !c.peer.active() {
 			initialize(w)
@@ -76,18 +77,18 @@ func (c *Conn) Handshake() error {
 		return err
 	}
 	c.peer.running.Go(func() {
-		repeat(c.lively, min(config.KeepAlive, c.Remote.KeepAlive)/4, func() { _ = c.Write(c.keepAlive) })
+		repeat(c.keepAlives, min(config.KeepAlive, c.Remote.KeepAlive)/4, func() { _ = c.Write(c.keepAlive) })
 	})
 	return nil
 }
 
 func (c *Conn) keepAlive(w *ldp.Writer) {
-	if c.lively.Err() == nil {
+	if c.keepAlives.Err() == nil {
 		w.KeepAlive()
 	}
 }
 
-// Mute stops the periodic KeepAlives. None is sent after a later write.
+// Mute stops the periodic KeepAlives. No KeepAlive can follow anything that is written after the call.
 func (c *Conn) Mute() { c.mute() }
 
 // Write sends whatever f writes.
@@ -114,13 +115,15 @@ func (c *Conn) Send(messages ...pw.Message) error {
 	return c.SendEach(len(messages), func(i int, m *pw.Message) { *m = messages[i] })
 }
 
-// SendEach sends n messages in full PDUs. Each time, fill gets the message as it left it.
+// SendEach sends n messages in full PDUs. fill is given the same message each time, so it need set only what changes.
 func (c *Conn) SendEach(n int, fill func(i int, m *pw.Message)) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var m pw.Message
 	for i := range n {
-		if fill(i, &m); !c.writer.Message(&m) {
+		fill(i, &m)
+		encoded := c.writer.Message(&m)
+		if !encoded {
 			return fmt.Errorf("message %d, a %s, cannot be encoded", i, m.Kind)
 		}
 		if c.writer.Len() >= 64<<10 {
@@ -156,7 +159,7 @@ func (c *Conn) Next() (*ldp.Message, error) {
 	return c.next()
 }
 
-// startWaiting sets one deadline for a whole step, which KeepAlives do not extend.
+// startWaiting sets one read deadline for a whole step of the script, so that the remote's KeepAlives cannot extend it.
 func (c *Conn) startWaiting() { _ = c.conn.SetReadDeadline(time.Now().Add(c.peer.config.Timeout)) }
 
 func (c *Conn) next() (*ldp.Message, error) {
@@ -206,13 +209,14 @@ func (c *Conn) Each(more func(*pw.Message) bool) error {
 			c.pending = m.Pseudowires
 		}
 		m := &c.pending[0]
-		if c.pending = c.pending[1:]; !more(m) {
+		c.pending = c.pending[1:]
+		if !more(m) {
 			return nil
 		}
 	}
 }
 
-// Receive skips to the next message of a kind about a pseudowire.
+// Receive skips to the next pseudowire message of the given kind.
 func (c *Conn) Receive(kind pw.Kind) (found pw.Message, err error) {
 	err = c.Each(func(m *pw.Message) bool {
 		found = *m
@@ -224,7 +228,7 @@ func (c *Conn) Receive(kind pw.Kind) (found pw.Message, err error) {
 	return found, nil
 }
 
-// Count reads until n messages of a kind about pseudowires have come.
+// Count reads until n pseudowire messages of the given kind have arrived.
 func (c *Conn) Count(kind pw.Kind, n int) error {
 	if n == 0 {
 		return nil

@@ -29,7 +29,7 @@ type Config struct {
 	KeepAlive time.Duration // default 180 s
 	MaxPDU    int           // default 4096
 	Timeout   time.Duration // for each step of a script; default 30 s
-	Quiet     bool          // send no Hellos unasked
+	Quiet     bool          // send Hellos only through SendHello
 
 	// Enter calls f in the peer's network namespace; nil is the caller's. Sockets are opened only inside f.
 	Enter func(f func() error) error
@@ -49,8 +49,10 @@ const retryInterval = 100 * time.Millisecond
 
 // Listen binds the peer's ports and starts its Hellos.
 func Listen(c Config) (*Peer, error) {
-	c.Port, c.Transport = cmp.Or(c.Port, ldp.Port), cmp.Or(c.Transport, c.RouterID)
-	c.KeepAlive, c.Timeout = cmp.Or(c.KeepAlive, 3*time.Minute), cmp.Or(c.Timeout, 30*time.Second)
+	c.Port = cmp.Or(c.Port, ldp.Port)
+	c.Transport = cmp.Or(c.Transport, c.RouterID)
+	c.KeepAlive = cmp.Or(c.KeepAlive, 3*time.Minute)
+	c.Timeout = cmp.Or(c.Timeout, 30*time.Second)
 	if c.Enter == nil {
 		c.Enter = func(f func() error) error { return f() }
 	}
@@ -82,7 +84,8 @@ func (p *Peer) bind() error {
 	if err != nil {
 		return err
 	}
-	if p.udp = udp.(*net.UDPConn); c.Password == "" {
+	p.udp = udp.(*net.UDPConn)
+	if c.Password == "" {
 		return nil
 	}
 	return sockopt.Control(p.tcp, func(fd int) error { return sockopt.SetMD5(fd, c.Remote.Addr(), c.Password) })
@@ -129,7 +132,7 @@ func (p *Peer) NextHello() (ldp.Hello, error) {
 	return hello, err
 }
 
-// Connect makes a TCP connection in the role that the addresses give, and sends nothing on it.
+// Connect opens a TCP connection if our transport address is the higher, and otherwise accepts one. It sends nothing on it.
 func (p *Peer) Connect() (*Conn, error) {
 	c := &p.config
 	var conn net.Conn
@@ -158,7 +161,8 @@ func (p *Peer) Open() (*Conn, error) {
 	for deadline := time.Now().Add(p.config.Timeout); ; time.Sleep(retryInterval) {
 		conn, err := p.Connect()
 		if err == nil {
-			if err = conn.Handshake(); err == nil {
+			err = conn.Handshake()
+			if err == nil {
 				return conn, nil
 			}
 			conn.Close()
