@@ -14,45 +14,57 @@ import (
 	"github.com/mspw/mspw/internal/sockopt"
 )
 
-// attempt is a connection on its way to being a session. A peer has at most one.
+// attempt is a TCP connection that is being opened or initialized. A peer has at most one.
 type attempt struct {
-	dialled  bool
+	dialled  bool // we opened it, in the active role
 	started  time.Time
 	state    state
 	cancel   context.CancelFunc
 	adjacent chan struct{} // closed once the peer has a Hello adjacency
 }
 
-func (p *peer) abandon() {
+func (p *peer) cancelAttempt() {
 	if p.attempt != nil {
 		p.attempt.cancel()
 		p.attempt = nil
 	}
 }
 
-// affordable returns when a flapping peer may have its next session.
-func (p *peer) affordable() time.Time { return p.paidUntil.Add(-(sessionBurst - 1) * sessionGap) }
-
-// nextDial returns when to open a connection, if at all. A session that is in doubt stays until another is up.
-func (p *peer) nextDial() (at time.Time, wanted bool) {
-	if !p.active() || p.attempt != nil || p.keyFault != nil || p.session != nil && p.doubted.IsZero() {
-		return at, false
-	}
-	if p.adjacency == nil { // other LSRs accept our Hello at once, but answer it only at their own pace
-		return p.hurried.Add(guessAfter), p.guess && p.sendFault == nil
-	}
-	at = later(p.after(p.attempted, lastRetry), p.attempted.Add(p.backOff))
-	return later(later(at, p.affordable()), p.doubted.Add(acknowledgeWithin)), true
+// nextSessionAllowed returns when the limit on a flapping peer allows its next session.
+func (p *peer) nextSessionAllowed() time.Time {
+	return p.bucketFull.Add(-(sessionBurst - 1) * sessionGap)
 }
 
+// nextDial returns whether we should open a connection, and when.
+// If we suspect a restart, we open one beside the session, which stays up until the new one replaces it.
+func (p *peer) nextDial() (at time.Time, wanted bool) {
+	if !p.active() || p.attempt != nil || p.passwordError != nil {
+		return time.Time{}, false
+	}
+	if p.session != nil && !p.suspectsRestart() {
+		return time.Time{}, false
+	}
+	if p.adjacency == nil {
+		// Other LSRs accept our Hello at once, but send their own only at their usual interval. So we try once without it.
+		return p.backOffReset.Add(earlyDialAfter), p.mayDialEarly && p.helloError == nil
+	}
+	at = p.nextRetry(p.attemptEnded, maxRetryInterval)
+	at = later(at, p.attemptEnded.Add(p.backOff))
+	at = later(at, p.nextSessionAllowed())
+	at = later(at, p.acknowledgeDeadline())
+	return at, true
+}
+
+// dial starts an attempt in the active role.
 func (p *peer) dial() {
-	p.guess = false
+	p.mayDialEarly = false
 	config := &p.speaker.config
 	dialer := sockopt.Dialer(config.RouterID.Addr(), p.transport.Addr(), p.password)
-	// A new SYN comes sooner than the kernel would repeat a lost one.
-	dialer.Timeout = min(max(time.Since(p.hurried), firstDialTimeout), lastDialTimeout)
-	remote, hint := netip.AddrPortFrom(p.transport.Addr(), config.Port), p.silenceHint()
-	p.try(true, func(ctx context.Context, _ *attempt) (*net.TCPConn, error) {
+	// The timeout starts short, so that a new attempt sends its SYN sooner than the kernel would retransmit a lost one.
+	dialer.Timeout = min(max(time.Since(p.backOffReset), minDialTimeout), maxDialTimeout)
+	remote := netip.AddrPortFrom(p.transport.Addr(), config.Port)
+	hint := p.noTCPHint()
+	p.startAttempt(true, func(ctx context.Context, _ *attempt) (*net.TCPConn, error) {
 		conn, err := p.speaker.dial(dialer, ctx, "tcp4", remote.String())
 		if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded) {
 			return nil, fmt.Errorf("its Hellos are heard, but %s does not answer TCP: %s", remote, hint)
@@ -72,34 +84,42 @@ func (s *Speaker) acceptConnections() {
 		}
 		if err != nil { // out of descriptors or memory
 			s.config.Log.Warn("LDP cannot accept a connection", "error", err)
-			s.pause(lastRetry)
+			s.pause(maxRetryInterval)
 			continue
 		}
-		if arrived := time.Now(); !s.admit(conn, arrived) {
-			s.holdStranger(conn, arrived)
+		arrived := time.Now()
+		matched := s.admit(conn, arrived)
+		if !matched {
+			s.holdUnmatched(conn, arrived)
 		}
 	}
 }
 
-// holdStranger gives a connection that has overtaken its Hello a moment to be claimed.
-func (s *Speaker) holdStranger(conn *net.TCPConn, arrived time.Time) {
+// holdUnmatched keeps a connection from an unknown address for a moment, and then admits or rejects it.
+// A peer's connection can arrive before the Hello that announces its transport address.
+func (s *Speaker) holdUnmatched(conn *net.TCPConn, arrived time.Time) {
 	select {
-	case s.strangers <- struct{}{}:
+	case s.unmatched <- struct{}{}:
 	default:
 		_ = conn.Close()
 		return
 	}
 	s.running.Go(func() {
-		defer func() { <-s.strangers }()
-		if !s.pause(strangerWait) {
+		defer func() { <-s.unmatched }()
+		open := s.pause(unmatchedWait)
+		if !open {
 			_ = conn.Close()
-		} else if !s.admit(conn, arrived) {
+			return
+		}
+		matched := s.admit(conn, arrived)
+		if !matched {
 			s.config.Log.Debug("LDP refused a connection that is not a peer's", "from", conn.RemoteAddr())
 			s.reject(conn, ldp.Errorf(ldp.NoHello, "not a peer"))
 		}
 	})
 }
 
+// pause waits for d. It returns false at once if the speaker is closed.
 func (s *Speaker) pause(d time.Duration) (open bool) {
 	select {
 	case <-time.After(d):
@@ -109,7 +129,7 @@ func (s *Speaker) pause(d time.Duration) (open bool) {
 	}
 }
 
-// reject closes a connection that has never been written to, so this cannot block.
+// reject sends a Notification and closes the connection. The write cannot block, because it is the connection's first.
 func (s *Speaker) reject(conn *net.TCPConn, why *ldp.Error) {
 	w := ldp.Writer{Sender: s.config.RouterID}
 	w.Reject(why)
@@ -117,8 +137,9 @@ func (s *Speaker) reject(conn *net.TCPConn, why *ldp.Error) {
 	_ = conn.Close()
 }
 
-// admit hands a connection to the peer that owns its address, if there is one.
-func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) bool {
+// admit starts an attempt in the passive role, or closes the connection if the peer may not have it.
+// If the connection comes from no peer's transport address, admit leaves it open and returns false.
+func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) (matched bool) {
 	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -126,17 +147,17 @@ func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) bool {
 	if p == nil {
 		return false
 	}
-	if err := p.vet(conn, arrived); err != nil {
-		p.refuse("refused a connection: " + err.Error())
+	if err := p.checkConnection(conn, arrived); err != nil {
+		p.countRefusal("refused a connection: " + err.Error())
 		_ = conn.Close()
 		return true
 	}
 	if p.attempt != nil {
-		p.refuse("dropped a half-open connection for a newer one")
-		p.abandon()
+		p.countRefusal("dropped a half-open connection for a newer one")
+		p.cancelAttempt()
 	}
-	affordable := p.affordable()
-	p.try(false, func(ctx context.Context, a *attempt) (*net.TCPConn, error) {
+	allowedAt := p.nextSessionAllowed()
+	p.startAttempt(false, func(ctx context.Context, a *attempt) (*net.TCPConn, error) {
 		select {
 		case <-a.adjacent:
 		case <-ctx.Done():
@@ -146,7 +167,7 @@ func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) bool {
 			return nil, err
 		}
 		select {
-		case <-time.After(time.Until(affordable)):
+		case <-time.After(time.Until(allowedAt)):
 		case <-ctx.Done():
 		}
 		return conn, nil
@@ -154,51 +175,60 @@ func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) bool {
 	return true
 }
 
-func (p *peer) vet(conn *net.TCPConn, arrived time.Time) error {
+// checkConnection returns why we must refuse a connection from the peer, if we must. Otherwise it sets the password on it.
+func (p *peer) checkConnection(conn *net.TCPConn, arrived time.Time) error {
 	switch {
-	case p.keyFault != nil:
-		return p.keyFault
+	case p.passwordError != nil:
+		return p.passwordError
 	case p.adjacency != nil && p.active():
-		return fmt.Errorf("its transport address %s is below ours, so it must wait for ours", p.transport)
+		return fmt.Errorf("its transport address %s is lower than ours, so it must wait for us to connect", p.transport)
 	case p.password == "":
 		return nil
-	case arrived.Before(p.keyed):
-		return errors.New("it is older than the password")
+	case arrived.Before(p.passwordSet):
+		return errors.New("it arrived before the password was set")
 	}
-	// It may have been waiting in the backlog, unsigned, while the password was set.
+	// The connection may have waited in the listen backlog since before the password was set. It would then be unsigned.
 	return sockopt.Control(conn, func(fd int) error { return sockopt.SetMD5(fd, p.transport.Addr(), p.password) })
 }
 
-// try starts the goroutine that makes a connection, opens a session on it and then reads it.
-func (p *peer) try(dialled bool, connect func(context.Context, *attempt) (*net.TCPConn, error)) {
+// startAttempt starts the goroutine that gets a connection from connect, initializes a session on it and then runs the session.
+func (p *peer) startAttempt(dialled bool, connect func(context.Context, *attempt) (*net.TCPConn, error)) {
 	s := p.speaker
 	ctx, cancel := context.WithCancel(context.Background())
 	a := &attempt{dialled: dialled, started: time.Now(), state: nonExistent, cancel: cancel, adjacent: make(chan struct{})}
-	if p.attempt = a; p.adjacency != nil {
+	p.attempt = a
+	if p.adjacency != nil {
 		close(a.adjacent)
 	}
-	lane := s.enterLane(p.id)
+	box := s.acquireMailbox(p.id)
 	s.running.Go(func() {
-		defer s.locked(func() { s.leaveLane(p.id) })
+		defer s.locked(func() { s.releaseMailbox(p.id) })
 		defer cancel()
 		conn, err := connect(ctx, a)
 		if err != nil {
-			s.locked(func() { p.fail(a, err) })
+			s.locked(func() { p.attemptFailed(a, err) })
 			return
 		}
-		session := newSession(p, conn, lane)
-		keep := context.AfterFunc(ctx, func() { _ = conn.Close() })
-		err = session.handshake(dialled, func(next state) { s.locked(func() { a.state = next }) })
-		var adopted bool
+		session := newSession(p, conn, box)
+		// Cancelling the attempt closes the connection, which interrupts the handshake.
+		stopCloseOnCancel := context.AfterFunc(ctx, func() { _ = conn.Close() })
+		setState := func(next state) {
+			s.locked(func() { a.state = next })
+		}
+		err = session.handshake(dialled, setState)
+		var up bool
 		s.locked(func() {
-			if adopted = err == nil && p.attempt == a && keep(); adopted {
+			if err == nil && p.attempt == a {
+				up = stopCloseOnCancel()
+			}
+			if up {
 				p.fresh.Store(false)
-				p.adopt(session)
+				p.sessionUp(session)
 			} else {
-				p.fail(a, err)
+				p.attemptFailed(a, err)
 			}
 		})
-		if adopted {
+		if up {
 			session.run()
 		} else {
 			_ = conn.Close()
@@ -212,21 +242,26 @@ func (s *Speaker) locked(f func()) {
 	f()
 }
 
-func (p *peer) fail(a *attempt, err error) {
+// attemptFailed records why an attempt failed, unless it had been cancelled, and schedules the next.
+func (p *peer) attemptFailed(a *attempt, err error) {
 	if p.attempt != a {
 		return
 	}
 	defer p.step()
-	if p.attempt, p.attempted, p.doubted = nil, time.Now(), (time.Time{}); a.dialled && p.adjacency == nil {
-		return // it was only a guess
+	p.attempt = nil
+	p.attemptEnded = time.Now()
+	p.restartSuspected = time.Time{}
+	if a.dialled && p.adjacency == nil {
+		return // we dialled before the peer's first Hello, so the failure is no error
 	}
 	p.lastError = err.Error()
-	_, refused := errors.AsType[*ldp.Error](err)
-	_, rejected := errors.AsType[*rejection](err)
-	if refused {
-		p.refuse("refused the session: " + err.Error())
+	_, rejectedByUs := errors.AsType[*ldp.Error](err)
+	_, rejectedByPeer := errors.AsType[*notificationError](err)
+	if rejectedByUs {
+		p.countRefusal("refused the session: " + err.Error())
 	}
-	if (refused || rejected) && a.dialled && a.started.After(p.hurried) {
-		p.backOff = min(max(2*p.backOff, firstBackOff), lastBackOff)
+	// The active side backs off (RFC 5036 §2.5.3), unless the back-off was reset during the attempt.
+	if (rejectedByUs || rejectedByPeer) && a.dialled && a.started.After(p.backOffReset) {
+		p.backOff = min(max(2*p.backOff, minBackOff), maxBackOff)
 	}
 }

@@ -16,23 +16,32 @@ import (
 
 // adjacency is a targeted Hello adjacency (RFC 5036 §2.4.2).
 type adjacency struct {
-	formed, heard time.Time
-	hold          time.Duration
-	sequence      uint32
+	formed    time.Time
+	lastHello time.Time
+	hold      time.Duration
+	sequence  uint32 // the peer's Configuration Sequence Number
 }
 
-// uninvited is the trace of Hellos from LSRs that are not peers. They often explain a peer that is silent.
-type uninvited struct {
-	count         uint64
-	source        pw.RouterID // of the last
-	heard, logged time.Time
+// expiry returns when the hold timer runs out.
+func (a *adjacency) expiry() time.Time { return a.lastHello.Add(a.hold) }
+
+// unconfiguredHellos records the Hellos from LSRs that are not configured as peers.
+// Info mentions them, because a peer that seems silent often sends from another address than we expect.
+type unconfiguredHellos struct {
+	count      uint64
+	lastSource pw.RouterID
+	lastHello  time.Time
+	logged     time.Time
 }
 
-func (s *Speaker) turnAway(source pw.RouterID) {
-	u := &s.uninvited
+// countUnconfiguredHello records such a Hello, and logs at most one a minute.
+func (s *Speaker) countUnconfiguredHello(source pw.RouterID) {
+	u := &s.ignored
 	u.count++
-	if u.source, u.heard = source, time.Now(); u.heard.Sub(u.logged) > time.Minute {
-		u.logged = u.heard
+	u.lastSource = source
+	u.lastHello = time.Now()
+	if u.lastHello.Sub(u.logged) > time.Minute {
+		u.logged = u.lastHello
 		s.config.Log.Info("LDP ignores Hellos from an LSR that is not a peer", "from", source, "total", u.count)
 	}
 }
@@ -51,21 +60,26 @@ func (s *Speaker) readHellos() {
 		sender, hello, err := ldp.ParseHello(buf[:n])
 		s.mu.Lock()
 		if p := cmp.Or(s.peers[source], s.peers[sender.LSR]); p != nil {
-			if err = cmp.Or(err, p.check(source, sender, hello)); err != nil {
-				p.refuse("refused a Hello: " + err.Error())
+			if err == nil {
+				err = p.checkHello(source, sender, hello)
+			}
+			if err != nil {
+				p.countRefusal("refused a Hello: " + err.Error())
 			} else {
-				p.hear(hello)
+				p.receiveHello(hello)
 			}
 		} else if err == nil && hello.Targeted {
-			s.turnAway(source)
+			s.countUnconfiguredHello(source)
 		}
 		s.mu.Unlock()
 	}
 }
 
-func (p *peer) check(source pw.RouterID, sender ldp.Identifier, h ldp.Hello) error {
+// checkHello returns why we must refuse a Hello, if we must.
+func (p *peer) checkHello(source pw.RouterID, sender ldp.Identifier, h ldp.Hello) error {
 	transport := cmp.Or(h.Transport, source)
-	switch owner := cmp.Or(p.speaker.peers[transport], p.speaker.transports[transport], p); {
+	owner := cmp.Or(p.speaker.peers[transport], p.speaker.transports[transport], p)
+	switch {
 	case source != p.id:
 		return fmt.Errorf("it came from %s, not from the LSR ID %s", source, p.id)
 	case sender != ldp.Identifier{LSR: p.id}:
@@ -76,13 +90,27 @@ func (p *peer) check(source pw.RouterID, sender ldp.Identifier, h ldp.Hello) err
 		return fmt.Errorf("its transport address %s belongs to peer %s", transport, owner.id)
 	case transport == p.speaker.config.RouterID:
 		return fmt.Errorf("its transport address %s is our own", transport)
-	case transport != p.id && (!transport.Addr().IsGlobalUnicast() && !transport.Addr().IsLoopback() || transport.Addr().IsLoopback() != p.id.Addr().IsLoopback()):
+	case !validTransport(transport, p.id):
 		return fmt.Errorf("its transport address %s cannot be a peer's", transport)
 	}
 	return nil
 }
 
-func (p *peer) hear(h ldp.Hello) {
+// validTransport reports whether an LSR may announce a transport address. It must be the LSR ID, or else a unicast
+// address. It must be in 127.0.0.0/8 exactly if the LSR ID is, so that no remote peer can make us connect to our own host.
+func validTransport(transport, lsr pw.RouterID) bool {
+	switch {
+	case transport == lsr:
+		return true
+	case lsr.Addr().IsLoopback():
+		return transport.Addr().IsLoopback()
+	default:
+		return transport.Addr().IsGlobalUnicast()
+	}
+}
+
+// receiveHello creates or refreshes the adjacency.
+func (p *peer) receiveHello(h ldp.Hello) {
 	now := time.Now()
 	if transport := cmp.Or(h.Transport, p.id); transport != p.transport {
 		p.releaseTransport()
@@ -90,14 +118,16 @@ func (p *peer) hear(h ldp.Hello) {
 	}
 	if p.adjacency == nil || p.adjacency.sequence != h.Sequence {
 		p.adjacency = &adjacency{formed: now, sequence: h.Sequence}
-		p.hurry()
-		// Another machine may have taken the router ID over. If so, it resets the connection or ignores it.
-		if p.session != nil && p.doubted.IsZero() {
-			p.doubted = now
+		p.resetBackOff()
+		// The peer may have restarted, or another machine may have taken over its router ID.
+		// We test the session with a KeepAlive: a new TCP stack would reset the connection or not acknowledge it.
+		if p.session != nil && p.restartSuspected.IsZero() {
+			p.restartSuspected = now
 			p.session.keepAlive()
 		}
 	}
-	p.adjacency.heard, p.adjacency.hold = now, min(cmp.Or(h.Hold, helloHold), helloHold)
+	p.adjacency.lastHello = now
+	p.adjacency.hold = min(cmp.Or(h.Hold, helloHold), helloHold)
 	if a := p.attempt; a != nil && !isClosed(a.adjacent) {
 		close(a.adjacent)
 	}
@@ -105,29 +135,30 @@ func (p *peer) hear(h ldp.Hello) {
 }
 
 func (p *peer) loseAdjacency(reason string) {
-	p.disconnect(ending{reason: reason, notice: ldp.Errorf(ldp.HoldExpired, "%s", reason)})
+	p.disconnect(ending{reason: reason, notification: ldp.Errorf(ldp.HoldExpired, "%s", reason)})
 	p.adjacency = nil
 	p.releaseTransport()
 	p.setTransport(p.id)
 }
 
 func (p *peer) nextHello() time.Time {
-	limit := lastRetry
+	limit := maxRetryInterval
 	if p.session != nil {
 		limit = helloInterval
 	}
 	if p.adjacency != nil {
 		limit = min(limit, p.adjacency.hold/3)
 	}
-	return p.after(p.greeted, limit)
+	return p.nextRetry(p.helloSent, limit)
 }
 
-// greet sends a Hello. It is dropped if the socket is full of those that wait for dead neighbours.
-func (p *peer) greet() {
+// sendHello sends a Hello without blocking. Hellos that wait for ARP replies from
+// dead neighbours can fill the socket's buffer, and then this one is dropped.
+func (p *peer) sendHello() {
 	s := p.speaker
 	s.hellos.Hello(ldp.Hello{Hold: helloHold, Targeted: true, Transport: s.config.RouterID, Sequence: p.sequence})
 	to := &unix.SockaddrInet4{Addr: p.id.Addr().As4(), Port: int(s.config.Port)}
 	pdu := s.hellos.Take(nil)
-	p.greeted = time.Now()
-	p.sendFault = sockopt.Control(s.udp, func(fd int) error { return unix.Sendto(fd, pdu, unix.MSG_DONTWAIT, to) })
+	p.helloSent = time.Now()
+	p.helloError = sockopt.Control(s.udp, func(fd int) error { return unix.Sendto(fd, pdu, unix.MSG_DONTWAIT, to) })
 }

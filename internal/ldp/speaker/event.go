@@ -9,7 +9,7 @@ import (
 // EventKind says what an Event reports.
 type EventKind uint8
 
-// The kinds of event. A session's events are Up, any number of the last two, then Down.
+// The kinds of event. A session reports Up, then any number of Addresses and Messages, then Down.
 const (
 	Up EventKind = iota + 1
 	Down
@@ -29,13 +29,13 @@ type Event struct {
 	Reason       string          // Down
 	Shutdown     bool            // Down: the peer sent Shutdown or was removed, so it is not restarting
 	Addresses    []netip.Addr    // Addresses: the peer's whole set, sorted; it must not be changed
-	Messages     []pw.Message    // Messages: valid until Done; what they point to is valid for ever
+	Messages     []pw.Message    // Messages: the slice is valid until Done; copies of its elements stay valid
 
 	free chan<- []pw.Message
 }
 
-// Done gives the buffer of a Messages event back, and does nothing for the other kinds. Call it once:
-// a peer has only a few buffers, and is not read from while they are all out.
+// Done returns the buffer of a Messages event to the speaker, and does nothing for the other kinds. Call it exactly once.
+// Each peer has only a few buffers, and the speaker stops reading from a peer while the consumer holds them all.
 func (e Event) Done() {
 	if e.free != nil {
 		clear(e.Messages)
@@ -43,28 +43,31 @@ func (e Event) Done() {
 	}
 }
 
-// lane is what a peer's successive sessions share, even across its removal.
-type lane struct {
-	turn  chan struct{} // full from a session's Up to its Down
-	free  chan []pw.Message
-	users int // the peer and its sessions; under the Speaker's lock
+// mailbox holds what a peer's sessions need to deliver events. They all share one, even if the peer
+// is removed and added again, so that one session's Down is always delivered before the next one's Up.
+type mailbox struct {
+	turn  chan struct{}     // a lock that a session holds from its Up to its Down
+	free  chan []pw.Message // the unused buffers for Messages events
+	users int               // counts the peer and its attempts and sessions; guarded by the Speaker's lock
 }
 
-func (s *Speaker) enterLane(id pw.RouterID) *lane {
-	l := s.lanes[id]
-	if l == nil {
-		l = &lane{turn: make(chan struct{}, 1), free: make(chan []pw.Message, batchesPerPeer)}
+// acquireMailbox returns a peer's mailbox, and creates it if need be. The caller must call releaseMailbox later.
+func (s *Speaker) acquireMailbox(id pw.RouterID) *mailbox {
+	box := s.mailboxes[id]
+	if box == nil {
+		box = &mailbox{turn: make(chan struct{}, 1), free: make(chan []pw.Message, batchesPerPeer)}
 		for range batchesPerPeer {
-			l.free <- nil
+			box.free <- nil
 		}
-		s.lanes[id] = l
+		s.mailboxes[id] = box
 	}
-	l.users++
-	return l
+	box.users++
+	return box
 }
 
-func (s *Speaker) leaveLane(id pw.RouterID) {
-	if s.lanes[id].users--; s.lanes[id].users == 0 {
-		delete(s.lanes, id)
+func (s *Speaker) releaseMailbox(id pw.RouterID) {
+	s.mailboxes[id].users--
+	if s.mailboxes[id].users == 0 {
+		delete(s.mailboxes, id)
 	}
 }

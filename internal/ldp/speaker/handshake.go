@@ -13,7 +13,7 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// state is a state of RFC 5036 §2.5.4.
+// state is a state of the session initialization state machine (RFC 5036 §2.5.4).
 type state string
 
 const (
@@ -24,10 +24,10 @@ const (
 	operational state = "operational"
 )
 
-// rejection is a Notification with which the peer ended the session.
-type rejection struct{ code pw.Code }
+// notificationError is the error for a Notification with which the peer ended the session.
+type notificationError struct{ code pw.Code }
 
-func (r *rejection) Error() string { return fmt.Sprintf("the peer sent %q", r.code) }
+func (r *notificationError) Error() string { return fmt.Sprintf("the peer sent %q", r.code) }
 
 // handshake takes a connection to the operational state. If it cannot, it tells the peer why.
 func (s *Session) handshake(active bool, enter func(state)) error {
@@ -50,7 +50,9 @@ func (s *Session) handshake(active bool, enter func(state)) error {
 func (s *Session) negotiate(active bool, enter func(state)) error {
 	config := &s.peer.speaker.config
 	ours := ldp.Initialization{
-		KeepAlive: keepAliveTime, MaxPDU: ldp.MaxPDU, Receiver: ldp.Identifier{LSR: s.peer.id},
+		KeepAlive:    keepAliveTime,
+		MaxPDU:       ldp.MaxPDU,
+		Receiver:     ldp.Identifier{LSR: s.peer.id},
 		Capabilities: pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},
 	}
 	if s.peer.fresh.Load() {
@@ -72,9 +74,12 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 	if want := (ldp.Identifier{LSR: config.RouterID}); theirs.Receiver != want {
 		return ldp.Errorf(ldp.NoHello, "its Initialization is for %s, not %s", theirs.Receiver, want)
 	}
-	s.capabilities, s.hold = theirs.Capabilities, min(ours.KeepAlive, theirs.KeepAlive)
-	s.writer.MaxPDU, s.writer.Standard = min(ours.MaxPDU, theirs.MaxPDU), !theirs.Capabilities.MultiSegment
-	s.reader.MaxPDU, s.decoder.Standard = s.writer.MaxPDU, s.writer.Standard
+	s.capabilities = theirs.Capabilities
+	s.hold = min(ours.KeepAlive, theirs.KeepAlive)
+	s.writer.MaxPDU = min(ours.MaxPDU, theirs.MaxPDU)
+	s.reader.MaxPDU = s.writer.MaxPDU
+	s.writer.Standard = !theirs.Capabilities.MultiSegment
+	s.decoder.Standard = s.writer.Standard
 	if !active {
 		s.writer.Initialization(ours)
 	}
@@ -87,7 +92,7 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 	return err
 }
 
-// expect reads the one message that the state allows (RFC 5036 §2.5.3).
+// expect reads the next message, and fails unless it has the one type that the current state allows (RFC 5036 §2.5.3).
 func (s *Session) expect(want ldp.Type) (*ldp.Message, error) {
 	f, err := s.reader.Next()
 	if err != nil {
@@ -96,7 +101,7 @@ func (s *Session) expect(want ldp.Type) (*ldp.Message, error) {
 	m, fault := s.decoder.Decode(f)
 	switch {
 	case f.Type == ldp.TypeNotification:
-		return nil, &rejection{m.Status.Code}
+		return nil, &notificationError{m.Status.Code}
 	case f.Sender != ldp.Identifier{LSR: s.peer.id}:
 		return nil, ldp.Errorf(ldp.NoHello, "its LDP identifier is %s, not %s:0", f.Sender, s.peer.id)
 	case f.Type != want:
@@ -107,13 +112,13 @@ func (s *Session) expect(want ldp.Type) (*ldp.Message, error) {
 	return m, nil
 }
 
-// writeNow is for the handshake, when the session has no writer goroutine yet.
+// writeNow writes the buffer to the connection. Only the handshake uses it, before the writing goroutine starts.
 func (s *Session) writeNow() error {
 	_, err := s.conn.Write(s.writer.Take(nil))
 	return err
 }
 
-// describe puts the usual ends of a connection into an operator's words.
+// describe replaces the usual errors of a closed connection with messages for an operator.
 func describe(err error) error {
 	switch {
 	case errors.Is(err, io.EOF):

@@ -12,7 +12,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-const patience = 30 * time.Second
+const testTimeout = 30 * time.Second
 
 var everything = pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true}
 
@@ -83,7 +83,7 @@ func next(t testing.TB, s *Speaker, kind EventKind) Event {
 			t.Fatalf("got the event %s %q %v, want %s", e.Kind, e.Reason, e.Messages, kind)
 		}
 		return e
-	case <-time.After(patience):
+	case <-time.After(testTimeout):
 		t.Fatalf("no %s event", kind)
 		panic("unreachable")
 	}
@@ -101,7 +101,7 @@ func receive(t testing.TB, s *Speaker, n int) (messages []pw.Message) {
 
 func await(t testing.TB, s *Speaker, peer pw.RouterID, ok func(report.Session) bool) report.Session {
 	t.Helper()
-	for deadline := time.Now().Add(patience); ; time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); ; time.Sleep(5 * time.Millisecond) {
 		info := s.Info(peer)
 		if ok(info) {
 			return info

@@ -37,7 +37,7 @@ l2vpn v type vpls
 // nextOf skips to the next message of a kind.
 func nextOf(t *testing.T, s *Speaker, kind pw.Kind) pw.Message {
 	t.Helper()
-	for timeout := time.After(patience); ; {
+	for timeout := time.After(testTimeout); ; {
 		select {
 		case e := <-s.Events():
 			if e.Kind == Down {

@@ -8,36 +8,40 @@ const (
 	keepAliveTime = 15 * time.Second
 )
 
-// Hellos and connection attempts start fast when something has changed, and slow down from there.
+// Hellos and connection attempts are repeated quickly after a change, and then ever more slowly.
 const (
-	minHelloGap       = 20 * time.Millisecond
-	firstRetry        = 100 * time.Millisecond
-	lastRetry         = time.Second
-	helloInterval     = 5 * time.Second // once the session is up
-	guessAfter        = 250 * time.Millisecond
-	firstDialTimeout  = 400 * time.Millisecond
-	lastDialTimeout   = 3 * time.Second
-	firstBackOff      = 15 * time.Second // after a rejected Initialization (RFC 5036 §2.5.3)
-	lastBackOff       = 2 * time.Minute
-	acknowledgeWithin = 300 * time.Millisecond // or a session's far end is taken to have gone
+	minHelloGap      = 20 * time.Millisecond
+	minRetryInterval = 100 * time.Millisecond
+	maxRetryInterval = time.Second
+	helloInterval    = 5 * time.Second        // once the session is up
+	earlyDialAfter   = 250 * time.Millisecond // see peer.mayDialEarly
+	minDialTimeout   = 400 * time.Millisecond
+	maxDialTimeout   = 3 * time.Second
+	minBackOff       = 15 * time.Second // after a rejected Initialization (RFC 5036 §2.5.3)
+	maxBackOff       = 2 * time.Minute
+
+	// When we suspect that a peer has restarted, its TCP must acknowledge a KeepAlive within this time, or we connect again.
+	acknowledgeWithin = 300 * time.Millisecond
 )
 
-// What a peer or a stranger can cost us.
+// These limit the time and memory that a peer or an unconfigured host can cost us.
 const (
-	maxStrangers     = 16
-	strangerWait     = 250 * time.Millisecond // for the Hello that names a connection's address
-	helloWait        = 3 * time.Second        // likewise, for a configured peer's connection
+	maxUnmatched     = 16                     // connections from addresses that no peer has announced
+	unmatchedWait    = 250 * time.Millisecond // how long one of those waits for a Hello that announces its address
+	helloWait        = 3 * time.Second        // how long a configured peer's connection waits for its Hello
 	handshakeTimeout = 10 * time.Second
-	sessionBurst     = 10 // new sessions at once, and after that
-	sessionGap       = 500 * time.Millisecond
+
+	// A flapping peer gets sessionBurst sessions at once, and then one for each sessionGap.
+	sessionBurst = 10
+	sessionGap   = 500 * time.Millisecond
 
 	eventBacklog   = 16
 	batchSize      = 1024
 	batchesPerPeer = 8
 	maxAddresses   = 16384
 
-	maxQueue     = 192 << 20 // 500,000 ms-pw Mappings and their Withdraws
-	maxReplies   = 16384     // of the speaker's own that are unsent; then the peer is not read from
+	maxQueue     = 192 << 20 // unsent octets: enough for 500,000 ms-pw Mappings and their Withdraws
+	maxReplies   = 16384     // with this many of the speaker's own messages unsent, we stop reading from the peer
 	stallTimeout = time.Minute
-	closeTimeout = 250 * time.Millisecond // for a session's last octets
+	closeTimeout = 250 * time.Millisecond // to write a session's last Notification
 )

@@ -12,7 +12,7 @@ import (
 	"github.com/mspw/mspw/internal/sockopt"
 )
 
-// peer is a configured LSR. Its fields and methods are under the Speaker's lock, the atomic ones aside.
+// peer is a configured LSR. The Speaker's lock must be held to call its methods or use its fields, except the atomic ones.
 type peer struct {
 	speaker   *Speaker
 	id        pw.RouterID
@@ -20,47 +20,62 @@ type peer struct {
 	timer     *time.Timer // calls step
 	removed   bool
 
-	password string
-	keyed    time.Time // connections from before this may be unsigned
-	keyFault error     // the kernel refused the password, so nothing may connect
+	// TCP MD5.
+	password      string
+	passwordSet   time.Time // a connection that arrived before this may be unsigned
+	passwordError error     // why the kernel refused the password; while it is set, we allow no connection
 
-	sequence  uint32 // our Configuration Sequence Number: a new one tells the peer that we have restarted
-	hurried   time.Time
-	greeted   time.Time
-	sendFault error
-	adjacency *adjacency
+	// Discovery.
+	sequence     uint32    // our Configuration Sequence Number; a new one tells the peer that we have restarted
+	backOffReset time.Time // the intervals between Hellos and between attempts grow from this time
+	helloSent    time.Time
+	helloError   error // why the last Hello could not be sent
+	adjacency    *adjacency
 
-	guess     bool // we may try one connection before any Hello is heard
-	attempt   *attempt
-	attempted time.Time // when the last one ended
-	backOff   time.Duration
-	paidUntil time.Time // each session costs sessionGap
-	session   *Session
-	doubted   time.Time // when the peer seemed to restart under its session
+	// Connection set-up.
+	mayDialEarly bool // we may try one connection before the peer's first Hello has arrived
+	attempt      *attempt
+	attemptEnded time.Time     // when the last attempt failed
+	backOff      time.Duration // the wait after a rejected Initialization (RFC 5036 §2.5.3)
+	bucketFull   time.Time     // when the token bucket that limits new sessions is full again
 
+	session *Session
+	// restartSuspected is when the peer's Configuration Sequence Number changed while the session was up.
+	// It is zero otherwise, and again once we know whether the session still works.
+	restartSuspected time.Time
+	fresh            atomic.Bool // Peer.Fresh, until the first session is up
+
+	// What Info reports.
 	since           time.Time
 	flaps, refusals uint64
 	lastError       string
 	sent, received  atomic.Uint64
-	fresh           atomic.Bool // until its first session
 }
 
 func (s *Speaker) addPeer(c Peer) {
-	id, now := c.Address, time.Now()
-	p := &peer{speaker: s, id: id, password: c.Password, guess: true, since: now, sequence: max(1, uint32(now.UnixMicro()/100))}
+	id := c.Address
+	now := time.Now()
+	p := &peer{
+		speaker:      s,
+		id:           id,
+		password:     c.Password,
+		mayDialEarly: true,
+		since:        now,
+		sequence:     max(1, uint32(now.UnixMicro()/100)), // from the clock, so that it differs after a restart
+	}
 	p.fresh.Store(c.Fresh)
 	p.timer = time.AfterFunc(helloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		p.step()
 	})
-	if squatter := s.transports[id]; squatter != nil {
-		squatter.loseAdjacency("its transport address is now another peer's LSR ID")
+	if conflicting := s.transports[id]; conflicting != nil {
+		conflicting.loseAdjacency("its transport address is now another peer's LSR ID")
 	}
 	s.peers[id] = p
-	s.enterLane(id)
+	s.acquireMailbox(id)
 	p.setTransport(id)
-	p.hurry()
+	p.resetBackOff()
 	p.step()
 }
 
@@ -70,7 +85,7 @@ func (p *peer) remove(why ending) {
 	p.disconnect(why)
 	p.releaseTransport()
 	delete(p.speaker.peers, p.id)
-	p.speaker.leaveLane(p.id)
+	p.speaker.releaseMailbox(p.id)
 }
 
 func (p *peer) setPassword(password string) {
@@ -79,25 +94,29 @@ func (p *peer) setPassword(password string) {
 	p.password = password
 	p.setTransport(p.transport)
 	p.sequence++
-	p.hurry()
+	p.resetBackOff()
 	p.step()
 }
 
-// setTransport lets connections from addr in, with the peer's password.
+// setTransport makes addr the peer's transport address, and gives the listening socket the peer's password for it.
 func (p *peer) setTransport(addr pw.RouterID) {
-	p.transport, p.speaker.transports[addr], p.keyFault = addr, p, nil
+	p.transport = addr
+	p.speaker.transports[addr] = p
+	p.passwordError = nil
 	if p.password != "" {
-		p.keyFault, p.keyed = p.setListenerKey(p.password), time.Now()
+		p.passwordError = p.setListenerKey(p.password)
+		p.passwordSet = time.Now()
 	}
 }
 
+// releaseTransport undoes setTransport.
 func (p *peer) releaseTransport() {
 	delete(p.speaker.transports, p.transport)
-	if p.password == "" || p.keyFault != nil || isClosed(p.speaker.closed) {
+	if p.password == "" || p.passwordError != nil || isClosed(p.speaker.closed) {
 		return
 	}
 	if err := p.setListenerKey(""); err != nil && !errors.Is(err, unix.ENOENT) {
-		p.speaker.config.Log.Warn("LDP keeps an old password", "peer", p.id, "error", err)
+		p.speaker.config.Log.Warn("LDP cannot remove an old TCP MD5 password", "peer", p.id, "error", err)
 	}
 }
 
@@ -108,87 +127,119 @@ func (p *peer) setListenerKey(key string) error {
 // active reports whether we open the connection (RFC 5036 §2.5.2).
 func (p *peer) active() bool { return p.speaker.config.RouterID > p.transport }
 
-// hurry starts the Hellos and the attempts afresh.
-func (p *peer) hurry() {
-	p.hurried, p.backOff = time.Now(), 0
-	if a := p.attempt; a != nil && a.state == nonExistent && a.dialled && time.Since(a.started) > firstRetry {
-		p.abandon()
+// resetBackOff makes the next Hello and connection attempt due at once, and repeats them at the shortest interval.
+// If our SYN has gone unanswered for a while, it cancels that attempt so that a new one can start.
+func (p *peer) resetBackOff() {
+	p.backOffReset = time.Now()
+	p.backOff = 0
+	a := p.attempt
+	if a != nil && a.dialled && a.state == nonExistent && time.Since(a.started) > minRetryInterval {
+		p.cancelAttempt()
 	}
 }
 
-// after returns when to repeat what was last done at last: at once if we
-// have hurried since, and then at intervals that grow up to limit.
-func (p *peer) after(last time.Time, limit time.Duration) time.Time {
-	if last.Before(p.hurried) {
+// nextRetry returns when to repeat a Hello or an attempt, given the time of the last one. The first after a reset
+// of the back-off is due almost at once. After that, the interval is a quarter of the time since the reset, up to limit.
+func (p *peer) nextRetry(last time.Time, limit time.Duration) time.Time {
+	if last.Before(p.backOffReset) {
 		return last.Add(minHelloGap)
 	}
-	return last.Add(min(max(last.Sub(p.hurried)/4, firstRetry), limit))
+	interval := max(last.Sub(p.backOffReset)/4, minRetryInterval)
+	return last.Add(min(interval, limit))
 }
 
-// step does what is due, and sets the timer for what comes next.
+// step does whatever is due for the peer, and sets the timer for the next deadline.
 func (p *peer) step() {
 	if p.removed {
 		return
 	}
 	now := time.Now()
-	next := now.Add(helloInterval)
-	due := func(t time.Time) bool {
-		if t.After(now) && t.Before(next) {
-			next = t
-		}
-		return !t.After(now)
-	}
-	if a := p.adjacency; a != nil && due(a.heard.Add(a.hold)) {
+	reached := func(deadline time.Time) bool { return !deadline.After(now) }
+
+	if a := p.adjacency; a != nil && reached(a.expiry()) {
 		p.loseAdjacency("no Hello for " + a.hold.String())
 	}
-	if p.session != nil && !p.doubted.IsZero() && due(p.doubted.Add(acknowledgeWithin)) && p.session.acknowledgedSince(p.doubted) {
-		p.doubted = time.Time{}
+	if p.suspectsRestart() && reached(p.acknowledgeDeadline()) && p.session.acknowledgedSince(p.restartSuspected) {
+		p.restartSuspected = time.Time{} // the peer's TCP still knows the connection, so the session stays
 	}
-	if at, wanted := p.nextDial(); wanted && due(at) {
-		p.greet() // so that the peer has an adjacency for the connection
+	if at, wanted := p.nextDial(); wanted && reached(at) {
+		p.sendHello() // the peer accepts the connection only if it has a Hello adjacency with us
 		p.dial()
 	}
-	if due(p.nextHello()) {
-		p.greet()
-		due(p.nextHello())
+	if reached(p.nextHello()) {
+		p.sendHello()
 	}
-	p.timer.Reset(time.Until(next))
+	p.timer.Reset(time.Until(p.nextDeadline(now)))
 }
+
+// nextDeadline returns the first time after now at which step may have something to do.
+func (p *peer) nextDeadline(now time.Time) time.Time {
+	next := now.Add(helloInterval)
+	include := func(deadline time.Time) {
+		if deadline.After(now) && deadline.Before(next) {
+			next = deadline
+		}
+	}
+	if p.adjacency != nil {
+		include(p.adjacency.expiry())
+	}
+	if p.suspectsRestart() {
+		include(p.acknowledgeDeadline())
+	}
+	if at, wanted := p.nextDial(); wanted {
+		include(at)
+	}
+	include(p.nextHello())
+	return next
+}
+
+// suspectsRestart reports whether there is a session whose far end may have gone.
+func (p *peer) suspectsRestart() bool { return p.session != nil && !p.restartSuspected.IsZero() }
+
+// acknowledgeDeadline returns when the peer's TCP must have acknowledged the KeepAlive that tests a suspected restart.
+func (p *peer) acknowledgeDeadline() time.Time { return p.restartSuspected.Add(acknowledgeWithin) }
 
 // disconnect ends the session and any attempt at one.
 func (p *peer) disconnect(why ending) {
-	p.abandon()
+	p.cancelAttempt()
 	if s := p.session; s != nil {
 		s.end(why)
-		p.lost(s)
+		p.sessionDown(s)
 	}
 }
 
-// adopt makes s the session. One that it replaces belonged to the peer's earlier life.
-func (p *peer) adopt(s *Session) {
+// sessionUp makes s the peer's session. If there is one already, the peer has restarted, and we end the old one.
+func (p *peer) sessionUp(s *Session) {
 	p.disconnect(ending{reason: "the peer has restarted"})
 	now := time.Now()
-	if p.adjacency == nil { // a guess was right, and Hellos must now follow
-		p.adjacency = &adjacency{formed: now, heard: now, hold: helloHold}
+	if p.adjacency == nil {
+		// We connected before the peer's first Hello. That Hello must now arrive within the hold time.
+		p.adjacency = &adjacency{formed: now, lastHello: now, hold: helloHold}
 	}
-	p.session, p.since, p.lastError, p.backOff = s, now, "", 0
-	p.paidUntil = later(p.paidUntil, now).Add(sessionGap)
-	s.announce(ldp.TypeAddress, p.speaker.addresses)
+	p.session = s
+	p.since = now
+	p.lastError = ""
+	p.backOff = 0
+	p.bucketFull = later(p.bucketFull, now).Add(sessionGap)
+	s.sendAddresses(ldp.TypeAddress, p.speaker.addresses)
 	p.speaker.config.Log.Debug("LDP session is up", "peer", p.id)
 }
 
-// lost notes that s has ended.
-func (p *peer) lost(s *Session) {
+// sessionDown records that s has ended, unless another session has replaced it.
+func (p *peer) sessionDown(s *Session) {
 	if p.session != s {
 		return
 	}
-	p.session, p.doubted, p.since, p.lastError = nil, time.Time{}, time.Now(), s.ending().reason
+	p.session = nil
+	p.restartSuspected = time.Time{}
+	p.since = time.Now()
+	p.lastError = s.ending().reason
 	p.flaps++
-	p.hurried = p.since
+	p.backOffReset = p.since
 	p.speaker.config.Log.Debug("LDP session is down", "peer", p.id, "reason", p.lastError)
 }
 
-func (p *peer) refuse(reason string) {
+func (p *peer) countRefusal(reason string) {
 	p.refusals++
 	p.lastError = reason
 }

@@ -84,7 +84,8 @@ func TestOtherFECs(t *testing.T) {
 	m, err := conn.Expect(ldp.TypeRelease)
 	must(t, err)
 	var echo ldp.Writer
-	if echo.Release(m, m.Others[0]); !bytes.HasSuffix(echo.Take(nil), ldptest.Hex(hexPrefix+"0200 0004 00000000")) {
+	echo.Release(m, m.Others[0])
+	if !bytes.HasSuffix(echo.Take(nil), ldptest.Hex(hexPrefix+"0200 0004 00000000")) {
 		t.Errorf("the Release is %+v", m)
 	}
 	must(t, conn.SendRaw(w.raw(ldp.TypeRequest, "0100 0005 05 02 02 0001")))
@@ -133,7 +134,8 @@ func TestManyMappingsKeepTheirOrder(t *testing.T) {
 	session.Flush()
 	var last pw.ID
 	must(t, conn.Each(func(m *pw.Message) bool {
-		if last++; m.FEC.ID != last {
+		last++
+		if m.FEC.ID != last {
 			t.Fatalf("PW ID %d came in place of %d", m.FEC.ID, last)
 		}
 		return last < n
@@ -203,7 +205,8 @@ func TestQueueIsBounded(t *testing.T) {
 	m := ldptest.Mapping(1, 16)
 	m.Placement = &pw.Placement{Transitive: string(ldptest.TLV(0xC123, make([]byte, 4000)))}
 	for i := range 2 * maxQueue / 4000 {
-		if session.Send(&m); i == maxQueue/4200 && isClosed(session.ended) {
+		session.Send(&m)
+		if i == maxQueue/4200 && isClosed(session.ended) {
 			t.Fatal("the session ended below the limit")
 		}
 	}
@@ -245,7 +248,7 @@ func TestFlappingIsPaced(t *testing.T) {
 func TestHalfOpenConnectionsAreBounded(t *testing.T) {
 	w := newWorld(struct{ testing.TB }{t})
 	s := w.speaker(w.low, w.middle)
-	for _, id := range []pw.RouterID{w.high, w.middle} { // a stranger, then a peer
+	for _, id := range []pw.RouterID{w.high, w.middle} { // an unconfigured host, then a peer
 		p := w.script(ldptest.Config{RouterID: id, Remote: w.low})
 		before := runtime.NumGoroutine()
 		const n = 200
@@ -254,12 +257,12 @@ func TestHalfOpenConnectionsAreBounded(t *testing.T) {
 			must(t, err)
 		}
 		await(t, s, w.middle, func(info report.Session) bool {
-			return runtime.NumGoroutine() <= before+n+maxStrangers && (id == w.high || info.Refusals == n-1) // the script has one each
+			return runtime.NumGoroutine() <= before+n+maxUnmatched && (id == w.high || info.Refusals == n-1) // the script has one each
 		})
 	}
 	s.Close()
-	if len(s.lanes) != 0 || len(s.strangers) != 0 {
-		t.Errorf("%d lanes and %d strangers are left", len(s.lanes), len(s.strangers))
+	if len(s.mailboxes) != 0 || len(s.unmatched) != 0 {
+		t.Errorf("%d mailboxes and %d unmatched connections are left", len(s.mailboxes), len(s.unmatched))
 	}
 }
 

@@ -19,37 +19,37 @@ import (
 // Session is one operational session. Its methods never block, are
 // safe for concurrent use, and do nothing once the session has ended.
 type Session struct {
-	peer *peer
-	conn *net.TCPConn
-	lane *lane
+	peer    *peer
+	conn    *net.TCPConn
+	mailbox *mailbox
 
 	// Fixed by the handshake.
 	capabilities pw.Capabilities
 	hold         time.Duration // the KeepAlive time
 
-	// The reading goroutine's.
+	// Only the reading goroutine uses these.
 	reader  *ldp.Reader
 	decoder ldp.Decoder
 
-	wake    chan struct{} // there is something to write
-	drained chan struct{} // everything has been written, or never will be
-	ended   chan struct{}
+	wake    chan struct{} // tells the writing goroutine that there is something to write
+	drained chan struct{} // signalled when everything has been written; closed when a write has failed
+	ended   chan struct{} // closed when the session ends
 
 	mu        sync.Mutex
 	writer    ldp.Writer
-	queue     [][]byte // chunks of whole PDUs, which the writer's buffer follows
-	queued    int
-	replies   int // written since the queue was last empty
-	why       ending
-	addresses []netip.Addr // the peer's
+	queue     [][]byte     // chunks of whole PDUs, to be sent before the writer's buffer
+	queued    int          // the octets in queue
+	replies   int          // the speaker's own messages since the queue was last empty
+	why       ending       // zero until the session ends
+	addresses []netip.Addr // the peer's addresses
 	lastError string
 }
 
 // ending is why and how a session ends.
 type ending struct {
-	reason   string
-	shutdown bool       // see Event
-	notice   *ldp.Error // to tell the peer, if anything
+	reason       string
+	shutdown     bool       // see Event.Shutdown
+	notification *ldp.Error // what to send the peer before closing the connection, or nil
 }
 
 // Output is queued in chunks of about this size, so that a long queue is never copied.
@@ -59,24 +59,35 @@ type chunk [chunkSize + 2*ldp.MaxPDU]byte
 
 var chunks = sync.Pool{New: func() any { return new(chunk) }}
 
-func newSession(p *peer, conn *net.TCPConn, l *lane) *Session {
+func newSession(p *peer, conn *net.TCPConn, box *mailbox) *Session {
 	return &Session{
-		peer: p, conn: conn, lane: l, reader: ldp.NewReader(conn), writer: ldp.Writer{Sender: p.speaker.config.RouterID},
-		wake: make(chan struct{}, 1), drained: make(chan struct{}, 1), ended: make(chan struct{}),
+		peer:    p,
+		conn:    conn,
+		mailbox: box,
+		reader:  ldp.NewReader(conn),
+		writer:  ldp.Writer{Sender: p.speaker.config.RouterID},
+		wake:    make(chan struct{}, 1),
+		drained: make(chan struct{}, 1),
+		ended:   make(chan struct{}),
 	}
 }
 
-// Send queues a message, which leaves with the next Flush at the latest. One that does not fit is
-// reported and dropped, but any other kind than a Mapping first sheds what it can do without.
+// Send queues a message, which is written after the next Flush at the latest. A Mapping that does not fit
+// is dropped, and Info reports it. Any other message is first tried again without its optional TLVs.
 func (s *Session) Send(m *pw.Message) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.why.reason != "" {
+	if s.hasEnded() {
 		return
 	}
-	if s.writer.Message(m) || m.Kind != pw.KindMapping && s.writer.Message(bare(m)) {
-		s.wrote()
-		// Wireshark 4.0 reads ten octets of any FEC element, and calls a PDU that ends sooner malformed.
+	written := s.writer.Message(m)
+	if !written && m.Kind != pw.KindMapping {
+		written = s.writer.Message(withoutOptionalTLVs(m))
+	}
+	if written {
+		s.afterWrite()
+		// Wireshark 4.0 reads ten octets of any FEC element, and calls a PDU malformed if it ends sooner.
+		// Wildcards are shorter than that, so we pad them with two KeepAlives.
 		if m.FEC.Scope != pw.One || m.FEC.Form == pw.Wildcard {
 			s.writer.KeepAlive()
 			s.writer.KeepAlive()
@@ -86,12 +97,18 @@ func (s *Session) Send(m *pw.Message) {
 	if s.lastError == "" {
 		s.peer.speaker.config.Log.Warn("LDP dropped a message that the peer cannot take", "peer", s.peer.id, "kind", m.Kind, "id", m.FEC.ID)
 	}
-	s.lastError = fmt.Sprintf("dropped a %s for PW ID %d: it exceeds a PDU of %d octets, or the peer's capabilities", m.Kind, m.FEC.ID, s.writer.MaxPDU)
+	s.lastError = fmt.Sprintf("dropped a %s for PW ID %d: it exceeds a PDU of %d octets, or the peer's capabilities",
+		m.Kind, m.FEC.ID, s.writer.MaxPDU)
 }
 
-func bare(m *pw.Message) *pw.Message {
+// hasEnded reports whether the session has ended. The caller holds s.mu.
+func (s *Session) hasEnded() bool { return s.why.reason != "" }
+
+// withoutOptionalTLVs returns a copy of m without its switching points, and with only the MS-PW TLV of its placement.
+func withoutOptionalTLVs(m *pw.Message) *pw.Message {
 	b := *m
-	b.SwitchPoints, b.Placement = "", nil
+	b.SwitchPoints = ""
+	b.Placement = nil
 	if ms := m.MS(); ms != nil {
 		b.Placement = &pw.Placement{MS: *ms}
 	}
@@ -111,8 +128,9 @@ func signal(c chan<- struct{}) {
 	}
 }
 
-// wrote follows each write to the buffer.
-func (s *Session) wrote() {
+// afterWrite counts a message that was added to the writer's buffer, and moves a full buffer to the queue.
+// It ends the session if the queue grows too long.
+func (s *Session) afterWrite() {
 	s.peer.sent.Add(1)
 	if s.writer.Len() < chunkSize {
 		return
@@ -125,28 +143,29 @@ func (s *Session) wrote() {
 	}
 }
 
-// say sends a message of the speaker's own, and returns how many of those may be unsent.
-func (s *Session) say(write func(*ldp.Writer)) int {
+// sendOwn sends a message that comes from the speaker, not from the consumer.
+// It returns how many such messages may still be unsent.
+func (s *Session) sendOwn(write func(*ldp.Writer)) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.why.reason == "" {
+	if !s.hasEnded() {
 		write(&s.writer)
 		s.replies++
-		s.wrote()
+		s.afterWrite()
 		s.Flush()
 	}
 	return s.replies
 }
 
-func (s *Session) keepAlive() { s.say((*ldp.Writer).KeepAlive) }
+func (s *Session) keepAlive() { s.sendOwn((*ldp.Writer).KeepAlive) }
 
-func (s *Session) announce(t ldp.Type, addrs []netip.Addr) {
+func (s *Session) sendAddresses(t ldp.Type, addrs []netip.Addr) {
 	if len(addrs) > 0 {
-		s.say(func(w *ldp.Writer) { w.Addresses(t, addrs) })
+		s.sendOwn(func(w *ldp.Writer) { w.Addresses(t, addrs) })
 	}
 }
 
-// end ends the session. The first reason stands.
+// end ends the session. If it has ended already, the first reason is kept.
 func (s *Session) end(why ending) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -154,16 +173,18 @@ func (s *Session) end(why ending) {
 }
 
 func (s *Session) endLocked(why ending) {
-	if s.why.reason != "" {
+	if s.hasEnded() {
 		return
 	}
 	s.why = why
-	if len(s.queue) > 0 { // the notice must not wait behind a backlog
-		s.queue, s.queued = nil, 0
+	if len(s.queue) > 0 {
+		// Drop the backlog, so that the last Notification does not wait behind it.
+		s.queue = nil
+		s.queued = 0
 		s.writer.Take(nil)
 	}
-	if why.notice != nil {
-		s.writer.Reject(why.notice)
+	if why.notification != nil {
+		s.writer.Reject(why.notification)
 	}
 	close(s.ended)
 	_ = s.conn.SetWriteDeadline(time.Now().Add(closeTimeout))
@@ -175,7 +196,7 @@ func (s *Session) ending() ending {
 	return s.why
 }
 
-// write is the writing goroutine. It sends the KeepAlives, and closes the connection.
+// write is the writing goroutine. It also sends the periodic KeepAlives, and closes the connection when the session has ended.
 func (s *Session) write() {
 	defer s.conn.Close()
 	ticker := time.NewTicker(s.hold / 3)
@@ -194,7 +215,9 @@ func (s *Session) write() {
 					s.end(ending{reason: "the peer is not reading: no progress for " + stallTimeout.String()})
 				}
 				close(s.drained)
-				<-s.ended // the reader meets any other error too, after the peer's last words
+				// The reading goroutine gets any other error too, and ends the session.
+				// We leave that to it, so that it first reads the peer's last Notification.
+				<-s.ended
 				return
 			}
 			if cap(b) == len(chunk{}) {
@@ -205,27 +228,37 @@ func (s *Session) write() {
 	}
 }
 
+// nextChunk takes the next octets to write, if any, and sets the deadline for writing them.
 func (s *Session) nextChunk() (b []byte) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.queue) > 0 {
-		b, s.queue[0] = s.queue[0], nil
-		s.queue, s.queued = s.queue[1:], s.queued-len(b)
-	} else if s.replies = 0; s.writer.Len() > 0 {
-		b = s.writer.Take(chunks.Get().(*chunk)[:])
+		b = s.queue[0]
+		s.queue[0] = nil
+		s.queue = s.queue[1:]
+		s.queued -= len(b)
+	} else {
+		s.replies = 0
+		if s.writer.Len() > 0 {
+			b = s.writer.Take(chunks.Get().(*chunk)[:])
+		}
 	}
-	if len(b) > 0 && s.why.reason == "" {
+	if len(b) > 0 && !s.hasEnded() {
 		_ = s.conn.SetWriteDeadline(time.Now().Add(stallTimeout))
 	}
 	return b
 }
 
-// acknowledgedSince reports whether the far end's TCP has acknowledged anything since t.
-func (s *Session) acknowledgedSince(t time.Time) (yes bool) {
-	_ = sockopt.Control(s.conn, func(fd int) error {
-		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
-		yes = err == nil && (info.Unacked == 0 || time.Duration(info.Last_ack_recv)*time.Millisecond < time.Since(t))
+// acknowledgedSince reports whether the peer's TCP has acknowledged all that we sent, or anything since t.
+func (s *Session) acknowledgedSince(t time.Time) bool {
+	var info *unix.TCPInfo
+	err := sockopt.Control(s.conn, func(fd int) (err error) {
+		info, err = unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
 		return err
 	})
-	return yes
+	if err != nil {
+		return false
+	}
+	sinceLastAck := time.Duration(info.Last_ack_recv) * time.Millisecond
+	return info.Unacked == 0 || sinceLastAck < time.Since(t)
 }

@@ -1,7 +1,7 @@
 // Package speaker runs targeted LDP sessions with the configured peers (RFC 5036).
 //
-// Discovery and the making of connections share the Speaker's lock and never block. A session has
-// a lock, a reader and a writer of its own, so that no peer waits for another or for the consumer.
+// Discovery and connection set-up share the Speaker's lock, and never block while they hold it. Each session has its own
+// lock, reading goroutine and writing goroutine, so that no peer waits for another peer or for the consumer of the events.
 package speaker
 
 import (
@@ -32,8 +32,8 @@ type Config struct {
 type Peer struct {
 	Address  pw.RouterID // its LSR ID, and the source of its Hellos
 	Password string      // for TCP MD5, or empty
-	// Fresh says that none of the labels that the peer may hold from before has been
-	// kept, so that the first session announces no recovery time (RFC 3478 §3.1).
+	// Fresh says that we kept no forwarding state for labels that the peer may still hold from
+	// an earlier session. The first session then announces a recovery time of zero (RFC 3478 §3.1).
 	Fresh bool
 }
 
@@ -44,25 +44,25 @@ type Speaker struct {
 	tcp       *net.TCPListener
 	dial      func(d *net.Dialer, ctx context.Context, network, address string) (net.Conn, error)
 	events    chan Event
-	strangers chan struct{} // a place for each connection whose address is not yet known
+	unmatched chan struct{} // a semaphore that counts the connections in holdUnmatched
 	closed    chan struct{}
 	running   sync.WaitGroup
 
 	mu         sync.Mutex
 	peers      map[pw.RouterID]*peer
 	transports map[pw.RouterID]*peer // by transport address
-	lanes      map[pw.RouterID]*lane
+	mailboxes  map[pw.RouterID]*mailbox
 	addresses  []netip.Addr // sorted
 	hellos     ldp.Writer
-	uninvited  uninvited
+	ignored    unconfiguredHellos
 }
 
-// Listen binds LDP's ports on the router ID alone, which need not be one of the host's addresses yet.
+// Listen binds LDP's TCP and UDP ports on the router ID only. The host need not have that address yet.
 func Listen(config Config) (*Speaker, error) {
 	config.Port = cmp.Or(config.Port, ldp.Port)
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	local := netip.AddrPortFrom(config.RouterID.Addr(), config.Port).String()
-	// TCP comes first: unlike UDP, it refuses a second speaker before that can take any Hellos.
+	// We bind TCP first. If another speaker is running, that fails, whereas the UDP bind would succeed and take its Hellos.
 	tcp, err := sockopt.Listener().Listen(context.Background(), "tcp4", local)
 	if err != nil {
 		return nil, fmt.Errorf("LDP: %w", err)
@@ -73,10 +73,17 @@ func Listen(config Config) (*Speaker, error) {
 		return nil, fmt.Errorf("LDP: %w", err)
 	}
 	s := &Speaker{
-		config: config, udp: udp.(*net.UDPConn), tcp: tcp.(*net.TCPListener), dial: (*net.Dialer).DialContext,
-		events: make(chan Event, eventBacklog), strangers: make(chan struct{}, maxStrangers), closed: make(chan struct{}),
-		peers: map[pw.RouterID]*peer{}, transports: map[pw.RouterID]*peer{}, lanes: map[pw.RouterID]*lane{},
-		hellos: ldp.Writer{Sender: config.RouterID},
+		config:     config,
+		udp:        udp.(*net.UDPConn),
+		tcp:        tcp.(*net.TCPListener),
+		dial:       (*net.Dialer).DialContext,
+		events:     make(chan Event, eventBacklog),
+		unmatched:  make(chan struct{}, maxUnmatched),
+		closed:     make(chan struct{}),
+		peers:      map[pw.RouterID]*peer{},
+		transports: map[pw.RouterID]*peer{},
+		mailboxes:  map[pw.RouterID]*mailbox{},
+		hellos:     ldp.Writer{Sender: config.RouterID},
 	}
 	s.running.Go(s.readHellos)
 	s.running.Go(s.acceptConnections)
@@ -86,8 +93,8 @@ func Listen(config Config) (*Speaker, error) {
 // Events returns the sessions' events, in order for each peer. The channel is never closed.
 func (s *Speaker) Events() <-chan Event { return s.events }
 
-// SetPeers replaces the set of peers. A removed one is sent Shutdown.
-// One whose password changed gets a new session, as after a restart.
+// SetPeers replaces the set of peers. A removed peer is sent a Shutdown Notification.
+// A peer whose password changed gets a new session, as if we had restarted.
 func (s *Speaker) SetPeers(peers []Peer) {
 	wanted := make(map[pw.RouterID]Peer, len(peers))
 	for _, p := range peers {
@@ -100,7 +107,7 @@ func (s *Speaker) SetPeers(peers []Peer) {
 	}
 	for id, p := range s.peers {
 		if _, ok := wanted[id]; !ok {
-			p.remove(ending{reason: "the peer was removed", shutdown: true, notice: ldp.Errorf(ldp.Shutdown, "removed")})
+			p.remove(ending{reason: "the peer was removed", shutdown: true, notification: ldp.Errorf(ldp.Shutdown, "removed")})
 		}
 	}
 	for id, c := range wanted {
@@ -116,7 +123,8 @@ func (s *Speaker) SetPeers(peers []Peer) {
 func (s *Speaker) SetAddresses(addrs []netip.Addr) {
 	var next []netip.Addr
 	for _, a := range addrs {
-		if a = a.Unmap(); a.Is4() {
+		a = a.Unmap()
+		if a.Is4() {
 			next = append(next, a)
 		}
 	}
@@ -125,16 +133,18 @@ func (s *Speaker) SetAddresses(addrs []netip.Addr) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	added, removed := without(next, s.addresses), without(s.addresses, next)
+	added := without(next, s.addresses)
+	removed := without(s.addresses, next)
 	s.addresses = next
 	for _, p := range s.peers {
 		if p.session != nil {
-			p.session.announce(ldp.TypeAddress, added)
-			p.session.announce(ldp.TypeAddressWithdraw, removed)
+			p.session.sendAddresses(ldp.TypeAddress, added)
+			p.session.sendAddresses(ldp.TypeAddressWithdraw, removed)
 		}
 	}
 }
 
+// without returns the addresses in addrs that are not in sorted.
 func without(addrs, sorted []netip.Addr) []netip.Addr {
 	return slices.DeleteFunc(slices.Clone(addrs), func(a netip.Addr) bool {
 		_, found := slices.BinarySearchFunc(sorted, a, netip.Addr.Compare)
@@ -142,13 +152,13 @@ func without(addrs, sorted []netip.Addr) []netip.Addr {
 	})
 }
 
-// Probe says that the route to a peer has come back: it is greeted at once, and any back-off is forgotten.
+// Probe tells the speaker that the route to a peer has come back. The speaker resets its back-off and sends it a Hello at once.
 func (s *Speaker) Probe(id pw.RouterID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if p := s.peers[id]; p != nil {
-		p.guess = true
-		p.hurry()
+		p.mayDialEarly = true
+		p.resetBackOff()
 		p.step()
 	}
 }
@@ -163,14 +173,15 @@ func (s *Speaker) Info(id pw.RouterID) report.Session {
 	return report.Session{State: string(nonExistent), LastError: "not a configured peer"}
 }
 
-// Close ends every session without a Shutdown, so that peers keep forwarding and help
-// us restart (RFC 3478). The sessions' Down events are not delivered.
+// Close ends every session without a Shutdown Notification, so that the peers keep forwarding
+// during our graceful restart (RFC 3478). The sessions' Down events are not delivered.
 func (s *Speaker) Close() {
 	s.mu.Lock()
 	if !isClosed(s.closed) {
 		close(s.closed)
-		// Nothing is listening by the time that a peer tries to connect again.
-		_, _ = s.tcp.Close(), s.udp.Close()
+		// We close the sockets before the sessions, so that a peer that connects again at once is refused.
+		_ = s.tcp.Close()
+		_ = s.udp.Close()
 		for _, p := range s.peers {
 			p.remove(ending{reason: "the speaker was closed"})
 		}

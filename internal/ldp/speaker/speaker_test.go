@@ -25,7 +25,8 @@ func TestTwoSpeakers(t *testing.T) {
 
 	atA, atB := next(t, a, Up), next(t, b, Up)
 	want := everything
-	if want.Restart = restart; atA.Capabilities != everything || atB.Capabilities != want {
+	want.Restart = restart
+	if atA.Capabilities != everything || atB.Capabilities != want {
 		t.Errorf("capabilities %+v and %+v", atA.Capabilities, atB.Capabilities)
 	}
 	if got := a.Info(w.high); got.State != "operational" || got.Role != "passive" || b.Info(w.low).Role != "active" || got.LastError != "" {
@@ -35,7 +36,8 @@ func TestTwoSpeakers(t *testing.T) {
 	m := ldptest.Mapping(7, 100)
 	atA.Session.Send(&m)
 	atA.Session.Flush()
-	if m.Peer = w.low; receive(t, b, 1)[0] != m {
+	m.Peer = w.low
+	if receive(t, b, 1)[0] != m {
 		t.Error("the Mapping changed on its way")
 	}
 
@@ -162,7 +164,8 @@ func TestTransportAddress(t *testing.T) {
 	s.SetPeers([]Peer{{Address: w.low, Password: "key"}})
 	_, err := w.script(ldptest.Config{RouterID: w.low, Transport: w.high, Remote: w.middle, Password: "key"}).Open()
 	must(t, err)
-	if next(t, s, Up); s.Info(w.low).Role != "passive" {
+	next(t, s, Up)
+	if s.Info(w.low).Role != "passive" {
 		t.Error("the role does not follow the transport address")
 	}
 }
@@ -174,7 +177,8 @@ func TestKeepAliveTimer(t *testing.T) {
 	// Part of a PDU, however steadily it comes, is not a PDU.
 	go func() {
 		for _, b := range ldptest.PDU(w.high, ldptest.Message(ldp.TypeKeepAlive, 1, ldptest.TLV(0x8FFF, make([]byte, 2000)))) {
-			if time.Sleep(50 * time.Millisecond); conn.SendRaw([]byte{b}) != nil {
+			time.Sleep(50 * time.Millisecond)
+			if conn.SendRaw([]byte{b}) != nil {
 				return
 			}
 		}
@@ -247,7 +251,7 @@ func TestRefusedHellos(t *testing.T) {
 func TestConnectionsWithoutHellos(t *testing.T) {
 	w := newWorld(t)
 	s := w.speaker(w.low, w.middle)
-	for _, id := range []pw.RouterID{w.middle, w.high} { // a silent peer, and a stranger
+	for _, id := range []pw.RouterID{w.middle, w.high} { // a silent peer, and an unconfigured host
 		conn, err := w.script(ldptest.Config{RouterID: id, Remote: w.low, Quiet: id == w.middle}).Connect()
 		must(t, err)
 		expectStatus(t, conn, ldp.NoHello, true)
@@ -330,11 +334,12 @@ func TestReconfiguredPeerKeepsItsSession(t *testing.T) {
 	next(t, s, Up)
 	must(t, p.SendHello(ldp.Hello{Targeted: true, Sequence: 2}))
 	await(t, s, w.low, func(report.Session) (settled bool) {
-		s.locked(func() { settled = s.peers[w.low].adjacency.sequence == 2 && s.peers[w.low].doubted.IsZero() })
+		s.locked(func() { settled = s.peers[w.low].adjacency.sequence == 2 && s.peers[w.low].restartSuspected.IsZero() })
 		return settled
 	})
 	must(t, conn.Send(ldptest.Mapping(1, 16)))
-	if receive(t, s, 1); s.Info(w.low).LastError != "" {
+	receive(t, s, 1)
+	if s.Info(w.low).LastError != "" {
 		t.Errorf("info %+v", s.Info(w.low))
 	}
 }
