@@ -7,6 +7,7 @@ import (
 	"time"
 )
 
+// state is a session's state, with the values of RFC 5880 §4.1.
 type state uint8
 
 const (
@@ -18,6 +19,7 @@ const (
 
 func (s state) String() string { return [...]string{"admin-down", "down", "init", "up"}[s] }
 
+// diagnostic is the reason for a session's last change of state.
 type diagnostic uint8
 
 const (
@@ -27,6 +29,7 @@ const (
 	disabled         diagnostic = 7
 )
 
+// String describes a diagnostic that the peer sent, from our point of view.
 func (d diagnostic) String() string {
 	names := [...]string{
 		"no diagnostic", "it hears nothing from us", "echo failed", "we signalled down", "forwarding plane reset",
@@ -55,20 +58,23 @@ const (
 
 // packet is a Control packet (RFC 5880 §4.1). We neither send nor loop Echo packets.
 type packet struct {
-	diagnostic   diagnostic
-	state        state
-	flags        flags
-	multiplier   uint8
-	mine, yours  uint32 // the discriminators
-	minTx, minRx time.Duration
+	diagnostic        diagnostic
+	state             state
+	flags             flags
+	multiplier        uint8
+	myDiscriminator   uint32
+	yourDiscriminator uint32
+	minTx             time.Duration // Desired Min TX Interval
+	minRx             time.Duration // Required Min RX Interval
 }
 
 func (p *packet) appendTo(b []byte) []byte {
 	b = append(b, version<<5|byte(p.diagnostic), byte(p.state)<<6|byte(p.flags), p.multiplier, packetSize)
-	for _, word := range [...]uint32{p.mine, p.yours, uint32(p.minTx.Microseconds()), uint32(p.minRx.Microseconds()), 0} {
-		b = binary.BigEndian.AppendUint32(b, word)
-	}
-	return b
+	b = binary.BigEndian.AppendUint32(b, p.myDiscriminator)
+	b = binary.BigEndian.AppendUint32(b, p.yourDiscriminator)
+	b = binary.BigEndian.AppendUint32(b, uint32(p.minTx.Microseconds()))
+	b = binary.BigEndian.AppendUint32(b, uint32(p.minRx.Microseconds()))
+	return binary.BigEndian.AppendUint32(b, 0) // Required Min Echo RX Interval
 }
 
 var (
@@ -76,17 +82,26 @@ var (
 	errAuthenticated = errors.New("its packets ask for authentication, which we do not have")
 )
 
-// parse makes the checks of RFC 5880 §6.8.6 that need no session.
+// parse decodes a Control packet, and makes those checks of RFC 5880 §6.8.6 that do not depend on the session.
 func parse(b []byte) (packet, error) {
 	if len(b) < packetSize || b[0]>>5 != version || b[3] < packetSize || int(b[3]) > len(b) {
 		return packet{}, errMalformed
 	}
 	word := func(i int) uint32 { return binary.BigEndian.Uint32(b[4*i:]) }
 	p := packet{
-		diagnostic: diagnostic(b[0] & 0x1F), state: state(b[1] >> 6), flags: flags(b[1] & 0x3F), multiplier: b[2],
-		mine: word(1), yours: word(2), minTx: time.Duration(word(3)) * time.Microsecond, minRx: time.Duration(word(4)) * time.Microsecond,
+		diagnostic:        diagnostic(b[0] & 0x1F),
+		state:             state(b[1] >> 6),
+		flags:             flags(b[1] & 0x3F),
+		multiplier:        b[2],
+		myDiscriminator:   word(1),
+		yourDiscriminator: word(2),
+		minTx:             time.Duration(word(3)) * time.Microsecond,
+		minRx:             time.Duration(word(4)) * time.Microsecond,
 	}
-	if p.multiplier == 0 || p.flags&multipoint != 0 || p.mine == 0 || p.yours == 0 && p.state > down {
+	if p.multiplier == 0 || p.flags&multipoint != 0 || p.myDiscriminator == 0 {
+		return packet{}, errMalformed
+	}
+	if p.yourDiscriminator == 0 && p.state != down && p.state != adminDown {
 		return packet{}, errMalformed
 	}
 	if p.flags&authenticated != 0 {

@@ -18,28 +18,29 @@ const (
 type peer struct {
 	*session
 	id      pw.RouterID
-	removed time.Time // from then it says AdminDown for a while
+	removed time.Time // when it was removed from the configuration; we then send AdminDown for a while
 
-	opened    time.Time  // when that was last tried
-	receivers []receiver // empty until all the sockets are open
-	sender    int
-	to        *unix.SockaddrInet4
+	lastOpenAttempt time.Time
+	receivers       []receiver // empty while the sockets are not open
+	sender          int        // a socket
+	to              *unix.SockaddrInet4
 
-	openFault, sendFault, readFault error
-	shown                           view
+	openError, sendError, readError error
+	published                       summary // what States last showed
 }
 
-// view is what a State is made from, and costs nothing to compare.
-type view struct {
+// summary holds what a State is made from. Unlike a State, it can be built without allocating.
+type summary struct {
 	state  state
 	failed bool
 	reason string
 	fault  error
 }
 
-// open fails until the router ID is local and the peer has a route.
+// open opens the peer's sockets. It fails until the host has the router ID as an address, and a route to the peer.
 func (p *peer) open(local pw.RouterID, epoll int) (err error) {
-	if p.sender, err = openSender(local); err != nil {
+	p.sender, err = openSender(local)
+	if err != nil {
 		return err
 	}
 	for _, port := range [...]int{multihopPort, singleHopPort} {
@@ -48,7 +49,7 @@ func (p *peer) open(local pw.RouterID, epoll int) (err error) {
 			p.receivers = append(p.receivers, r)
 			err = unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, r.fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(p.id)})
 		}
-		if err != nil && port == multihopPort { // we can do without the other
+		if err != nil && port == multihopPort { // the single-hop port is optional
 			p.closeSockets()
 			return err
 		}
@@ -66,7 +67,8 @@ func (p *peer) closeSockets() {
 	p.receivers = nil
 }
 
-// read takes in what is waiting. The peer chooses the port, for as long as it is heard there.
+// read handles the packets that are waiting. We send to the port on which the peer's first valid
+// packet arrived, single-hop or multihop, and ignore the other port until the detection time expires.
 func (p *peer) read(buf []byte, now time.Time) {
 	for _, r := range p.receivers {
 		for range maxBurst {
@@ -74,11 +76,12 @@ func (p *peer) read(buf []byte, now time.Time) {
 			if err != nil {
 				break
 			}
-			if r.port != p.to.Port && p.remote.mine != 0 {
+			if r.port != p.to.Port && p.hasRemote() {
 				continue
 			}
 			var received packet
-			if received, p.readFault = parse(buf[:n]); p.readFault == nil {
+			received, p.readError = parse(buf[:n])
+			if p.readError == nil {
 				p.to.Port = r.port
 				p.receive(&received, now)
 			}
@@ -86,25 +89,30 @@ func (p *peer) read(buf []byte, now time.Time) {
 	}
 }
 
-// run does what is due.
+// run handles the timers that have expired, and sends the packets that are due.
 func (p *peer) run(buf []byte, now time.Time) {
-	if p.remote.mine != 0 && !now.Before(p.expiry()) {
-		p.read(buf, now) // we may be the one who is late
+	if p.detectionExpired(now) {
+		// If this thread was held up, the peer's packets may be waiting in the socket.
+		p.read(buf, now)
 	}
 	p.expire(now)
-	for next, due := p.transmit(now); due; next, due = p.transmit(now) {
-		p.sendFault = unix.Sendto(p.sender, next.appendTo(buf[:0]), 0, p.to)
+	for {
+		next, due := p.transmit(now)
+		if !due {
+			return
+		}
+		p.sendError = unix.Sendto(p.sender, next.appendTo(buf[:0]), 0, p.to)
 	}
 }
 
-func (p *peer) view() view {
+func (p *peer) summary() summary {
 	if p.state == up {
-		return view{state: up}
+		return summary{state: up}
 	}
-	return view{p.state, p.failed, p.reason, cmp.Or(p.openFault, p.sendFault, p.readFault)}
+	return summary{state: p.state, failed: p.failed, reason: p.reason, fault: cmp.Or(p.openError, p.sendError, p.readError)}
 }
 
-func (v view) describe() State {
+func (v summary) describe() State {
 	s := State{Name: v.state.String(), Up: v.state == up, Failed: v.failed, Reason: v.reason}
 	if v.fault != nil {
 		s.Reason += "; " + v.fault.Error()

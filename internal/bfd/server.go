@@ -59,31 +59,39 @@ type Server struct {
 // Listen starts a Server. It binds no port until it has a peer.
 func Listen(config Config) (*Server, error) {
 	s, err := newServer(config)
-	if err == nil {
-		go s.run()
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	go s.run()
+	return s, nil
 }
 
 func newServer(config Config) (*Server, error) {
 	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
 	s := &Server{config: config, changed: make(chan struct{}, 1), done: make(chan struct{}), peers: map[pw.RouterID]*peer{}}
 	var err error
-	if s.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
+	s.epoll, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
 		return nil, fmt.Errorf("BFD: %w", err)
 	}
-	if s.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
+	s.wake, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err == nil {
 		err = unix.EpollCtl(s.epoll, unix.EPOLL_CTL_ADD, s.wake, &unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLET})
 	}
 	if err != nil {
-		_, _ = unix.Close(s.wake), unix.Close(s.epoll)
+		s.closeEpoll()
 		return nil, fmt.Errorf("BFD: %w", err)
 	}
 	s.states.Store(&map[pw.RouterID]State{})
 	return s, nil
 }
 
-// SetPeers replaces the set of peers. A removed one is told AdminDown, so that it sees no failure.
+func (s *Server) closeEpoll() {
+	_ = unix.Close(s.wake)
+	_ = unix.Close(s.epoll)
+}
+
+// SetPeers replaces the set of peers. A removed peer is sent AdminDown, so that it sees no failure.
 func (s *Server) SetPeers(peers []Peer) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -93,7 +101,8 @@ func (s *Server) SetPeers(peers []Peer) {
 	now := time.Now()
 	wanted := make(map[pw.RouterID]bool, len(peers))
 	for _, config := range peers {
-		id, interval := config.Address, min(max(config.Interval, time.Millisecond), time.Hour)
+		id := config.Address
+		interval := min(max(config.Interval, time.Millisecond), time.Hour)
 		wanted[id] = true
 		switch p := s.peers[id]; {
 		case p == nil:
@@ -111,51 +120,59 @@ func (s *Server) SetPeers(peers []Peer) {
 		}
 	}
 	s.publish()
-	s.interrupt()
+	s.wakeUp()
 }
 
 func (s *Server) open(p *peer, now time.Time) {
 	err := p.open(s.config.RouterID, s.epoll)
-	if p.opened = now; err == nil || p.openFault == nil || err.Error() != p.openFault.Error() {
-		p.openFault = err
+	p.lastOpenAttempt = now
+	// A summary compares errors by identity, so we keep the old error if the new one says the same.
+	if err == nil || p.openError == nil || err.Error() != p.openError.Error() {
+		p.openError = err
 	}
 }
 
-// Changed receives when States has changed since the last receive.
+// Changed returns a channel that is signalled when the result of States has changed.
 func (s *Server) Changed() <-chan struct{} { return s.changed }
 
 // States returns the state of each peer's session.
 func (s *Server) States() map[pw.RouterID]State { return maps.Clone(*s.states.Load()) }
 
-// Close stops without a word to the peers, who see what they would after a crash.
+// Close stops the server. It sends no AdminDown, so to the peers it looks like a crash.
 func (s *Server) Close() {
 	s.mu.Lock()
 	if !s.closed {
 		s.closed = true
-		s.interrupt()
+		s.wakeUp()
 	}
 	s.mu.Unlock()
 	<-s.done
 }
 
-func (s *Server) interrupt() { _, _ = unix.Write(s.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
+// wakeUp makes run take a step at once.
+func (s *Server) wakeUp() { _, _ = unix.Write(s.wake, binary.NativeEndian.AppendUint64(nil, 1)) }
 
-// run opens every socket, on one thread.
+// run is the server's one thread. It opens all the sockets and runs all the sessions.
 func (s *Server) run() {
 	defer close(s.done)
-	defer s.favourThread()()
-	events, buf := make([]unix.EpollEvent, 64), make([]byte, 512)
-	for ready := 0; ; {
-		wait, open := s.step(events[:max(ready, 0)], buf)
+	restorePriority := s.raisePriority()
+	defer restorePriority()
+	events := make([]unix.EpollEvent, 64)
+	buf := make([]byte, 512)
+	ready := 0
+	for {
+		wait, open := s.step(events[:ready], buf)
 		if !open {
 			return
 		}
-		ready, _ = unix.EpollWait(s.epoll, events, int((max(wait, 0)+time.Millisecond-1)/time.Millisecond))
+		milliseconds := (max(wait, 0) + time.Millisecond - 1) / time.Millisecond // rounded up
+		n, _ := unix.EpollWait(s.epoll, events, int(milliseconds))
+		ready = max(n, 0) // a signal makes it return -1
 	}
 }
 
-// favourThread asks the kernel to run this goroutine ahead of the daemon's other work.
-func (s *Server) favourThread() (undo func()) {
+// raisePriority locks this goroutine to its thread, and asks the kernel to run that ahead of the daemon's other work.
+func (s *Server) raisePriority() (undo func()) {
 	const nice = -15
 	runtime.LockOSThread()
 	before, err := unix.Getpriority(unix.PRIO_PROCESS, unix.Gettid())
@@ -167,12 +184,13 @@ func (s *Server) favourThread() (undo func()) {
 		return runtime.UnlockOSThread
 	}
 	return func() {
-		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), 20-before) // the system call's scale is inverted
+		_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), 20-before) // Getpriority returns 20 minus the nice value
 		runtime.UnlockOSThread()
 	}
 }
 
-// step reads the sockets that are ready, does what is due, and returns how long it can sleep.
+// step reads the sockets that are ready and runs every session.
+// It returns how long the thread may sleep, and false once the server is closed.
 func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, open bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -180,7 +198,7 @@ func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, 
 		for _, p := range s.peers {
 			s.drop(p)
 		}
-		_, _ = unix.Close(s.wake), unix.Close(s.epoll)
+		s.closeEpoll()
 		return 0, false
 	}
 	for _, e := range ready {
@@ -188,14 +206,16 @@ func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, 
 			p.read(buf, time.Now())
 		}
 	}
-	wait, changed := time.Hour, false
+	wait = time.Hour
+	changed := false
 	for _, p := range s.peers {
 		now := time.Now()
+		// A removed peer is forgotten once it has been sent AdminDown for a detection time, or if it cannot be sent anything.
 		if p.state == adminDown && (!p.isOpen() || now.Sub(p.removed) > multiplier*slowInterval) {
 			s.drop(p)
 			continue
 		}
-		if !p.isOpen() && now.Sub(p.opened) >= reopenInterval {
+		if !p.isOpen() && now.Sub(p.lastOpenAttempt) >= reopenInterval {
 			s.open(p, now)
 		}
 		if p.isOpen() {
@@ -206,7 +226,7 @@ func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, 
 		}
 		if p.state == adminDown {
 			wait = min(wait, slowInterval)
-		} else if p.view() != p.shown {
+		} else if p.summary() != p.published {
 			changed = true
 		}
 	}
@@ -217,19 +237,23 @@ func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, 
 }
 
 func (s *Server) drop(p *peer) {
-	if delete(s.peers, p.id); p.isOpen() {
+	delete(s.peers, p.id)
+	if p.isOpen() {
 		p.closeSockets()
 	}
 }
 
+// publish updates what States returns, and signals Changed if that differs.
 func (s *Server) publish() {
 	states := make(map[pw.RouterID]State, len(s.peers))
 	for id, p := range s.peers {
-		if p.shown = p.view(); p.state != adminDown {
-			states[id] = p.shown.describe()
+		p.published = p.summary()
+		if p.state != adminDown {
+			states[id] = p.published.describe()
 		}
 	}
-	if !maps.Equal(states, *s.states.Swap(&states)) {
+	old := s.states.Swap(&states)
+	if !maps.Equal(states, *old) {
 		select {
 		case s.changed <- struct{}{}:
 		default:

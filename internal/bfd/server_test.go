@@ -48,7 +48,7 @@ func serve(t *testing.T, h *lab.Host, peers ...*lab.Host) *Server {
 	return s
 }
 
-// await relies on Changed alone.
+// await looks at the state only when Changed is signalled, so a missing signal fails the test.
 func await(t testing.TB, s *Server, peer pw.RouterID, ok func(State) bool) {
 	t.Helper()
 	for timeout := time.After(30 * time.Second); ; {
@@ -112,7 +112,7 @@ func TestServers(t *testing.T) {
 	})
 }
 
-func TestStalledServerReadsBeforeItJudges(t *testing.T) {
+func TestStalledServerReadsBeforeItDeclaresAFailure(t *testing.T) {
 	_, a, b, _ := newPair(t)
 	s, far := serve(t, a, b), serve(t, b, a)
 	await(t, s, b.ID, isUp)
@@ -143,7 +143,7 @@ func TestSingleHopNeedsTTL255(t *testing.T) {
 	l.Wait("an answer", func() error {
 		for _, ttl := range []int{255, 254} { // the answer names the last one that was accepted
 			l.Must(sockopt.Control(conn, func(fd int) error { return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_TTL, ttl) }))
-			p := packet{state: down, flags: poll, multiplier: 3, mine: uint32(ttl), minTx: time.Second, minRx: time.Second}
+			p := packet{state: down, flags: poll, multiplier: 3, myDiscriminator: uint32(ttl), minTx: time.Second, minRx: time.Second}
 			_, err := conn.WriteToUDP(p.appendTo(nil), &net.UDPAddr{IP: a.ID.Addr().AsSlice(), Port: singleHopPort})
 			l.Must(err)
 		}
@@ -156,7 +156,7 @@ func TestSingleHopNeedsTTL255(t *testing.T) {
 	buf := make([]byte, 64)
 	n, from, err := conn.ReadFromUDP(buf)
 	l.Must(err)
-	if p, err := parse(buf[:n]); err != nil || p.yours == 254 || from.Port < firstSourcePort {
+	if p, err := parse(buf[:n]); err != nil || p.yourDiscriminator == 254 || from.Port < firstSourcePort {
 		t.Errorf("%+v from %s, %v", p, from, err)
 	}
 }

@@ -41,7 +41,8 @@ func (e *end) step(far *end, now time.Time) {
 	e.waiting = nil
 	e.expire(now)
 	for next, due := e.transmit(now); due; next, due = e.transmit(now) {
-		if e.sent++; !e.muted {
+		e.sent++
+		if !e.muted {
 			far.waiting = append(far.waiting, next)
 		}
 	}
@@ -64,7 +65,8 @@ func (p *pair) expect(t *testing.T, a, b state) {
 
 func TestRates(t *testing.T) {
 	alone := &pair{a: end{session: newSession(interval)}, b: end{stalled: true}, now: time.Now()}
-	if alone.run(10 * time.Second); alone.a.sent < 10 || alone.a.sent > 14 || alone.a.everFailed {
+	alone.run(10 * time.Second)
+	if alone.a.sent < 10 || alone.a.sent > 14 || alone.a.everFailed {
 		t.Errorf("alone: %d packets in 10 s, failed %t", alone.a.sent, alone.a.everFailed)
 	}
 	p := upPair(t)
@@ -76,7 +78,8 @@ func TestRates(t *testing.T) {
 		p.b.setInterval(c.b)
 		p.run(3 * time.Second)
 		p.a.sent = 0
-		if p.run(10 * time.Second); p.a.sent < c.least || p.a.sent > c.most {
+		p.run(10 * time.Second)
+		if p.a.sent < c.least || p.a.sent > c.most {
 			t.Errorf("%s and %s: %d packets in 10 s", c.a, c.b, p.a.sent)
 		}
 	}
@@ -94,12 +97,14 @@ func TestOneWayLossFailsBothEnds(t *testing.T) {
 	if !p.a.failed || !p.b.failed || p.b.reason != "no BFD packet for 30ms" {
 		t.Fatalf("%+v and %+v", p.a.session, p.b.session)
 	}
-	if p.run(time.Minute); !p.a.failed || !p.b.failed {
+	p.run(time.Minute)
+	if !p.a.failed || !p.b.failed {
 		t.Fatal("the failure was forgotten")
 	}
 	p.a.muted = false
 	p.run(slowInterval)
-	if p.expect(t, up, up); p.a.failed || p.b.failed {
+	p.expect(t, up, up)
+	if p.a.failed || p.b.failed {
 		t.Error("the failure outlasts the fault")
 	}
 }
@@ -112,7 +117,8 @@ func TestOurStallIsNotThePeersFailure(t *testing.T) {
 			p.run(stall)
 			p.a.stalled, p.b.stalled = false, false
 			p.run(time.Second)
-			if p.expect(t, up, up); p.a.everFailed || p.b.everFailed == both {
+			p.expect(t, up, up)
+			if p.a.everFailed || p.b.everFailed == both {
 				t.Errorf("stall of %s, both %t: failed %t and %t", stall, both, p.a.everFailed, p.b.everFailed)
 			}
 		}
@@ -127,7 +133,8 @@ func TestAStallDoesNotHideAFailure(t *testing.T) {
 		p.b.stalled = true
 		p.run(5 * interval)
 		p.a.stalled = false
-		if p.run(minExcuse + interval); !p.a.failed {
+		p.run(minRecovery + interval)
+		if !p.a.failed {
 			t.Errorf("a peer that died %s into our stall: %+v", dies, p.a.session)
 		}
 	}
@@ -139,7 +146,8 @@ func TestAdminDownIsNoFailure(t *testing.T) {
 	p.run(interval)
 	p.b.stalled = true
 	p.run(time.Minute)
-	if p.expect(t, down, adminDown); p.a.everFailed || !strings.Contains(p.a.reason, "turned BFD off") {
+	p.expect(t, down, adminDown)
+	if p.a.everFailed || !strings.Contains(p.a.reason, "turned BFD off") {
 		t.Errorf("%+v", p.a.session)
 	}
 }
@@ -148,7 +156,8 @@ func TestRestart(t *testing.T) {
 	p := upPair(t)
 	p.b = end{session: newSession(interval)}
 	p.run(interval)
-	if p.expect(t, up, up); !p.a.everFailed || p.b.everFailed {
+	p.expect(t, up, up)
+	if !p.a.everFailed || p.b.everFailed {
 		t.Errorf("failed %t and %t", p.a.everFailed, p.b.everFailed)
 	}
 }
@@ -175,7 +184,7 @@ func TestPeerMayAskForSilence(t *testing.T) {
 const goodPacket = "21e00318" + "00000001" + "00000002" + "000f4240" + "00002710" + "00000000"
 
 func TestPacket(t *testing.T) {
-	want := packet{diagnostic: detectionExpired, state: up, flags: poll, multiplier: 3, mine: 1, yours: 2, minTx: time.Second, minRx: interval}
+	want := packet{diagnostic: detectionExpired, state: up, flags: poll, multiplier: 3, myDiscriminator: 1, yourDiscriminator: 2, minTx: time.Second, minRx: interval}
 	wire := want.appendTo(nil)
 	if got, err := parse(wire); err != nil || got != want || hex.EncodeToString(wire) != goodPacket {
 		t.Errorf("%x parses as %+v, %v", wire, got, err)
@@ -195,7 +204,7 @@ func TestPacket(t *testing.T) {
 // FuzzPackets feeds a session any packets. It must answer only with valid ones, and never spin.
 func FuzzPackets(f *testing.F) {
 	good, _ := hex.DecodeString(goodPacket)
-	f.Add(append((&packet{state: down, multiplier: 1, mine: 1, minRx: 1000}).appendTo(nil), good...))
+	f.Add(append((&packet{state: down, multiplier: 1, myDiscriminator: 1, minRx: 1000}).appendTo(nil), good...))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		s, now := newSession(interval), time.Now()
 		for s.discriminator = 2; len(b) >= packetSize; b = b[packetSize:] {

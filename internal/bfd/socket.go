@@ -18,13 +18,14 @@ const (
 	firstSourcePort = 49152
 )
 
-// openSocket returns a socket that has been prepared and then set up, or nothing.
+// openSocket returns a UDP socket after sockopt.Prepare and setUp. If either fails, it closes the socket.
 func openSocket(setUp func(fd int) error) (int, error) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_UDP)
 	if err != nil {
 		return 0, err
 	}
-	if err = sockopt.Prepare(fd); err == nil {
+	err = sockopt.Prepare(fd)
+	if err == nil {
 		err = setUp(fd)
 	}
 	if err != nil {
@@ -45,7 +46,8 @@ func openSender(local pw.RouterID) (int, error) {
 			return err
 		}
 		for range 100 {
-			if err := unix.Bind(fd, sockaddr(local, firstSourcePort+rand.IntN(1<<16-firstSourcePort))); !errors.Is(err, unix.EADDRINUSE) {
+			port := firstSourcePort + rand.IntN(1<<16-firstSourcePort)
+			if err := unix.Bind(fd, sockaddr(local, port)); !errors.Is(err, unix.EADDRINUSE) {
 				return err
 			}
 		}
@@ -53,8 +55,8 @@ func openSender(local pw.RouterID) (int, error) {
 	})
 }
 
-// receiver hears one peer on one port, so that nobody else can fill its buffer,
-// and another BFD daemon on the wildcard address keeps everyone else's packets.
+// receiver is a socket for one peer's packets to one port. It is connected to the peer, so that no other host can
+// fill its buffer, and so that another BFD daemon, bound to the wildcard address, still gets every other host's packets.
 type receiver struct{ fd, port int }
 
 func openReceiver(local, peer pw.RouterID, port int) (receiver, error) {
@@ -67,10 +69,11 @@ func openReceiver(local, peer pw.RouterID, port int) (receiver, error) {
 		if err := unix.Bind(fd, sockaddr(local, port)); err != nil {
 			return err
 		}
-		if err := unix.Connect(fd, sockaddr(peer, 0)); err != nil { // port 0 is any
+		if err := unix.Connect(fd, sockaddr(peer, 0)); err != nil { // port 0 matches any source port
 			return err
 		}
-		for range maxBurst { // what came before Connect may be anyone's
+		// Discard what arrived between Bind and Connect, since it may come from any host.
+		for range maxBurst {
 			if _, err := unix.Read(fd, make([]byte, 1)); err != nil {
 				break
 			}
@@ -92,5 +95,6 @@ func requireTTL255(fd int) error {
 		{Code: unix.BPF_RET | unix.BPF_K, K: 1 << 16},
 		{Code: unix.BPF_RET | unix.BPF_K},
 	}
-	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
+	filter := unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &filter)
 }

@@ -29,7 +29,7 @@ func TestNothingIsAllocatedWhileUp(t *testing.T) {
 	exchange := func() {
 		for _, s := range servers {
 			for _, p := range s.peers {
-				p.urgent = true
+				p.sendNow = true
 			}
 			s.step(ready, buf)
 		}
