@@ -58,6 +58,7 @@ func (c returnCode) String() string {
 	return fmt.Sprintf("return code %d", uint8(c))
 }
 
+// switches reports whether the code comes from an S-PE that forwards on the label.
 func (c returnCode) switches() bool { return c == switched || c == switchedToFEC }
 
 const (
@@ -69,7 +70,7 @@ const (
 	tlvReplyTOS        tlvType = 10
 	tlvDetailedMapping tlvType = 20
 	firstOptionalTLV   tlvType = 0x8000
-	tlvHint            tlvType = 64508 // experimental, and skipped by those who do not know it (RFC 9041)
+	tlvHint            tlvType = 64508 // experimental; an LSR that does not know it skips it (RFC 9041)
 
 	tlvHeaderSize = 4
 	copyPad       = 2
@@ -79,7 +80,7 @@ const (
 // Echo is an MPLS echo request or reply.
 type Echo struct {
 	from, to  netip.AddrPort
-	inChannel bool // it has an ACH
+	inChannel bool // it has an associated channel header (ACH)
 
 	flags            uint16
 	typ              echoType
@@ -95,10 +96,11 @@ type Echo struct {
 	damaged bool   // a TLV could not be read
 }
 
-// hint is our own TLV. In a request it tells the way back, which a responder cannot always know.
+// hint is an experimental TLV of ours. In a request, it tells the responder how many
+// hops away the sender is and on which path, so that the reply can reach it.
 type hint struct {
-	ttl    uint8     // that the request started with; zero if there is no TLV
-	path   pw.PathID // where ms-pw paths share a label
+	ttl    uint8     // the TTL that the request was sent with; zero if there is no such TLV
+	path   pw.PathID // which ms-pw path is meant, where several share a label
 	detail string    // in a reply, what is wrong
 }
 
@@ -112,27 +114,36 @@ func stamp(t time.Time) timestamp {
 	return timestamp(t.Unix()+from1900To1970)<<32 | timestamp(t.Nanosecond())<<32/timestamp(time.Second)
 }
 
-// ParseEcho reads a UDP datagram's body. Bad TLVs are no error, for a request with them is answered.
+// ParseEcho decodes a UDP datagram's body. A malformed TLV is not an error here, because such a request must get a reply.
 func ParseEcho(from netip.AddrPort, b []byte) (*Echo, error) {
 	if len(b) < echoSize {
 		return nil, errShort
 	}
 	e := &Echo{
-		from: from, flags: be.Uint16(b[2:]), typ: echoType(b[4]), mode: replyMode(b[5]), code: returnCode(b[6]),
-		handle: be.Uint32(b[8:]), sequence: be.Uint32(b[12:]), sent: timestamp(be.Uint64(b[16:])), received: timestamp(be.Uint64(b[24:])),
+		from:     from,
+		flags:    be.Uint16(b[2:]),
+		typ:      echoType(b[4]),
+		mode:     replyMode(b[5]),
+		code:     returnCode(b[6]),
+		handle:   be.Uint32(b[8:]),
+		sequence: be.Uint32(b[12:]),
+		sent:     timestamp(be.Uint64(b[16:])),
+		received: timestamp(be.Uint64(b[24:])),
 	}
 	if version := be.Uint16(b); version != echoVersion || e.typ != echoRequest && e.typ != echoReply {
-		return nil, fmt.Errorf("version %d and type %d make no echo request or reply", version, e.typ)
+		return nil, fmt.Errorf("it is not an echo request or reply: it has version %d and type %d", version, e.typ)
 	}
 	e.damaged = !eachTLV(b[echoSize:], e.readTLV)
 	return e, nil
 }
 
+// readTLV stores one TLV in e. It returns false if the TLV is malformed.
 func (e *Echo) readTLV(typ tlvType, value []byte) bool {
 	switch typ {
 	case tlvFECStack:
 		return eachTLV(value, func(typ tlvType, value []byte) (ok bool) {
-			e.target, ok = parseFEC(typ, value) // any above the last are the tunnel's
+			// The last FEC is the pseudowire's, and replaces those before it, which are the tunnel's.
+			e.target, ok = parseFEC(typ, value)
 			return ok
 		})
 	case tlvPad:
@@ -140,11 +151,12 @@ func (e *Echo) readTLV(typ tlvType, value []byte) bool {
 		return len(value) > 0
 	case tlvHint:
 		if len(value) >= 8 && be.Uint32(value) == experimentID && value[4] != 0 {
-			e.hint = hint{value[4], pw.PathID(be.Uint16(value[6:])), string(value[8:])}
+			e.hint = hint{ttl: value[4], path: pw.PathID(be.Uint16(value[6:])), detail: string(value[8:])}
 		}
 	case tlvErrored:
 		e.errored += string(value)
 	case tlvMapping, tlvDetailedMapping, tlvVendor, tlvReplyTOS:
+		// We accept these TLVs, but do not act on them.
 	default:
 		if typ < firstOptionalTLV {
 			e.errored += string(appendTLV(nil, typ, value))
@@ -153,11 +165,16 @@ func (e *Echo) readTLV(typ tlvType, value []byte) bool {
 	return true
 }
 
-// eachTLV reports whether b is whole TLVs, all of which read accepts. The last may lack its padding.
+// eachTLV calls read for each TLV in b. It returns false if a TLV is truncated or read
+// rejects one. The last TLV may lack its padding.
 func eachTLV(b []byte, read func(tlvType, []byte) bool) bool {
 	for len(b) >= tlvHeaderSize {
 		end := tlvHeaderSize + int(be.Uint16(b[2:]))
-		if end > len(b) || !read(tlvType(be.Uint16(b)), b[tlvHeaderSize:end]) {
+		if end > len(b) {
+			return false
+		}
+		valid := read(tlvType(be.Uint16(b)), b[tlvHeaderSize:end])
+		if !valid {
 			return false
 		}
 		b = b[min(end+padding(end), len(b)):]
@@ -165,23 +182,30 @@ func eachTLV(b []byte, read func(tlvType, []byte) bool) bool {
 	return len(b) == 0
 }
 
+// padding returns how many octets bring n up to a multiple of four.
 func padding(n int) int { return -n & 3 }
 
 func appendTLV(b []byte, typ tlvType, value []byte) []byte {
-	b = be.AppendUint16(be.AppendUint16(b, uint16(typ)), uint16(len(value)))
-	return append(append(b, value...), make([]byte, padding(len(value)))...)
+	b = be.AppendUint16(b, uint16(typ))
+	b = be.AppendUint16(b, uint16(len(value)))
+	b = append(b, value...)
+	return append(b, make([]byte, padding(len(value)))...)
 }
 
 // body returns the echo as a UDP datagram's body.
 func (e *Echo) body() []byte {
-	var depth byte // the subcode: the pseudowire's label is the only one that is looked at
+	// The return subcode is a depth in the label stack. We examine only the pseudowire's label, so it is at most 1.
+	var depth byte
 	if e.code > notUnderstood {
 		depth = 1
 	}
-	b := be.AppendUint16(be.AppendUint16(nil, echoVersion), e.flags)
+	b := be.AppendUint16(nil, echoVersion)
+	b = be.AppendUint16(b, e.flags)
 	b = append(b, byte(e.typ), byte(e.mode), byte(e.code), depth)
-	b = be.AppendUint32(be.AppendUint32(b, e.handle), e.sequence)
-	b = be.AppendUint64(be.AppendUint64(b, uint64(e.sent)), uint64(e.received))
+	b = be.AppendUint32(b, e.handle)
+	b = be.AppendUint32(b, e.sequence)
+	b = be.AppendUint64(b, uint64(e.sent))
+	b = be.AppendUint64(b, uint64(e.received))
 	if e.target.known() {
 		b = appendTLV(b, tlvFECStack, e.target.subTLV())
 	}
@@ -189,8 +213,11 @@ func (e *Echo) body() []byte {
 		b = appendTLV(b, tlvErrored, []byte(e.errored))
 	}
 	if h := e.hint; h.ttl != 0 {
-		value := be.AppendUint16(append(be.AppendUint32(nil, experimentID), h.ttl, 0), uint16(h.path))
-		b = appendTLV(b, tlvHint, append(value, h.detail...))
+		value := be.AppendUint32(nil, experimentID)
+		value = append(value, h.ttl, 0)
+		value = be.AppendUint16(value, uint16(h.path))
+		value = append(value, h.detail...)
+		b = appendTLV(b, tlvHint, value)
 	}
 	if e.pad != "" {
 		b = appendTLV(b, tlvPad, []byte(e.pad))

@@ -6,7 +6,7 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// The rate of answers to one peer.
+// We answer a burst of answerBurst requests from one peer, and then one for each answerInterval.
 const (
 	answerInterval = 5 * time.Millisecond
 	answerBurst    = 100
@@ -15,6 +15,7 @@ const (
 // bucket is a token bucket, kept as the time at which it will be full again.
 type bucket struct{ full time.Time }
 
+// take removes a token. It returns false if there is none.
 func (b *bucket) take(now time.Time, interval time.Duration, burst int) bool {
 	if b.full.Before(now) {
 		b.full = now
@@ -26,10 +27,11 @@ func (b *bucket) take(now time.Time, interval time.Duration, burst int) bool {
 	return true
 }
 
-// Limiter limits the requests that are answered, peer by peer, so that one's flood costs the others nothing.
+// Limiter limits the rate at which echo requests are answered.
+// Each peer has its own bucket, so that a flood from one does not stop the answers to the others.
 type Limiter map[pw.RouterID]bucket
 
-// Allow reports whether a request may be answered.
+// Allow counts a request, and returns whether it may be answered.
 func (l Limiter) Allow(at Arrival) bool {
 	b := l[at.From]
 	allowed := b.take(at.Time, answerInterval, answerBurst)

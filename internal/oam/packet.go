@@ -1,6 +1,6 @@
-// Package oam is what travels in a pseudowire beside the customer's frames: VCCV
-// ping and trace (RFC 5085, RFC 6073 §9, RFC 8029) and the status of static
-// segments (RFC 6478). It opens no socket: the daemon carries its packets.
+// Package oam implements the OAM messages that travel in a pseudowire beside the customer's frames:
+// VCCV ping and trace (RFC 5085, RFC 6073 §9, RFC 8029) and the status of static segments (RFC 6478).
+// It opens no socket: the daemon sends and receives its packets.
 package oam
 
 import (
@@ -50,7 +50,7 @@ type Packet struct {
 // Message is a packet that has been read: an *Echo or a *Status.
 type Message interface{ message() }
 
-// Parse reads what follows a pseudowire's label stack. Padding may follow it.
+// Parse decodes what follows a pseudowire's label stack. The payload may end with padding.
 func Parse(payload []byte) (Message, error) {
 	if len(payload) < achSize {
 		return nil, errShort
@@ -58,9 +58,11 @@ func Parse(payload []byte) (Message, error) {
 	inChannel := payload[0] == achFirstOctet
 	if inChannel {
 		typ := channel(be.Uint16(payload[2:]))
-		if payload = payload[achSize:]; typ == statusChannel {
+		payload = payload[achSize:]
+		if typ == statusChannel {
 			return parseStatus(payload)
-		} else if typ != ipv4Channel {
+		}
+		if typ != ipv4Channel {
 			return nil, fmt.Errorf("channel type %#04x is not supported", uint16(typ))
 		}
 	}
@@ -72,22 +74,27 @@ func Parse(payload []byte) (Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	if e.to, e.inChannel = to, inChannel; e.IsRequest() && (to.Port() != Port || !to.Addr().IsLoopback()) {
+	e.to = to
+	e.inChannel = inChannel
+	if e.IsRequest() && (to.Port() != Port || !to.Addr().IsLoopback()) {
 		return nil, fmt.Errorf("it is for %v, not for port %d in 127.0.0.0/8", to, Port)
 	}
 	return e, nil
 }
 
 func appendACH(b []byte, typ channel) []byte {
-	return be.AppendUint16(append(b, achFirstOctet, 0), uint16(typ))
+	b = append(b, achFirstOctet, 0)
+	return be.AppendUint16(b, uint16(typ))
 }
 
+// parseUDP checks an IPv4 packet that holds a UDP datagram, and returns its addresses and body.
 func parseUDP(b []byte) (from, to netip.AddrPort, body []byte, err error) {
 	if len(b) < ipSize {
 		return from, to, nil, errShort
 	}
-	const fragment = 0x3FFF
-	header, total := int(b[0]&0x0F)*4, int(be.Uint16(b[2:]))
+	const fragment = 0x3FFF // the More Fragments flag and the fragment offset
+	header := int(b[0]&0x0F) * 4
+	total := int(be.Uint16(b[2:]))
 	switch {
 	case b[0]>>4 != 4 || b[9] != protocolUDP || be.Uint16(b[6:])&fragment != 0:
 		return from, to, nil, errors.New("it is not a whole UDP datagram in IPv4")
@@ -110,14 +117,19 @@ func parseUDP(b []byte) (from, to netip.AddrPort, body []byte, err error) {
 
 // payload returns the echo as it travels under a label (RFC 5085 §5.1, RFC 8029 §4.3, §4.5).
 func (e *Echo) payload() []byte {
-	options, ttl := "", byte(maxTTL)
+	options := ""
+	ttl := byte(maxTTL)
 	if e.IsRequest() {
-		options, ttl = routerAlert, 1
+		options = routerAlert
+		ttl = 1
 	}
-	body, header := e.body(), ipSize+len(options)
+	body := e.body()
+	header := ipSize + len(options)
 	ip := make([]byte, header+udpSize, header+udpSize+len(body))
 	ip = append(ip, body...)
-	ip[0], ip[8], ip[9] = 4<<4|byte(header/4), ttl, protocolUDP
+	ip[0] = 4<<4 | byte(header/4) // the version and the header's length
+	ip[8] = ttl
+	ip[9] = protocolUDP
 	be.PutUint16(ip[2:], uint16(len(ip)))
 	copy(ip[12:], e.from.Addr().AsSlice())
 	copy(ip[16:], e.to.Addr().AsSlice())
@@ -128,7 +140,7 @@ func (e *Echo) payload() []byte {
 	be.PutUint16(udp, e.from.Port())
 	be.PutUint16(udp[2:], e.to.Port())
 	be.PutUint16(udp[4:], uint16(len(udp)))
-	be.PutUint16(udp[6:], udpChecksum(ip, udp)) // zero is also "none", which does as well
+	be.PutUint16(udp[6:], udpChecksum(ip, udp)) // a result of zero reads as "no checksum", which a receiver also accepts
 	if e.inChannel {
 		return append(appendACH(nil, ipv4Channel), ip...)
 	}
@@ -136,7 +148,9 @@ func (e *Echo) payload() []byte {
 }
 
 func udpChecksum(ip, udp []byte) uint16 {
-	return checksum(udp, uint32(^checksum(ip[12:20], 0))+protocolUDP+uint32(len(udp)))
+	addresses := uint32(^checksum(ip[12:20], 0))
+	pseudoHeader := addresses + protocolUDP + uint32(len(udp))
+	return checksum(udp, pseudoHeader)
 }
 
 // checksum is the Internet checksum of b, added to a partial sum.

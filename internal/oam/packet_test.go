@@ -72,7 +72,8 @@ func FuzzParse(f *testing.F) {
 		at := Arrival{Label: onLabel + pw.Label(label%5), TTL: 1, Time: epoch}
 		message, err := Parse(b)
 		if err != nil {
-			if message, err = ParseEcho(sampleRequest().from, b); err != nil {
+			message, err = ParseEcho(sampleRequest().from, b)
+			if err != nil {
 				return
 			}
 		}

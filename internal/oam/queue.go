@@ -6,11 +6,11 @@ import (
 	"github.com/mspw/mspw/internal/segment"
 )
 
-// timer is a deadline of a static segment's.
+// timer is one of a static segment's deadlines.
 type timer struct {
 	owner *static
 	at    segment.Time
-	slot  int // one more than its place in the queue
+	slot  int // its index in the queue plus one, or zero if it is not set
 }
 
 // queue is a heap of timers, the earliest first.
@@ -20,8 +20,10 @@ func (q *queue) Len() int           { return len(*q) }
 func (q *queue) Less(i, j int) bool { return (*q)[i].at < (*q)[j].at }
 
 func (q *queue) Swap(i, j int) {
-	a, b := (*q)[i], (*q)[j]
-	(*q)[i], (*q)[j], a.slot, b.slot = b, a, b.slot, a.slot
+	timers := *q
+	timers[i], timers[j] = timers[j], timers[i]
+	timers[i].slot = i + 1
+	timers[j].slot = j + 1
 }
 
 func (q *queue) Push(x any) {
@@ -34,7 +36,9 @@ func (q *queue) Push(x any) {
 func (q *queue) Pop() any {
 	last := len(*q) - 1
 	t := (*q)[last]
-	(*q)[last], *q, t.slot = nil, (*q)[:last], 0
+	(*q)[last] = nil
+	*q = (*q)[:last]
+	t.slot = 0
 	return t
 }
 
@@ -50,6 +54,7 @@ func (q *queue) cancel(t *timer) {
 	}
 }
 
+// pop removes the earliest timer, and returns its segment.
 func (q *queue) pop() *static {
 	t := (*q)[0]
 	q.cancel(t)

@@ -13,13 +13,13 @@ const (
 	reservedBits   tlvType = 0xC000
 
 	statusHeaderSize = 4
-	acknowledges     = 0x80
+	ackFlag          = 0x80
 )
 
 // Status is a PW OAM message (RFC 6478 §5.1).
 type Status struct {
 	status  pw.Status
-	at      pw.RouterID   // the S-PE that set it, if any
+	at      pw.RouterID   // the S-PE that set the status, if any
 	refresh time.Duration // whole seconds; zero is "never"
 	ack     bool
 }
@@ -30,16 +30,20 @@ func parseStatus(b []byte) (Message, error) {
 	if len(b) < statusHeaderSize || len(b) < statusHeaderSize+int(b[2]) {
 		return nil, errShort
 	}
-	m := &Status{refresh: time.Duration(be.Uint16(b)) * time.Second, ack: b[3]&acknowledges != 0}
+	m := &Status{refresh: time.Duration(be.Uint16(b)) * time.Second, ack: b[3]&ackFlag != 0}
 	found := false
-	// These are LDP's TLVs, which have no padding. One that is unknown or malformed is ignored (§5.3).
-	for b = b[statusHeaderSize:][:b[2]]; len(b) >= tlvHeaderSize; {
-		typ, end := tlvType(be.Uint16(b))&^reservedBits, tlvHeaderSize+int(be.Uint16(b[2:]))
+	// These are LDP's TLVs, which have no padding. We ignore one that is unknown or malformed (RFC 6478 §5.3).
+	length := int(b[2])
+	b = b[statusHeaderSize : statusHeaderSize+length]
+	for len(b) >= tlvHeaderSize {
+		typ := tlvType(be.Uint16(b)) &^ reservedBits
+		end := tlvHeaderSize + int(be.Uint16(b[2:]))
 		if end > len(b) {
 			break
 		}
 		if typ == tlvStatus && end == tlvHeaderSize+4 {
-			m.status, found = pw.Status(be.Uint32(b[tlvHeaderSize:])), true
+			m.status = pw.Status(be.Uint32(b[tlvHeaderSize:]))
+			found = true
 		} else if typ == tlvSwitchPoint {
 			m.at = pw.SwitchPoints(b[2:end]).Last().Name()
 		}
@@ -51,6 +55,7 @@ func parseStatus(b []byte) (Message, error) {
 	return m, nil
 }
 
+// points returns the Switching Point PE TLV that names the S-PE that set the status, if any.
 func (m *Status) points() pw.SwitchPoints {
 	if m.at == 0 {
 		return ""
@@ -61,12 +66,15 @@ func (m *Status) points() pw.SwitchPoints {
 func (m *Status) payload() []byte {
 	tlvs := appendTLV(nil, tlvStatus, be.AppendUint32(nil, uint32(m.status)))
 	if m.at != 0 {
-		tlvs = append(be.AppendUint16(tlvs, uint16(tlvSwitchPoint)), m.points()...)
+		tlvs = be.AppendUint16(tlvs, uint16(tlvSwitchPoint))
+		tlvs = append(tlvs, m.points()...)
 	}
 	var flags byte
 	if m.ack {
-		flags = acknowledges
+		flags = ackFlag
 	}
-	b := be.AppendUint16(appendACH(nil, statusChannel), uint16(m.refresh/time.Second))
-	return append(append(b, byte(len(tlvs)), flags), tlvs...)
+	b := appendACH(nil, statusChannel)
+	b = be.AppendUint16(b, uint16(m.refresh/time.Second))
+	b = append(b, byte(len(tlvs)), flags)
+	return append(b, tlvs...)
 }

@@ -11,10 +11,10 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// ReplyMode is the way that an answer to a probe comes back.
+// ReplyMode says how the reply to a probe is sent.
 type ReplyMode string
 
-// The ways back: reply modes 4 and 2 (RFC 8029 §3).
+// These are reply modes 4 and 2 (RFC 8029 §3).
 const (
 	InPseudowire ReplyMode = "pseudowire"
 	ByIP         ReplyMode = "ip"
@@ -22,7 +22,8 @@ const (
 
 // UnmarshalText reads a reply mode's name, in any letter case.
 func (m *ReplyMode) UnmarshalText(text []byte) error {
-	if *m = ReplyMode(strings.ToLower(string(text))); *m != InPseudowire && *m != ByIP {
+	*m = ReplyMode(strings.ToLower(string(text)))
+	if *m != InPseudowire && *m != ByIP {
 		return fmt.Errorf("%q is not a reply mode: use %s or %s", text, InPseudowire, ByIP)
 	}
 	return nil
@@ -32,7 +33,7 @@ func (m *ReplyMode) UnmarshalText(text []byte) error {
 const (
 	DefaultProbeTimeout = 2 * time.Second
 	MaxProbeTimeout     = time.Minute
-	MaxProbeSize        = 1996 // with its ACH, the most that the data plane hands over
+	MaxProbeSize        = 1996 // with its ACH, this is the longest packet that the data plane passes to the daemon
 )
 
 // Probe asks for a ping or a trace.
@@ -64,20 +65,20 @@ func (p Probe) Validate() error {
 	return nil
 }
 
-// Hop is what became of one echo request.
+// Hop is the result of one echo request.
 type Hop struct {
 	TTL          int         `json:"ttl"`
 	Address      pw.RouterID `json:"address"` // the PE that answered, or that should have
-	FEC          string      `json:"fec"`     // of the segment that leads to it
+	FEC          string      `json:"fec"`     // the FEC of the segment that leads to that PE
 	Code         int         `json:"code"`    // the return code (RFC 8029 §3.1); zero with no answer
 	Result       string      `json:"result"`  // the code in words
-	OK           bool        `json:"ok"`      // it switches or ends the pseudowire
+	OK           bool        `json:"ok"`      // the PE switches or terminates the pseudowire
 	Detail       string      `json:"detail,omitzero"`
-	ReplyMode    ReplyMode   `json:"reply_mode,omitzero"` // how the answer came; empty with none
-	Milliseconds float64     `json:"time_ms,omitzero"`    // there and back
+	ReplyMode    ReplyMode   `json:"reply_mode,omitzero"` // how the answer came; empty with no answer
+	Milliseconds float64     `json:"time_ms,omitzero"`    // the round-trip time
 }
 
-// Trace is the PEs of a path, up to the first that fails. It is up if none does.
+// Trace lists the PEs of a path, up to the first that fails. Its state is up if none fails.
 type Trace struct {
 	Name string `json:"name"`
 	Condition

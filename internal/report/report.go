@@ -1,4 +1,4 @@
-// Package report is what a PE says about itself. The JSON fields are a contract.
+// Package report defines the types in which a PE reports its state. Programs rely on the JSON fields, so they must keep their names.
 package report
 
 import (
@@ -43,7 +43,7 @@ const (
 	AdminDown           Cause = "disabled"
 )
 
-// Condition is a state and, unless that is up, why.
+// Condition is a state, with the reason for it unless it is up.
 type Condition struct {
 	State  State       `json:"state"`
 	Reason string      `json:"reason"`
@@ -62,7 +62,7 @@ type Status struct {
 	Ready       bool          `json:"ready"`
 	Reason      string        `json:"reason,omitzero"` // why it is not ready, or is stale
 	Role        string        `json:"role"`            // of the member that was asked
-	Stale       bool          `json:"stale,omitzero"`  // there is no leader to ask
+	Stale       bool          `json:"stale,omitzero"`  // the member found no leader, and answered from its own records
 	Dataplane   string        `json:"dataplane"`
 	RouterID    pw.RouterID   `json:"router_id"`
 	AS          pw.ASN        `json:"as,omitzero"`
@@ -83,7 +83,7 @@ type Peer struct {
 	Session  Session       `json:"session"`
 	BFD      string        `json:"bfd,omitzero"` // the BFD session's state
 	Tunnel   Tunnel        `json:"tunnel"`
-	Helping  bool          `json:"helping,omitzero"` // its stale bindings are kept (RFC 3478)
+	Helping  bool          `json:"helping,omitzero"` // it is restarting, and we keep its stale bindings (RFC 3478)
 	Segments int           `json:"segments"`
 	Retained int           `json:"retained"` // its Mappings that nothing uses yet
 	Reserved pw.Bandwidth  `json:"reserved"`
@@ -120,14 +120,14 @@ type Pseudowire struct {
 	Name string `json:"name"`
 	Condition
 	Config config.Pseudowire `json:"config"`
-	Role   string            `json:"role,omitzero"` // active or passive, where placed dynamically
+	Role   string            `json:"role,omitzero"` // active or passive, if it is placed dynamically
 	// Protection is "protected" or "unprotected" if a backup is wanted.
 	Protection string    `json:"protection,omitzero"`
 	Local      End       `json:"local"`  // on the active path
-	Remote     End       `json:"remote"` // likewise; zero until the far end is heard
+	Remote     End       `json:"remote"` // on the active path; zero until the far end's Mapping arrives
 	Paths      []Path    `json:"paths"`
 	Counters   *Counters `json:"counters,omitzero"` // only when one pseudowire is asked for
-	Events     []Event   `json:"events,omitempty"`  // likewise
+	Events     []Event   `json:"events,omitempty"`  // only when one pseudowire is asked for
 }
 
 // End is what one side of a segment advertised.
@@ -146,7 +146,7 @@ type End struct {
 	VCCV        string      `json:"vccv,omitzero"`
 }
 
-// Path is one way to the far end. A healthy path that is not active has the state standby.
+// Path is one path to the far end. A healthy path that is not active has the state standby.
 type Path struct {
 	Condition
 	Active      bool          `json:"active"`
@@ -169,17 +169,17 @@ type Counters struct {
 
 // Switch is a cross-connect, provisioned or made by signalling.
 type Switch struct {
-	Name string `json:"name"` // signalling's are named "auto:N"
+	Name string `json:"name"` // "auto:N" if it was made by signalling
 	Condition
 	Signaling string         `json:"signaling"` // provisioned, ms-pw or aii
 	Config    *config.Switch `json:"config,omitzero"`
 	Source    pw.RouterID    `json:"source,omitzero"`
 	Target    pw.RouterID    `json:"target,omitzero"`
 	ID        pw.ID          `json:"id,omitzero"`
-	Segments  []Segment      `json:"segments"` // for signalling's, the upstream one first
+	Segments  []Segment      `json:"segments"` // if it was made by signalling, the upstream segment comes first
 }
 
-// Segment is a cross-connect's share with one peer.
+// Segment is the part of a cross-connect that runs to one peer.
 type Segment struct {
 	Peer   pw.RouterID `json:"peer"`
 	FEC    string      `json:"fec"`
@@ -207,7 +207,7 @@ type Lookup struct {
 type Candidate struct {
 	Peer    pw.RouterID `json:"peer"`
 	Source  string      `json:"source"`           // what proposed it, such as "route 198.51.100.0/24"
-	Dropped string      `json:"dropped,omitzero"` // why it cannot serve
+	Dropped string      `json:"dropped,omitzero"` // why it cannot be the next hop
 }
 
 // Member is one machine of the cluster.
