@@ -27,13 +27,13 @@ type Backend interface {
 	Switches(context.Context, report.Filter) ([]report.Switch, error)
 	Routes(context.Context) ([]config.Route, error)
 
-	// Export, Edit and Update may return passwords: the handler takes them out.
+	// Export, Edit and Update may return passwords: the handler removes them.
 	Export(context.Context) (config.Document, error)
 	// Edit is given only objects that pass Validate. A peer with its
 	// PasswordFile unchanged and no Password keeps the stored password.
 	Edit(context.Context, config.Edit) (config.Diff, error)
 	// Update reads the named objects, lets change alter them, and stores them, atomically.
-	// change validates them, and replaces a slice rather than writing into it.
+	// change validates the objects itself. It must not write into a slice that they hold, only replace it.
 	Update(ctx context.Context, names config.Names, change func(*config.Document) error) (config.Diff, error)
 
 	Switchover(ctx context.Context, name string) error
@@ -75,7 +75,7 @@ const staleHeader = "Mspw-Stale"
 // The limits on a request's body.
 const (
 	maxRequest = 64 << 20
-	maxObjects = 1_000_000 // an empty object is three bytes to send and hundreds to hold
+	maxObjects = 1_000_000 // an empty object takes three bytes in JSON, but hundreds in memory
 	maxValues  = 8_000_000
 	maxBackup  = 4 << 30
 )

@@ -107,7 +107,7 @@ func TestNoLeader(t *testing.T) {
 	}
 }
 
-func TestStatusOutlastsAFrozenLeader(t *testing.T) {
+func TestStatusAnswersWhileTheLeaderIsFrozen(t *testing.T) {
 	_, client, _ := follow(t, apitest.Serve(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })))
 	if status, err := client.Status(t.Context()); err != nil || !status.Stale {
 		t.Errorf("got %v, %v", status, err)
@@ -125,7 +125,7 @@ func (e electing) DialLeader(ctx context.Context) (net.Conn, error) {
 	return e.Backend.DialLeader(ctx)
 }
 
-func TestWriteRidesOutAnElection(t *testing.T) {
+func TestWriteWaitsForAnElection(t *testing.T) {
 	for _, winner := range []*string{nil, new(apitest.Serve(t, api.MemberHandler(&apitest.Backend{})))} {
 		member := electing{&apitest.Backend{}, winner}
 		member.Leader.Store(new(""))
@@ -141,7 +141,8 @@ func TestEventsFollowTheLeader(t *testing.T) {
 	var got []string
 	for event, err := range client.Events(t.Context()) {
 		check(t, err)
-		if got = append(got, event.Name); len(got) == 1 {
+		got = append(got, event.Name)
+		if len(got) == 1 {
 			follower.Leader.Store(&socket)
 		} else if len(got) == 2 {
 			follower.Leader.Store(nil)
@@ -162,7 +163,7 @@ func (failingBackup) Backup(_ context.Context, w io.Writer) error {
 	return errors.New("disk fault")
 }
 
-func TestShortBackupIsAnError(t *testing.T) {
+func TestIncompleteBackupIsAnError(t *testing.T) {
 	_, client, _ := follow(t, apitest.Serve(t, api.MemberHandler(failingBackup{&apitest.Backend{}})))
 	wantError(t, client.Backup(t.Context(), io.Discard), "cut short")
 }

@@ -23,7 +23,7 @@ import (
 // Client talks to a daemon's control socket. A refused change comes back as a
 // config.Faults, and any other failure that the daemon reports as an *Error.
 type Client struct {
-	// OnStale, if not nil, is told why an answer comes from a member with no leader.
+	// OnStale, if not nil, is called with the reason when an answer comes from a member that found no leader.
 	OnStale func(reason string)
 
 	transport *http.Transport
@@ -57,7 +57,7 @@ func dialError(socket string, err error) error {
 	return err
 }
 
-// Status sums up the member.
+// Status returns the member's summary.
 func (c *Client) Status(ctx context.Context) (report.Status, error) {
 	return call[report.Status](ctx, c, http.MethodGet, statusPath, nil)
 }
@@ -69,7 +69,7 @@ func (c *Client) Peers(ctx context.Context, f report.Filter) ([]report.Peer, err
 
 // Peer returns one peer.
 func (c *Client) Peer(ctx context.Context, address pw.RouterID) (report.Peer, error) {
-	return one(ctx, c.Peers, config.PeersSection, address.String())
+	return findByName(ctx, c.Peers, config.PeersSection, address.String())
 }
 
 // Pseudowires lists the pseudowires that match.
@@ -79,7 +79,7 @@ func (c *Client) Pseudowires(ctx context.Context, f report.Filter) ([]report.Pse
 
 // Pseudowire returns one pseudowire, with its counters and last events.
 func (c *Client) Pseudowire(ctx context.Context, name string) (report.Pseudowire, error) {
-	return one(ctx, c.Pseudowires, config.PseudowiresSection, name)
+	return findByName(ctx, c.Pseudowires, config.PseudowiresSection, name)
 }
 
 // Switches lists the cross-connects that match.
@@ -89,7 +89,7 @@ func (c *Client) Switches(ctx context.Context, f report.Filter) ([]report.Switch
 
 // Switch returns one cross-connect.
 func (c *Client) Switch(ctx context.Context, name string) (report.Switch, error) {
-	return one(ctx, c.Switches, config.SwitchesSection, name)
+	return findByName(ctx, c.Switches, config.SwitchesSection, name)
 }
 
 // Routes lists the routes.
@@ -107,7 +107,7 @@ func (c *Client) Export(ctx context.Context) (config.Document, error) {
 	return call[config.Document](ctx, c, http.MethodGet, "/v1/config", nil)
 }
 
-// Edit makes a change, whole or not at all.
+// Edit changes the provisioning atomically.
 func (c *Client) Edit(ctx context.Context, edit config.Edit) (config.Diff, error) {
 	return call[config.Diff](ctx, c, http.MethodPost, "/v1/config", edit)
 }
@@ -151,7 +151,7 @@ func (c *Client) Restore(ctx context.Context, r io.Reader) error {
 // context ends. If the daemon goes away, the last thing that it yields is an error.
 func (c *Client) Events(ctx context.Context) iter.Seq2[report.Event, error] {
 	return func(yield func(report.Event, error) bool) {
-		for more := true; more; more = more && sleep(ctx, retryEvery) {
+		for {
 			body, err := c.open(ctx, http.MethodGet, eventsPath, nil)
 			if err != nil {
 				if ctx.Err() == nil {
@@ -159,14 +159,29 @@ func (c *Client) Events(ctx context.Context) iter.Seq2[report.Event, error] {
 				}
 				return
 			}
-			for decoder := json.NewDecoder(body); more; {
-				var event report.Event
-				if decoder.Decode(&event) != nil {
-					break
-				}
-				more = yield(event, nil)
-			}
+			more := yieldEvents(body, yield)
 			_ = body.Close()
+			if !more {
+				return
+			}
+			// The daemon ends the stream when the leader changes, so we ask again.
+			if err := sleep(ctx, retryEvery); err != nil {
+				return
+			}
+		}
+	}
+}
+
+// yieldEvents yields the events of one stream until it ends. It returns false if the consumer wants no more.
+func yieldEvents(stream io.Reader, yield func(report.Event, error) bool) (more bool) {
+	decoder := json.NewDecoder(stream)
+	for {
+		var event report.Event
+		if err := decoder.Decode(&event); err != nil {
+			return true
+		}
+		if !yield(event, nil) {
+			return false
 		}
 	}
 }
@@ -185,7 +200,10 @@ func query(f report.Filter) string {
 	return "?" + values.Encode()
 }
 
-func one[T any](ctx context.Context, list func(context.Context, report.Filter) ([]T, error), section, name string) (row T, err error) {
+// findByName returns the one row that has the name, or a config.NotFound fault.
+func findByName[T any](
+	ctx context.Context, list func(context.Context, report.Filter) ([]T, error), section, name string,
+) (row T, err error) {
 	rows, err := list(ctx, report.Filter{Name: name})
 	if err != nil {
 		return row, err
@@ -196,6 +214,7 @@ func one[T any](ctx context.Context, list func(context.Context, report.Filter) (
 	return rows[0], nil
 }
 
+// call sends request as JSON, and decodes the answer. If there is no request, the call is a read, and has a timeout.
 func call[T any](ctx context.Context, c *Client, method, path string, request any) (answer T, err error) {
 	var in io.Reader
 	if request == nil {
@@ -226,6 +245,7 @@ func call[T any](ctx context.Context, c *Client, method, path string, request an
 	return answer, nil
 }
 
+// copy sends a request with the body in, and copies the answer's body to out.
 func (c *Client) copy(ctx context.Context, method, path string, in io.Reader, out io.Writer) error {
 	body, err := c.open(ctx, method, path, in)
 	if err != nil {
@@ -238,6 +258,7 @@ func (c *Client) copy(ctx context.Context, method, path string, in io.Reader, ou
 	return nil
 }
 
+// open sends a request. If it succeeds, open returns the answer's body, which the caller must close.
 func (c *Client) open(ctx context.Context, method, path string, in io.Reader) (io.ReadCloser, error) {
 	req, err := http.NewRequestWithContext(ctx, method, "http://mspw"+path, in)
 	if err != nil {
@@ -255,14 +276,15 @@ func (c *Client) open(ctx context.Context, method, path string, in io.Reader) (i
 	}
 	if resp.StatusCode != http.StatusOK {
 		defer resp.Body.Close()
-		return nil, failure(resp)
+		return nil, readFailure(resp)
 	}
 	return resp.Body, nil
 }
 
-func failure(resp *http.Response) error {
+// readFailure converts an unsuccessful response to an error.
+func readFailure(resp *http.Response) error {
 	var f Failure
-	if json.NewDecoder(resp.Body).Decode(&f) != nil {
+	if err := json.NewDecoder(resp.Body).Decode(&f); err != nil {
 		f.Error = "the daemon answered " + resp.Status
 	}
 	if len(f.Faults) > 0 {

@@ -16,15 +16,15 @@ import (
 )
 
 const (
-	dialTimeout  = time.Second      // a frozen leader accepts connections and then says nothing
-	electionWait = 2 * time.Second  // a write rides out an election, and no more
-	readTimeout  = 30 * time.Second // for the leader to begin its answer
-	writeTimeout = 5 * time.Minute
+	dialTimeout  = time.Second      // short, because a frozen leader accepts a connection and then never answers
+	electionWait = 2 * time.Second  // how long a write waits for a leader to be elected
+	readTimeout  = 30 * time.Second // how long the leader may take to begin its answer to a read
+	writeTimeout = 5 * time.Minute  // the same for a write
 	retryEvery   = 50 * time.Millisecond
 	watchEvery   = 500 * time.Millisecond
 )
 
-var errNotLeading = refusal(http.StatusMisdirectedRequest, "the leader has changed; nothing was done, so try again")
+var errNotLeading = statusError(http.StatusMisdirectedRequest, "the leader has changed; nothing was done, so try again")
 
 // MemberHandler serves the requests that other members forward. It never forwards them again.
 func MemberHandler(b Backend) http.Handler {
@@ -37,14 +37,15 @@ func MemberHandler(b Backend) http.Handler {
 	})
 }
 
-// Handler serves the control socket. A member that does not lead forwards to the
-// one that does. With no leader it refuses writes, and answers reads itself, marked stale.
+// Handler serves the control socket. A follower forwards each request to the leader.
+// If there is no leader, it refuses writes, and answers reads itself and marks the answers stale.
 func Handler(b Backend) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {
 		case b.Leading():
 			serveLeading(b, w, r)
-		case r.Method != http.MethodGet || r.URL.Path == backupPath: // a stale backup would pass for a current one
+		case r.Method != http.MethodGet || r.URL.Path == backupPath:
+			// A backup counts as a write, because nothing in the file would show that it was stale.
 			forwardWrite(b, w, r)
 		case r.URL.Path == statusPath:
 			serveFollowerStatus(b, w, r)
@@ -58,16 +59,16 @@ func serveLeading(b Backend, w http.ResponseWriter, r *http.Request) {
 	serveUntil(b, w, r, func(context.Context) bool { return !b.Leading() })
 }
 
-// serveUntil answers from b. It ends a stream of events once this member is no
-// longer the one to ask, so that the client asks again.
-func serveUntil(b Backend, w http.ResponseWriter, r *http.Request, moved func(context.Context) bool) {
+// serveUntil answers from b. It ends a stream of events once leaderChanged returns true, so that the client asks again.
+func serveUntil(b Backend, w http.ResponseWriter, r *http.Request, leaderChanged func(context.Context) bool) {
 	if r.URL.Path == eventsPath {
 		ctx, cancel := context.WithCancel(r.Context())
 		defer cancel()
 		go func() {
 			defer cancel()
-			for sleep(ctx, watchEvery) {
-				if moved(ctx) {
+			for {
+				err := sleep(ctx, watchEvery)
+				if err != nil || leaderChanged(ctx) {
 					return
 				}
 			}
@@ -77,12 +78,18 @@ func serveUntil(b Backend, w http.ResponseWriter, r *http.Request, moved func(co
 	local(b).ServeHTTP(w, r)
 }
 
+// forwardWrite forwards a request that only the leader may serve. It waits for an election that is under way.
 func forwardWrite(b Backend, w http.ResponseWriter, r *http.Request) {
 	deadline := time.Now().Add(electionWait)
 	conn, err := dialLeader(r.Context(), b)
 	for err != nil {
-		if time.Now().After(deadline) || !sleep(r.Context(), retryEvery) {
-			fail(w, refusal(http.StatusServiceUnavailable,
+		giveUp := time.Now().After(deadline)
+		if !giveUp {
+			interrupted := sleep(r.Context(), retryEvery)
+			giveUp = interrupted != nil
+		}
+		if giveUp {
+			fail(w, statusError(http.StatusServiceUnavailable,
 				"nothing was done, as the cluster has no leader within reach (%v): see `mspw cluster members`", err))
 			return
 		}
@@ -94,13 +101,14 @@ func forwardWrite(b Backend, w http.ResponseWriter, r *http.Request) {
 	}
 	resp, err := send(conn, r, writeTimeout)
 	if err != nil {
-		fail(w, refusal(http.StatusBadGateway, "the leader did not answer, so the request may or may not have taken effect: %v", err))
+		fail(w, statusError(http.StatusBadGateway, "the leader did not answer, so the request may or may not have taken effect: %v", err))
 		return
 	}
 	defer resp.Body.Close()
 	relay(w, resp)
 }
 
+// forwardRead forwards a read to the leader. If that fails, it answers from this member's records.
 func forwardRead(b Backend, w http.ResponseWriter, r *http.Request) {
 	resp, err := askLeader(b, r, readTimeout)
 	if err == nil {
@@ -118,7 +126,8 @@ func forwardRead(b Backend, w http.ResponseWriter, r *http.Request) {
 	})
 }
 
-// serveFollowerStatus gives the leader's counts, and the rest from this member.
+// serveFollowerStatus answers with the leader's status, but with this member's role, data plane and start time.
+// The answer is ready only if both are.
 func serveFollowerStatus(b Backend, w http.ResponseWriter, r *http.Request) {
 	status, err := b.Status(r.Context())
 	if err != nil {
@@ -128,12 +137,16 @@ func serveFollowerStatus(b Backend, w http.ResponseWriter, r *http.Request) {
 	leader, err := leaderStatus(b, r)
 	if err != nil {
 		markStale(w, err)
-		status.Stale, status.Reason = true, cmp.Or(status.Reason, err.Error())
+		status.Stale = true
+		status.Reason = cmp.Or(status.Reason, err.Error())
 		writeJSON(w, http.StatusOK, status)
 		return
 	}
-	leader.Role, leader.Dataplane, leader.Started = status.Role, status.Dataplane, status.Started
-	leader.Ready, leader.Reason = status.Ready && leader.Ready, cmp.Or(status.Reason, leader.Reason)
+	leader.Role = status.Role
+	leader.Dataplane = status.Dataplane
+	leader.Started = status.Started
+	leader.Ready = status.Ready && leader.Ready
+	leader.Reason = cmp.Or(status.Reason, leader.Reason)
 	writeJSON(w, http.StatusOK, leader)
 }
 
@@ -144,14 +157,15 @@ func leaderStatus(b Backend, r *http.Request) (status report.Status, err error) 
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
-		return status, failure(resp)
+		return status, readFailure(resp)
 	}
 	err = json.NewDecoder(resp.Body).Decode(&status)
 	return status, err
 }
 
 func markStale(w http.ResponseWriter, why error) {
-	w.Header().Set(staleHeader, strings.Join(strings.Fields(why.Error()), " "))
+	oneLine := strings.Join(strings.Fields(why.Error()), " ")
+	w.Header().Set(staleHeader, oneLine)
 }
 
 func askLeader(b Backend, r *http.Request, timeout time.Duration) (*http.Response, error) {
@@ -176,11 +190,13 @@ func dialLeader(ctx context.Context, b Backend) (net.Conn, error) {
 	return b.DialLeader(ctx)
 }
 
-// send repeats r on conn, which closes when r ends: the next request may have another leader.
+// send sends a copy of r on conn. It closes conn when r ends, because the next request may have to go to another leader.
 func send(conn net.Conn, r *http.Request, timeout time.Duration) (*http.Response, error) {
 	context.AfterFunc(r.Context(), func() { _ = conn.Close() })
 	out := r.Clone(r.Context())
-	out.RequestURI, out.URL.Scheme, out.URL.Host = "", "http", "leader"
+	out.RequestURI = ""
+	out.URL.Scheme = "http"
+	out.URL.Host = "leader"
 	transport := &http.Transport{
 		DialContext:           func(context.Context, string, string) (net.Conn, error) { return conn, nil },
 		DisableKeepAlives:     true,
@@ -190,13 +206,14 @@ func send(conn net.Conn, r *http.Request, timeout time.Duration) (*http.Response
 	return transport.RoundTrip(out)
 }
 
+// relay copies the leader's response to the client.
 func relay(w http.ResponseWriter, resp *http.Response) {
 	w.Header()["Content-Type"] = resp.Header["Content-Type"]
 	w.WriteHeader(resp.StatusCode)
 	out := flushingWriter{w}
-	_, _ = out.Write(nil) // a stream's client waits for the header
+	_, _ = out.Write(nil) // this sends the header, for which the client of a stream of events waits
 	if _, err := io.Copy(out, resp.Body); err != nil {
-		panic(http.ErrAbortHandler) // the client must not take a part for the whole
+		panic(http.ErrAbortHandler) // this breaks the connection, so that the client sees that the answer is incomplete
 	}
 }
 
@@ -207,12 +224,12 @@ func (f flushingWriter) Write(p []byte) (int, error) {
 	return n, errors.Join(err, http.NewResponseController(f.w).Flush())
 }
 
-// sleep reports whether d passed before the context ended.
-func sleep(ctx context.Context, d time.Duration) bool {
+// sleep waits for d. It returns the context's error if that ends first.
+func sleep(ctx context.Context, d time.Duration) error {
 	select {
 	case <-time.After(d):
-		return true
+		return nil
 	case <-ctx.Done():
-		return false
+		return ctx.Err()
 	}
 }

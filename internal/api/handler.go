@@ -16,8 +16,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// route is one operation. It returns the value to answer with; nil means that
-// it has answered already or has nothing to say.
+// route is one operation of the API.
 type route struct {
 	method, path string
 	serve        serveFunc
@@ -30,27 +29,27 @@ const (
 )
 
 var routes = []route{
-	{http.MethodGet, statusPath, get(Backend.Status)},
+	{http.MethodGet, statusPath, serveValue(Backend.Status)},
 	{http.MethodGet, eventsPath, serveEvents},
-	{http.MethodGet, "/v1/peers", list(redactedPeers)},
-	{http.MethodGet, "/v1/routes", all(Backend.Routes)},
+	{http.MethodGet, "/v1/peers", serveFilteredList(redactedPeers)},
+	{http.MethodGet, "/v1/routes", serveList(Backend.Routes)},
 	{http.MethodGet, "/v1/routes/lookup", serveLookup},
-	{http.MethodGet, "/v1/pseudowires", list(Backend.Pseudowires)},
-	{http.MethodPost, "/v1/pseudowires/switchover", named(Backend.Switchover)},
-	{http.MethodPost, pingPath, probing(Backend.Ping)},
-	{http.MethodPost, tracePath, probing(Backend.Trace)},
-	{http.MethodGet, "/v1/switches", list(Backend.Switches)},
+	{http.MethodGet, "/v1/pseudowires", serveFilteredList(Backend.Pseudowires)},
+	{http.MethodPost, "/v1/pseudowires/switchover", serveAction(Backend.Switchover)},
+	{http.MethodPost, pingPath, serveProbe(Backend.Ping)},
+	{http.MethodPost, tracePath, serveProbe(Backend.Trace)},
+	{http.MethodGet, "/v1/switches", serveFilteredList(Backend.Switches)},
 	{http.MethodGet, "/v1/config", serveExport},
 	{http.MethodPost, "/v1/config", serveEdit},
 	{http.MethodPatch, "/v1/config", servePatch},
-	{http.MethodGet, "/v1/cluster/members", all(Backend.Members)},
-	{http.MethodDelete, "/v1/cluster/members", named(Backend.RemoveMember)},
+	{http.MethodGet, "/v1/cluster/members", serveList(Backend.Members)},
+	{http.MethodDelete, "/v1/cluster/members", serveAction(Backend.RemoveMember)},
 	{http.MethodPost, "/v1/cluster/step-down", serveStepDown},
 	{http.MethodGet, backupPath, serveBackup},
 	{http.MethodPost, "/v1/cluster/restore", serveRestore},
 }
 
-// local answers from b, whether or not it leads.
+// local returns a handler that answers from b and never forwards.
 func local(b Backend) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var allowed []string
@@ -66,11 +65,11 @@ func local(b Backend) http.Handler {
 			allowed = append(allowed, rt.method)
 		}
 		if allowed == nil {
-			fail(w, refusal(http.StatusNotFound, "this daemon has no %q: is it older than the client?", r.URL.Path))
+			fail(w, statusError(http.StatusNotFound, "this daemon has no %q: is it older than the client?", r.URL.Path))
 			return
 		}
 		w.Header().Set("Allow", strings.Join(allowed, ", "))
-		fail(w, refusal(http.StatusMethodNotAllowed, "%s takes %s", r.URL.Path, strings.Join(allowed, ", ")))
+		fail(w, statusError(http.StatusMethodNotAllowed, "%s takes %s", r.URL.Path, strings.Join(allowed, ", ")))
 	})
 }
 
@@ -96,7 +95,7 @@ type Error struct {
 
 func (e *Error) Error() string { return e.Message }
 
-func refusal(status int, format string, args ...any) error {
+func statusError(status int, format string, args ...any) error {
 	return &Error{status, fmt.Sprintf(format, args...)}
 }
 
@@ -104,35 +103,44 @@ var faultStatus = [...]int{
 	config.Invalid: http.StatusBadRequest, config.NotFound: http.StatusNotFound, config.Conflict: http.StatusConflict,
 }
 
+// fail answers with a Failure, and with the HTTP status that suits err.
 func fail(w http.ResponseWriter, err error) {
-	status, failure := http.StatusInternalServerError, Failure{Error: err.Error()}
+	status := http.StatusInternalServerError
+	failure := Failure{Error: err.Error()}
 	if faults, ok := errors.AsType[config.Faults](err); ok && len(faults) > 0 {
-		status, failure = faultStatus[faults[0].Kind], Failure{Error: faults[0].String(), Faults: faults}
+		status = faultStatus[faults[0].Kind]
+		failure = Failure{Error: faults[0].String(), Faults: faults}
 	} else if refused, ok := errors.AsType[*Error](err); ok {
 		status = refused.Status
 	} else if large, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		status, failure.Error = http.StatusRequestEntityTooLarge, fmt.Sprintf("the request is larger than %d MiB", large.Limit>>20)
+		status = http.StatusRequestEntityTooLarge
+		failure.Error = fmt.Sprintf("the request is larger than %d MiB", large.Limit>>20)
 	}
 	writeJSON(w, status, failure)
 }
 
+// serveFunc serves a route. It returns the value to send as JSON, or nil if it has written the answer itself or there is no body.
 type serveFunc = func(Backend, http.ResponseWriter, *http.Request) (any, error)
 
-func get[T any](read func(Backend, context.Context) (T, error)) serveFunc {
+// serveValue serves the result of a Backend method that has no parameters.
+func serveValue[T any](read func(Backend, context.Context) (T, error)) serveFunc {
 	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) { return read(b, r.Context()) }
 }
 
-func all[T any](read func(Backend, context.Context) ([]T, error)) serveFunc {
-	return list(func(b Backend, ctx context.Context, _ report.Filter) ([]T, error) { return read(b, ctx) })
+// serveList serves a list that cannot be filtered.
+func serveList[T any](read func(Backend, context.Context) ([]T, error)) serveFunc {
+	return serveFilteredList(func(b Backend, ctx context.Context, _ report.Filter) ([]T, error) { return read(b, ctx) })
 }
 
-func list[T any](read func(Backend, context.Context, report.Filter) ([]T, error)) serveFunc {
+// serveFilteredList serves a list, with the filter that the query's parameters give.
+func serveFilteredList[T any](read func(Backend, context.Context, report.Filter) ([]T, error)) serveFunc {
 	return func(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 		query := r.URL.Query()
-		state, err := report.ParseState(query.Get("state"))
+		state, stateErr := report.ParseState(query.Get("state"))
 		filter := report.Filter{Name: query.Get("name"), State: state}
-		if err := errors.Join(err, config.Parse(&filter.Peer, query.Get("peer"))); err != nil {
-			return nil, refusal(http.StatusBadRequest, "%v", err)
+		peerErr := config.Parse(&filter.Peer, query.Get("peer"))
+		if err := errors.Join(stateErr, peerErr); err != nil {
+			return nil, statusError(http.StatusBadRequest, "%v", err)
 		}
 		rows, err := read(b, r.Context(), filter)
 		if err == nil {
@@ -152,7 +160,7 @@ func writeRows[T any](w http.ResponseWriter, rows []T) {
 		if i > 0 {
 			_ = out.WriteByte(',')
 		}
-		if encoder.Encode(&rows[i]) != nil {
+		if err := encoder.Encode(&rows[i]); err != nil {
 			return
 		}
 	}
@@ -160,17 +168,21 @@ func writeRows[T any](w http.ResponseWriter, rows []T) {
 	_ = out.Flush()
 }
 
-func named(do func(Backend, context.Context, string) error) serveFunc {
+// serveAction serves an action on the object that the parameter "name" gives.
+func serveAction(do func(Backend, context.Context, string) error) serveFunc {
 	return func(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
 		name := r.URL.Query().Get("name")
 		if name == "" {
-			return nil, refusal(http.StatusBadRequest, "the parameter name is required")
+			return nil, statusError(http.StatusBadRequest, "the parameter name is required")
 		}
 		return nil, do(b, r.Context(), name)
 	}
 }
 
-func redactedPeers(b Backend, ctx context.Context, filter report.Filter) ([]report.Peer, error) { //nolint:revive // shaped like a method expression
+// redactedPeers is Backend.Peers without the passwords.
+//
+//nolint:revive // the context comes second, as in a method expression
+func redactedPeers(b Backend, ctx context.Context, filter report.Filter) ([]report.Peer, error) {
 	peers, err := b.Peers(ctx, filter)
 	peers = slices.Clone(peers)
 	for i := range peers {
@@ -182,7 +194,7 @@ func redactedPeers(b Backend, ctx context.Context, filter report.Filter) ([]repo
 func serveLookup(b Backend, _ http.ResponseWriter, r *http.Request) (any, error) {
 	target, err := pw.ParsePrefix(r.URL.Query().Get("target"))
 	if err != nil {
-		return nil, refusal(http.StatusBadRequest, "target: %v", err)
+		return nil, statusError(http.StatusBadRequest, "target: %v", err)
 	}
 	return b.Lookup(r.Context(), target)
 }
@@ -190,10 +202,14 @@ func serveLookup(b Backend, _ http.ResponseWriter, r *http.Request) (any, error)
 func serveEvents(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 	events := b.Events(r.Context())
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	control, encoder := http.NewResponseController(w), json.NewEncoder(w)
-	_ = control.Flush() // a client that has gone ends the context
+	control := http.NewResponseController(w)
+	encoder := json.NewEncoder(w)
+	_ = control.Flush() // if the client has gone, the context ends, and so does the loop
 	for event := range events {
-		if encoder.Encode(event) != nil || control.Flush() != nil {
+		if err := encoder.Encode(event); err != nil {
+			break
+		}
+		if err := control.Flush(); err != nil {
 			break
 		}
 	}
@@ -220,7 +236,7 @@ func serveBackup(b Backend, w http.ResponseWriter, r *http.Request) (any, error)
 	out := &watchedWriter{Writer: w}
 	err := b.Backup(r.Context(), out)
 	if err != nil && out.written {
-		panic(http.ErrAbortHandler) // a cut connection is how the client learns that the backup is short
+		panic(http.ErrAbortHandler) // this breaks the connection, so that the client sees that the backup is incomplete
 	}
 	return nil, err
 }

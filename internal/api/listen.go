@@ -14,8 +14,8 @@ import (
 
 const maxSocketPath = 107 // sun_path, less its terminator
 
-// Listen opens the control socket, closed to other users. It takes over the
-// socket of a daemon that died, and refuses that of one that runs.
+// Listen opens the control socket, which only its owner may use. It replaces
+// the socket of a daemon that has died, and fails if a daemon still listens on it.
 func Listen(path string) (net.Listener, error) {
 	if path == "" || path[0] == '@' || len(path) > maxSocketPath {
 		return nil, fmt.Errorf("socket %q: give a file's path of at most %d bytes", path, maxSocketPath)
@@ -26,7 +26,7 @@ func Listen(path string) (net.Listener, error) {
 	if err := removeDead(path); err != nil {
 		return nil, err
 	}
-	// Linux gives the file the socket's mode, so it is never open to others, not even briefly.
+	// Linux creates the file with the socket's mode. We set that before binding, so the file is never open to other users.
 	lc := net.ListenConfig{Control: func(_, _ string, c syscall.RawConn) error {
 		var chmod error
 		err := c.Control(func(fd uintptr) { chmod = syscall.Fchmod(int(fd), 0o600) })

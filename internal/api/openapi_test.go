@@ -27,7 +27,7 @@ type binary struct{}
 
 var filters = []string{"name?", "state?", "peer?"}
 
-// operations is what reflection cannot tell about each route.
+// operations describes the parameters and types of each route, which reflection cannot find.
 var operations = map[string]struct {
 	id, summary       string
 	query             []string // a question mark makes one optional
@@ -53,7 +53,7 @@ var operations = map[string]struct {
 	"POST /v1/cluster/restore":        {"restore", "Replace every record with a backup's", nil, binary{}, nil},
 }
 
-// TestOpenAPI holds docs/openapi.json against the routes and the types that they carry.
+// TestOpenAPI compares docs/openapi.json with the routes and the types that they carry.
 func TestOpenAPI(t *testing.T) {
 	if len(operations) != len(routes) {
 		t.Errorf("%d operations are described, and %d are served", len(operations), len(routes))
@@ -78,7 +78,8 @@ func TestOpenAPI(t *testing.T) {
 		"components": object{"schemas": schemas},
 	}, "", "  ")
 	const file = "../../docs/openapi.json"
-	if want = append(want, '\n'); err == nil && *update {
+	want = append(want, '\n')
+	if err == nil && *update {
 		err = os.WriteFile(file, want, 0o644)
 	}
 	if err != nil {

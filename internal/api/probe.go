@@ -12,14 +12,15 @@ const (
 	tracePath = "/v1/pseudowires/trace"
 )
 
-func probing[T any](run func(Backend, context.Context, report.Probe) (T, error)) serveFunc {
+// serveProbe serves a ping or a trace.
+func serveProbe[T any](run func(Backend, context.Context, report.Probe) (T, error)) serveFunc {
 	return func(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 		var probe report.Probe
 		if err := readJSON(w, r, &probe); err != nil {
 			return nil, err
 		}
 		if err := probe.Validate(); err != nil {
-			return nil, refusal(http.StatusBadRequest, "%v", err)
+			return nil, statusError(http.StatusBadRequest, "%v", err)
 		}
 		return run(b, r.Context(), probe)
 	}

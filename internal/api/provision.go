@@ -26,8 +26,8 @@ func serveEdit(b Backend, w http.ResponseWriter, r *http.Request) (any, error) {
 	}
 	diff, err := b.Edit(r.Context(), edit)
 	if edit.Brief {
-		const many = 100
-		if s := diff.Count(); s.Added+s.Changed+s.Deleted > many {
+		const maxListed = 100
+		if s := diff.Count(); s.Added+s.Changed+s.Deleted > maxListed {
 			diff = config.Diff{Summary: &s}
 		}
 	}
@@ -39,7 +39,9 @@ func servePatch(b Backend, w http.ResponseWriter, r *http.Request) (any, error) 
 	if err := readJSON(w, r, &patch); err != nil {
 		return nil, err
 	}
-	return redacted(b.Update(r.Context(), patch.Names, func(doc *config.Document) error { return doc.Patch(patch.Set) }))
+	change := func(doc *config.Document) error { return doc.Patch(patch.Set) }
+	diff, err := b.Update(r.Context(), patch.Names, change)
+	return redacted(diff, err)
 }
 
 func redacted(diff config.Diff, err error) (any, error) {
@@ -48,6 +50,7 @@ func redacted(diff config.Diff, err error) (any, error) {
 	return diff, err
 }
 
+// readJSON decodes the request's body into v. It refuses unknown fields, and a body that exceeds the limits.
 func readJSON(w http.ResponseWriter, r *http.Request, v any) error {
 	if r.ContentLength > maxRequest {
 		return &http.MaxBytesError{Limit: maxRequest}
@@ -57,15 +60,15 @@ func readJSON(w http.ResponseWriter, r *http.Request, v any) error {
 		return err
 	}
 	if bytes.Count(body, []byte("{")) > maxObjects || bytes.Count(body, []byte(",")) > maxValues {
-		return refusal(http.StatusRequestEntityTooLarge, "the request has more than %d objects or %d values: split it", maxObjects, maxValues)
+		return statusError(http.StatusRequestEntityTooLarge, "the request has more than %d objects or %d values: split it", maxObjects, maxValues)
 	}
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(v); err != nil {
-		return refusal(http.StatusBadRequest, "the request's JSON: %v", err)
+		return statusError(http.StatusBadRequest, "the request's JSON: %v", err)
 	}
 	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return refusal(http.StatusBadRequest, "the request's JSON: there is more after the value")
+		return statusError(http.StatusBadRequest, "the request's JSON: there is more after the value")
 	}
 	return nil
 }

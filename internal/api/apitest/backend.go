@@ -35,7 +35,7 @@ type State struct {
 	Events      []report.Event
 }
 
-// Backend is an api.Backend. Its zero value leads.
+// Backend is an api.Backend. Its zero value is a leader.
 type Backend struct {
 	State
 	// Leader, if not nil, makes it a follower of whatever listens on that socket.
@@ -59,22 +59,25 @@ func Serve(t testing.TB, h http.Handler) string {
 	}
 	server := &http.Server{Handler: h}
 	go func() { _ = server.Serve(listener) }()
-	t.Cleanup(func() { _, _ = server.Close(), os.RemoveAll(dir) })
+	t.Cleanup(func() {
+		_ = server.Close()
+		_ = os.RemoveAll(dir)
+	})
 	return path
 }
 
-// Status returns the State's.
+// Status returns State.Status.
 func (b *Backend) Status(context.Context) (report.Status, error) { return b.State.Status, nil }
 
-// Lookup returns the State's.
+// Lookup returns State.Lookup.
 func (b *Backend) Lookup(context.Context, pw.Prefix) (report.Lookup, error) {
 	return b.State.Lookup, nil
 }
 
-// Members returns the State's.
+// Members returns State.Members.
 func (b *Backend) Members(context.Context) ([]report.Member, error) { return b.State.Members, nil }
 
-// Peers returns the State's and the provisioned ones, passwords included.
+// Peers returns State.Peers and the provisioned peers, passwords included.
 func (b *Backend) Peers(ctx context.Context, f report.Filter) ([]report.Peer, error) {
 	doc, err := b.Export(ctx)
 	peers := slices.Clone(b.State.Peers)
@@ -86,14 +89,14 @@ func (b *Backend) Peers(ctx context.Context, f report.Filter) ([]report.Peer, er
 	}), err
 }
 
-// Pseudowires returns the State's.
+// Pseudowires returns State.Pseudowires.
 func (b *Backend) Pseudowires(_ context.Context, f report.Filter) ([]report.Pseudowire, error) {
 	return match(b.State.Pseudowires, f, func(p report.Pseudowire) report.Filter {
 		return report.Filter{Name: p.Name, State: p.State, Peer: p.Config.Remote}
 	}), nil
 }
 
-// Switches returns the State's.
+// Switches returns State.Switches.
 func (b *Backend) Switches(_ context.Context, f report.Filter) ([]report.Switch, error) {
 	return match(b.State.Switches, f, func(s report.Switch) report.Filter {
 		return report.Filter{Name: s.Name, State: s.State, Peer: s.Segments[0].Peer}
@@ -107,7 +110,7 @@ func match[T any](rows []T, f report.Filter, describe func(T) report.Filter) []T
 	})
 }
 
-// Events yields the State's, and then waits for the context to end.
+// Events yields State.Events, and then waits for the context to end.
 func (b *Backend) Events(ctx context.Context) iter.Seq[report.Event] {
 	return func(yield func(report.Event) bool) {
 		for _, e := range b.State.Events {
@@ -195,7 +198,7 @@ func (b *Backend) Update(ctx context.Context, names config.Names, change func(*c
 	return b.Edit(ctx, config.Edit{Put: found.Old})
 }
 
-// Edit knows of one interface that is missing, "absent0", and of no other clash.
+// Edit changes the provisioning. It refuses the interface "absent0" as missing, and checks for no conflicts between objects.
 func (b *Backend) Edit(_ context.Context, e config.Edit) (diff config.Diff, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -233,6 +236,7 @@ func (e *editor) refuse(section, name string, kind config.FaultKind, key, messag
 	e.faults = append(e.faults, config.Fault{Section: section, Name: name, Kind: kind, Key: key, Message: message})
 }
 
+// edit applies the edit to one section, and returns the section's new objects. It adds what changed to before and after.
 func edit[T interface {
 	config.Object
 	Equal(T) bool
@@ -260,7 +264,8 @@ func edit[T interface {
 		case e.Create:
 			e.refuse(section, name, config.Conflict, "", "exists already")
 		case !old.Equal(o):
-			*before, *after = append(*before, old), append(*after, o)
+			*before = append(*before, old)
+			*after = append(*after, o)
 		}
 		delete(left, name)
 	}
