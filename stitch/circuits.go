@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 
 	"github.com/cilium/ebpf"
-	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -20,36 +19,36 @@ type circuits struct {
 	table    []bpfCircuit
 	attached *ebpf.Map // from ifindex and VLAN to slot
 	peers    *peers
-	// demands counts the changes to what the circuits need of their interfaces.
-	demands atomic.Uint64
+	// needsVersion grows whenever the circuits need something else of their interfaces.
+	needsVersion atomic.Uint64
 
-	mu    sync.Mutex
-	slots []*circuit
-	used  int
-	last  uint32 // slots are given in turn, so a freed one rests
-	ports map[string]*customerPort
-	idle  []*circuit // may have lost their last user
+	mu          sync.Mutex
+	slots       []*circuit
+	used        int
+	lastSlot    uint32 // slots are given out in rotation, so that a packet in flight does not meet a reused one
+	ports       map[string]*customerPort
+	maybeUnused []*circuit // the circuits that freeUnused must check
 }
 
-// circuit is a slot, which lasts while a Circuit or an End names its attachment.
+// circuit is a slot of the table. It stays allocated while a Circuit or an End refers to its attachment.
 type circuit struct {
 	pw.Attachment
-	slot     uint32
-	entry    *bpfCircuit
-	port     *customerPort
-	ends     int
-	numbered bpfPath // the path that the sequence numbers count on
+	slot          uint32
+	entry         *bpfCircuit
+	port          *customerPort
+	ends          int     // how many Ends deliver to it
+	sequencedPath bpfPath // the last path that was set; another one restarts the sequence numbers
 }
 
 // customerPort is the circuits on one interface.
 type customerPort struct {
-	link     bpfAttachment
-	circuits map[pw.VLAN]*circuit
-	held     int // how many ask for HoldDown
+	link      bpfAttachment
+	circuits  map[pw.VLAN]*circuit
+	holdDowns int // how many of the circuits ask for HoldDown
 }
 
-// demand is what circuits need of an interface.
-type demand struct{ wholePort, holdDown bool }
+// portNeeds is what the circuits on an interface need of it.
+type portNeeds struct{ wholePort, holdDown bool }
 
 func adoptCircuits(t *tables, peers *peers) (*circuits, error) {
 	c := &circuits{
@@ -64,20 +63,20 @@ func adoptCircuits(t *tables, peers *peers) (*circuits, error) {
 		if entry.Name[0] == 0 {
 			continue
 		}
-		ac := c.enter(pw.Attachment{Interface: unix.ByteSliceToString(entry.Name[:]), VLAN: pw.VLAN(entry.Vlan)}, uint32(slot))
-		ac.numbered = entry.Path
+		ac := c.register(entry.attachment(), uint32(slot))
+		ac.sequencedPath = entry.Path
 		if entry.Path.To != 0 {
 			peers.retain(entry.Path.To)
 		}
-		if entry.Path.is(bpfFlagHOLD_DOWN) {
-			ac.port.held++
+		if entry.Path.has(bpfFlagHOLD_DOWN) {
+			ac.port.holdDowns++
 		}
 		if entry.Attachment.Ifindex != 0 {
 			ac.port.link = entry.Attachment
 		}
-		c.idle = append(c.idle, ac)
+		c.maybeUnused = append(c.maybeUnused, ac)
 	}
-	// The last daemon may have died half-way through a port.
+	// The last daemon may have died with only some of a port's circuits connected.
 	for _, port := range c.ports {
 		for _, ac := range port.circuits {
 			if err := c.connect(ac, port.link); err != nil {
@@ -95,18 +94,21 @@ func (c *circuits) find(at pw.Attachment) *circuit {
 	return nil
 }
 
-func (c *circuits) enter(at pw.Attachment, slot uint32) *circuit {
+// register notes that a slot of the table holds an attachment circuit.
+func (c *circuits) register(at pw.Attachment, slot uint32) *circuit {
 	port := c.ports[at.Interface]
 	if port == nil {
 		port = &customerPort{circuits: make(map[pw.VLAN]*circuit)}
 		c.ports[at.Interface] = port
 	}
-	before := port.demand()
+	before := port.needs()
 	ac := &circuit{Attachment: at, slot: slot, entry: &c.table[slot], port: port}
-	port.circuits[at.VLAN], c.slots[slot], c.last = ac, ac, slot
+	port.circuits[at.VLAN] = ac
+	c.slots[slot] = ac
+	c.lastSlot = slot
 	c.used++
-	if port.link.Ifindex == 0 || port.demand() != before {
-		c.demands.Add(1)
+	if port.link.Ifindex == 0 || port.needs() != before {
+		c.needsVersion.Add(1)
 	}
 	return ac
 }
@@ -115,34 +117,31 @@ func (c *circuits) findOrAdd(at pw.Attachment) (*circuit, error) {
 	if ac := c.find(at); ac != nil {
 		return ac, nil
 	}
-	switch {
-	case at.Interface == "" || len(at.Interface) >= unix.IFNAMSIZ:
-		return nil, fmt.Errorf("%q is not an interface name", at.Interface)
-	case at.VLAN > maxVLAN:
-		return nil, fmt.Errorf("VLAN %d is not in 1-%d", at.VLAN, maxVLAN)
-	case c.used == len(c.slots):
+	entry, err := newCircuitEntry(at)
+	if err != nil {
+		return nil, err
+	}
+	if c.used == len(c.slots) {
 		return nil, fmt.Errorf("no room for %s: the data plane holds %d attachment circuits", at, c.used)
 	}
-	slot := (c.last + 1) % uint32(len(c.slots))
+	slot := (c.lastSlot + 1) % uint32(len(c.slots))
 	for c.slots[slot] != nil {
 		slot = (slot + 1) % uint32(len(c.slots))
 	}
-	entry := bpfCircuit{Vlan: uint16(at.VLAN)}
-	copy(entry.Name[:], at.Interface)
 	c.table[slot] = entry
-	ac := c.enter(at, slot)
-	c.idle = append(c.idle, ac)
-	if c.connect(ac, ac.port.link) != nil {
-		c.demands.Add(1) // bind tries again, and reports the cause
+	ac := c.register(at, slot)
+	c.maybeUnused = append(c.maybeUnused, ac)
+	if err := c.connect(ac, ac.port.link); err != nil {
+		c.needsVersion.Add(1) // bind tries again, and reports the cause
 	}
 	return ac, nil
 }
 
-// connect ties a circuit to an interface, or to none.
+// connect makes a circuit use an interface. A zero link disconnects it.
 func (c *circuits) connect(ac *circuit, link bpfAttachment) error {
 	old := load(&ac.entry.Attachment)
 	if old.Ifindex != link.Ifindex && old.Ifindex != 0 {
-		err := c.attached.Delete(&bpfCircuitKey{Ifindex: old.Ifindex, Vlan: uint32(ac.VLAN)})
+		err := c.attached.Delete(ac.entry.key(old.Ifindex))
 		if err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
 			return fmt.Errorf("detach %s: %w", ac.Attachment, err)
 		}
@@ -151,7 +150,7 @@ func (c *circuits) connect(ac *circuit, link bpfAttachment) error {
 	if link.Ifindex == 0 {
 		return nil
 	}
-	if err := c.attached.Put(&bpfCircuitKey{Ifindex: link.Ifindex, Vlan: uint32(ac.VLAN)}, &ac.slot); err != nil {
+	if err := c.attached.Put(ac.entry.key(link.Ifindex), &ac.slot); err != nil {
 		store(&ac.entry.Attachment, bpfAttachment{})
 		return fmt.Errorf("attach %s: %w", ac.Attachment, err)
 	}
@@ -159,7 +158,7 @@ func (c *circuits) connect(ac *circuit, link bpfAttachment) error {
 }
 
 func (c *circuits) set(want *pw.Circuit) error {
-	path := bpfPath{Value: uint32(bpfFlagCIRCUIT | when(want.HoldDown, bpfFlagHOLD_DOWN))}
+	path := bpfPath{Value: uint32(bpfFlagCIRCUIT | flagIf(want.HoldDown, bpfFlagHOLD_DOWN))}
 	if want.Out != 0 {
 		flags, err := encapsulationFlags(want.Encapsulation)
 		if err = errors.Join(err, checkLabel(want.Out)); err != nil {
@@ -181,27 +180,27 @@ func (c *circuits) set(want *pw.Circuit) error {
 		c.peers.release(path.To)
 		return err
 	}
-	if path.out() != 0 && (path.out() != ac.numbered.out() || path.To != ac.numbered.To) {
-		ac.numbered = path
+	if path.out() != 0 && (path.out() != ac.sequencedPath.out() || path.To != ac.sequencedPath.To) {
+		ac.sequencedPath = path
 		atomic.StoreUint64(&ac.entry.SentSequence, 0) // RFC 4385 §4.1
 	}
-	c.steer(ac, path)
+	c.setPath(ac, path)
 	return nil
 }
 
-func (c *circuits) steer(ac *circuit, path bpfPath) {
+func (c *circuits) setPath(ac *circuit, path bpfPath) {
 	old := load(&ac.entry.Path)
 	store(&ac.entry.Path, path)
 	c.peers.release(old.To)
-	if hold := path.is(bpfFlagHOLD_DOWN); hold != old.is(bpfFlagHOLD_DOWN) {
-		before := ac.port.demand()
+	if hold := path.has(bpfFlagHOLD_DOWN); hold != old.has(bpfFlagHOLD_DOWN) {
+		before := ac.port.needs()
 		if hold {
-			ac.port.held++
+			ac.port.holdDowns++
 		} else {
-			ac.port.held--
+			ac.port.holdDowns--
 		}
-		if ac.port.demand() != before {
-			c.demands.Add(1)
+		if ac.port.needs() != before {
+			c.needsVersion.Add(1)
 		}
 	}
 }
@@ -210,8 +209,8 @@ func (c *circuits) detach(at pw.Attachment) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if ac := c.find(at); ac != nil {
-		c.steer(ac, bpfPath{})
-		c.idle = append(c.idle, ac)
+		c.setPath(ac, bpfPath{})
+		c.maybeUnused = append(c.maybeUnused, ac)
 	}
 }
 
@@ -227,13 +226,13 @@ func (c *circuits) keepOnly(wanted []pw.Circuit) {
 	}
 	for slot, ac := range c.slots {
 		if ac != nil && !keep[slot] {
-			c.steer(ac, bpfPath{})
-			c.idle = append(c.idle, ac)
+			c.setPath(ac, bpfPath{})
+			c.maybeUnused = append(c.maybeUnused, ac)
 		}
 	}
 }
 
-// addEnd returns the slot for an End to point at, until removeEnd.
+// addEnd returns the slot of an End's circuit, which stays allocated until removeEnd.
 func (c *circuits) addEnd(at pw.Attachment) (uint32, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -254,17 +253,17 @@ func (c *circuits) removeEnd(slot uint32, label pw.Label) {
 	ac := c.slots[slot]
 	atomic.CompareAndSwapUint32(&ac.entry.SequenceLabel, uint32(label), 0)
 	ac.ends--
-	c.idle = append(c.idle, ac)
+	c.maybeUnused = append(c.maybeUnused, ac)
 }
 
-// sweep frees the slots that nothing uses. It ends a batch, so that a circuit
-// that is removed and added within one keeps its counters.
-func (c *circuits) sweep() (err error) {
+// freeUnused frees the slots that nothing refers to. It runs at the end of a batch,
+// so that a circuit which one batch removes and adds again keeps its counters.
+func (c *circuits) freeUnused() (err error) {
 	c.mu.Lock()
-	idle := c.idle
-	c.idle = nil
+	maybeUnused := c.maybeUnused
+	c.maybeUnused = nil
 	c.mu.Unlock()
-	for _, ac := range idle {
+	for _, ac := range maybeUnused {
 		err = errors.Join(err, c.free(ac))
 	}
 	return err
@@ -273,14 +272,14 @@ func (c *circuits) sweep() (err error) {
 func (c *circuits) free(ac *circuit) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.slots[ac.slot] != ac || ac.ends > 0 || load(&ac.entry.Path).is(bpfFlagCIRCUIT) {
+	if c.slots[ac.slot] != ac || ac.ends > 0 || load(&ac.entry.Path).has(bpfFlagCIRCUIT) {
 		return nil
 	}
 	if err := c.connect(ac, bpfAttachment{}); err != nil {
-		c.idle = append(c.idle, ac)
+		c.maybeUnused = append(c.maybeUnused, ac)
 		return err
 	}
-	before := ac.port.demand()
+	before := ac.port.needs()
 	clear(ac.entry.Name[:])
 	c.slots[ac.slot] = nil
 	c.used--
@@ -288,33 +287,33 @@ func (c *circuits) free(ac *circuit) error {
 	if len(ac.port.circuits) == 0 {
 		delete(c.ports, ac.Interface)
 	}
-	if len(ac.port.circuits) == 0 || ac.port.demand() != before {
-		c.demands.Add(1)
+	if len(ac.port.circuits) == 0 || ac.port.needs() != before {
+		c.needsVersion.Add(1)
 	}
 	return nil
 }
 
-// demand holds the port down only if all its circuits ask for that.
-func (p *customerPort) demand() demand {
-	return demand{wholePort: p.circuits[0] != nil, holdDown: p.held > 0 && p.held == len(p.circuits)}
+// needs asks to hold the port down only if all its circuits do.
+func (p *customerPort) needs() portNeeds {
+	return portNeeds{wholePort: p.circuits[0] != nil, holdDown: p.holdDowns > 0 && p.holdDowns == len(p.circuits)}
 }
 
-func (c *circuits) demanded() map[string]demand {
+func (c *circuits) needsByPort() map[string]portNeeds {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	demands := make(map[string]demand, len(c.ports))
+	needs := make(map[string]portNeeds, len(c.ports))
 	for name, port := range c.ports {
-		demands[name] = port.demand()
+		needs[name] = port.needs()
 	}
-	return demands
+	return needs
 }
 
-// bind ties the circuits to their interfaces, given by name, and returns the failures.
+// bind connects the circuits to their interfaces. Both links and the returned errors are by interface name.
 func (c *circuits) bind(links map[string]bpfAttachment) map[string]error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	failed := make(map[string]error)
-	tie := func(name string, port *customerPort, link bpfAttachment) {
+	connectPort := func(name string, port *customerPort, link bpfAttachment) {
 		port.link = link
 		for _, ac := range port.circuits {
 			if load(&ac.entry.Attachment) != link {
@@ -324,14 +323,14 @@ func (c *circuits) bind(links map[string]bpfAttachment) map[string]error {
 			}
 		}
 	}
-	// All let go first, since two interfaces may have traded names.
+	// Disconnect first and connect afterwards, since two interfaces may have exchanged their names.
 	for name, port := range c.ports {
 		if port.link.Ifindex != links[name].Ifindex {
-			tie(name, port, bpfAttachment{})
+			connectPort(name, port, bpfAttachment{})
 		}
 	}
 	for name, port := range c.ports {
-		tie(name, port, links[name])
+		connectPort(name, port, links[name])
 	}
 	return failed
 }
@@ -339,16 +338,11 @@ func (c *circuits) bind(links map[string]bpfAttachment) map[string]error {
 // list reads the circuits back from the table.
 func (c *circuits) list() (list []pw.Circuit) {
 	for _, ac := range c.slots {
-		if ac == nil || !ac.entry.Path.is(bpfFlagCIRCUIT) {
+		if ac == nil || !ac.entry.Path.has(bpfFlagCIRCUIT) {
 			continue
 		}
 		path := ac.entry.Path
-		found := pw.Circuit{Attachment: ac.Attachment, HoldDown: path.is(bpfFlagHOLD_DOWN)}
-		if path.out() != 0 {
-			found.Out, found.To, found.RequestedVLAN = path.out(), pw.RouterID(c.peers.table[path.To].Peer), pw.VLAN(path.Vlan)
-			found.Encapsulation = path.encapsulation()
-		}
-		list = append(list, found)
+		list = append(list, path.circuit(ac.Attachment, c.peers.at(path.To)))
 	}
 	return list
 }

@@ -237,7 +237,7 @@ func TestFailOver(t *testing.T) {
 	receivesOnBoth()
 
 	r.apply(pw.Forwarding{Unbound: []pw.Label{100, 101}})
-	filter, _, err := ingress(r.net.Netlink, r.link("ce").Attrs().Index)
+	filter, _, err := ingressFilter(r.net.Netlink, r.link("ce").Attrs().Index)
 	if _, unknown := r.Counters(wholePort); err != nil || filter != nil || unknown == nil || r.link("ce").Attrs().Promisc != 0 {
 		t.Errorf("the port was not given back: filter %v, %v, counters %v", filter, err, unknown)
 	}

@@ -5,10 +5,12 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// word is the entries that are read and written whole.
+// word is a table entry of 64 bits, which is read and written atomically.
 type word interface {
 	bpfBinding | bpfPath | bpfAttachment
 }
@@ -24,19 +26,19 @@ func load[T word](at *T) T {
 	return *(*T)(unsafe.Pointer(&bits))
 }
 
-// labelShift is the width of what lies below a label, in a stack entry and in our own words.
+// labelShift is the number of bits below the label, both in a label stack entry and in a table entry.
 const labelShift = 12
 
 func pack[T ~uint32](high T, flags bpfFlag) uint32 { return uint32(high)<<labelShift | uint32(flags) }
 
-func (b bpfBinding) is(flag bpfFlag) bool { return bpfFlag(b.Value)&flag != 0 }
-func (b bpfBinding) out() pw.Label        { return pw.Label(b.Value >> labelShift) }
-func (b bpfBinding) circuit() uint32      { return b.Value >> labelShift }
-func (p bpfPath) is(flag bpfFlag) bool    { return bpfFlag(p.Value)&flag != 0 }
-func (p bpfPath) out() pw.Label           { return pw.Label(p.Value >> labelShift) }
+func (b bpfBinding) has(flag bpfFlag) bool { return bpfFlag(b.Value)&flag != 0 }
+func (b bpfBinding) out() pw.Label         { return pw.Label(b.Value >> labelShift) }
+func (b bpfBinding) circuit() uint32       { return b.Value >> labelShift }
+func (p bpfPath) has(flag bpfFlag) bool    { return bpfFlag(p.Value)&flag != 0 }
+func (p bpfPath) out() pw.Label            { return pw.Label(p.Value >> labelShift) }
 
-// when returns flag if the condition holds.
-func when[T ~uint8 | ~uint32](condition bool, flag T) T {
+// flagIf returns flag if the condition holds, and otherwise zero.
+func flagIf[T ~uint8 | ~uint32](condition bool, flag T) T {
 	if condition {
 		return flag
 	}
@@ -49,8 +51,8 @@ func (t *bpfTunnel) current() (bpfHop, uint32) {
 	return t.Hops[version%uint32(len(t.Hops))], version
 }
 
-// reroute moves every entry that uses the tunnel, and reports whether the hop is a new one.
-func (t *bpfTunnel) reroute(hop bpfHop) bool {
+// setHop changes the next hop of every entry that uses the tunnel, and reports whether it differs from the last.
+func (t *bpfTunnel) setHop(hop bpfHop) bool {
 	old, version := t.current()
 	if hop == old {
 		return false
@@ -60,22 +62,57 @@ func (t *bpfTunnel) reroute(hop bpfHop) bool {
 	return true
 }
 
+// attachment returns the attachment circuit that a table entry is for.
+func (c *bpfCircuit) attachment() pw.Attachment {
+	return pw.Attachment{Interface: unix.ByteSliceToString(c.Name[:]), VLAN: pw.VLAN(c.Vlan)}
+}
+
+// newCircuitEntry returns the table entry for an attachment circuit, with no path and no interface index yet.
+func newCircuitEntry(at pw.Attachment) (bpfCircuit, error) {
+	if at.Interface == "" || len(at.Interface) >= unix.IFNAMSIZ {
+		return bpfCircuit{}, fmt.Errorf("%q is not an interface name", at.Interface)
+	}
+	if at.VLAN > maxVLAN {
+		return bpfCircuit{}, fmt.Errorf("VLAN %d is not in 1-%d", at.VLAN, maxVLAN)
+	}
+	entry := bpfCircuit{Vlan: uint16(at.VLAN)}
+	copy(entry.Name[:], at.Interface)
+	return entry, nil
+}
+
+// key returns what the customer program looks up to find the circuit on an interface.
+func (c *bpfCircuit) key(ifindex uint32) *bpfCircuitKey {
+	return &bpfCircuitKey{Ifindex: ifindex, Vlan: uint32(c.Vlan)}
+}
+
+// circuit returns the circuit that has this path. The caller looks up the peer of the path's tunnel.
+func (p bpfPath) circuit(at pw.Attachment, peer pw.RouterID) pw.Circuit {
+	c := pw.Circuit{Attachment: at, HoldDown: p.has(bpfFlagHOLD_DOWN)}
+	if p.out() != 0 {
+		c.Out = p.out()
+		c.To = peer
+		c.RequestedVLAN = pw.VLAN(p.Vlan)
+		c.Encapsulation = p.encapsulation()
+	}
+	return c
+}
+
 func encapsulationFlags(e pw.Encapsulation) (bpfFlag, error) {
 	if e.Type != pw.Ethernet && e.Type != pw.EthernetTagged && e.Type != pw.IP {
 		return 0, fmt.Errorf("type %s cannot end here, only %s, %s and %s", e.Type, pw.Ethernet, pw.EthernetTagged, pw.IP)
 	}
-	return when(e.ControlWord, bpfFlagCONTROL_WORD) | when(e.ControlWord && e.Sequenced, bpfFlagSEQUENCED) |
-		when(e.FlowLabel, bpfFlagFLOW_LABEL) | when(e.Type == pw.EthernetTagged, bpfFlagTAGGED) |
-		when(e.Type == pw.IP, bpfFlagIP), nil
+	return flagIf(e.ControlWord, bpfFlagCONTROL_WORD) | flagIf(e.ControlWord && e.Sequenced, bpfFlagSEQUENCED) |
+		flagIf(e.FlowLabel, bpfFlagFLOW_LABEL) | flagIf(e.Type == pw.EthernetTagged, bpfFlagTAGGED) |
+		flagIf(e.Type == pw.IP, bpfFlagIP), nil
 }
 
 func (p bpfPath) encapsulation() pw.Encapsulation {
 	e := pw.Encapsulation{
-		Type: pw.Ethernet, ControlWord: p.is(bpfFlagCONTROL_WORD), Sequenced: p.is(bpfFlagSEQUENCED), FlowLabel: p.is(bpfFlagFLOW_LABEL),
+		Type: pw.Ethernet, ControlWord: p.has(bpfFlagCONTROL_WORD), Sequenced: p.has(bpfFlagSEQUENCED), FlowLabel: p.has(bpfFlagFLOW_LABEL),
 	}
-	if p.is(bpfFlagTAGGED) {
+	if p.has(bpfFlagTAGGED) {
 		e.Type = pw.EthernetTagged
-	} else if p.is(bpfFlagIP) {
+	} else if p.has(bpfFlagIP) {
 		e.Type = pw.IP
 	}
 	return e

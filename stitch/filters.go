@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The programs hang on cls_bpf filters, which need no bpffs and outlive the process.
+// The programs are attached as cls_bpf filters, which need no bpffs and outlive the process.
 const (
 	filterPriority = 10
 	filterHandle   = 1
@@ -21,22 +21,25 @@ type role uint8
 
 const (
 	noRole role = iota
-	core
-	border
-	customer
-	segmenting
+	coreRole
+	borderRole
+	customerRole
+	segmenterRole
 )
 
 var programNames = [...]string{
-	core: bpfProgMspwCore, border: bpfProgMspwBorder, customer: bpfProgMspwCustomer, segmenting: bpfProgMspwSegmenter,
+	coreRole:      bpfProgMspwCore,
+	borderRole:    bpfProgMspwBorder,
+	customerRole:  bpfProgMspwCustomer,
+	segmenterRole: bpfProgMspwSegmenter,
 }
 
-// isOurs judges the name of a filter or a map.
+// isOurs reports whether a filter or a map with this name is mspw's.
 func isOurs(name string) bool { return strings.HasPrefix(name, "mspw_") }
 
-// ingress returns our filter on an interface, or nil, and whether another holds its place.
-func ingress(handle *netlink.Handle, index int) (ours *netlink.BpfFilter, taken bool, err error) {
-	filters, err := whole(func() ([]netlink.Filter, error) { return handle.FilterList(device(index), netlink.HANDLE_MIN_INGRESS) })
+// ingressFilter returns our filter on an interface, or nil, and whether another program's filter has our priority.
+func ingressFilter(handle *netlink.Handle, index int) (ours *netlink.BpfFilter, taken bool, err error) {
+	filters, err := retryDump(func() ([]netlink.Filter, error) { return handle.FilterList(device(index), netlink.HANDLE_MIN_INGRESS) })
 	if err != nil {
 		return nil, false, fmt.Errorf("list the tc filters: %w", err)
 	}
@@ -55,7 +58,7 @@ func ingress(handle *netlink.Handle, index int) (ours *netlink.BpfFilter, taken 
 // runningProgram returns one of the programs that an earlier run left, or zero.
 func runningProgram(handle *netlink.Handle, links map[int]*link) (ebpf.ProgramID, error) {
 	for index := range links {
-		filter, _, err := ingress(handle, index)
+		filter, _, err := ingressFilter(handle, index)
 		if err != nil {
 			return 0, err
 		}
@@ -72,10 +75,18 @@ func clsact(index int) netlink.Qdisc {
 	}}
 }
 
-// attach puts a role's program on an interface. It takes another's place between two packets.
+// setFilter gives an interface the program of a role, or none.
+func (h *host) setFilter(index int, r role) error {
+	if r == noRole {
+		return detach(h.netlink, index)
+	}
+	return h.attach(index, r)
+}
+
+// attach puts a role's program on an interface. If one of ours is there, the kernel replaces it between two packets.
 func (h *host) attach(index int, r role) error {
 	program := h.tables.collection.Programs[programNames[r]]
-	old, taken, err := ingress(h.netlink, index)
+	old, taken, err := ingressFilter(h.netlink, index)
 	if err != nil {
 		return err
 	}
@@ -93,7 +104,7 @@ func (h *host) attach(index int, r role) error {
 		LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: filterPriority, Handle: filterHandle, Protocol: unix.ETH_P_ALL,
 	}
 	if index == loopbackIndex {
-		filter.Protocol = unix.ETH_P_MPLS_UC // local traffic should not pay for us
+		filter.Protocol = unix.ETH_P_MPLS_UC // so that the program does not slow the host's local IP traffic
 	}
 	if err := h.netlink.FilterReplace(filter); err != nil {
 		return fmt.Errorf("add a tc filter (the kernel needs cls_bpf): %w", err)
@@ -103,7 +114,7 @@ func (h *host) attach(index int, r role) error {
 
 // detach removes our filter from an interface, and the qdisc if that leaves it empty.
 func detach(handle *netlink.Handle, index int) error {
-	filter, _, err := ingress(handle, index)
+	filter, _, err := ingressFilter(handle, index)
 	if err != nil || filter == nil {
 		return err
 	}
@@ -112,7 +123,7 @@ func detach(handle *netlink.Handle, index int) error {
 	}
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
 		if others, err := handle.FilterList(device(index), parent); err != nil || len(others) > 0 {
-			return nil // in doubt the qdisc stays, which does no harm
+			return nil // a qdisc that stays does no harm, also if the listing failed
 		}
 	}
 	// This fails for a plain ingress qdisc, which is not ours.

@@ -11,32 +11,33 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// labels keeps the table of incoming labels. Both back ends have it: with AF_MPLS
-// it still says who may send a label, and the routes are made from it.
+// labels keeps the table of incoming labels. The kernel back end uses it too:
+// it says who may send each label, and the AF_MPLS routes are made from it.
 type labels struct {
 	table    []bpfBinding
 	peers    *peers
 	circuits *circuits
 	publish  func(failed map[pw.Label]string)
 
-	mu      sync.Mutex
-	routes  *routes // nil in the eBPF back end
-	bound   labelSet
-	waiting map[pw.Label]refused // entries for which the tables had no room
-	failed  map[pw.Label]string  // as last published
+	mu        sync.Mutex
+	routes    *routes  // nil while eBPF does all the swapping
+	bound     labelSet // the labels that have a Swap or an End
+	failed    map[pw.Label]failedEntry
+	published map[pw.Label]string // the last value of State.Failed
 }
 
-type refused struct {
+// failedEntry is a Swap or an End that is not installed.
+type failedEntry struct {
 	cause   error
-	install func() error
+	install func() error // tries again; nil if the entry is invalid
 }
 
 // adoptLabels takes over the table's entries and sets the labels to pop.
 func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*labels, error) {
-	l := &labels{table: t.labels, peers: peers, circuits: circuits, bound: newLabelSet(), waiting: make(map[pw.Label]refused)}
+	l := &labels{table: t.labels, peers: peers, circuits: circuits, bound: newLabelSet(), failed: make(map[pw.Label]failedEntry)}
 	popped := map[pw.Label]bool{pw.ExplicitNull: true}
 	for _, label := range pop {
-		if l.table[label].is(bpfFlagSWAP | bpfFlagEND) {
+		if l.table[label].has(bpfFlagSWAP | bpfFlagEND) {
 			return nil, fmt.Errorf("label %d cannot be a tunnel's: a pseudowire has it", label)
 		}
 		popped[label] = true
@@ -44,14 +45,14 @@ func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*
 	for label := 0; t.adopted && label < len(l.table); label++ {
 		switch b := &l.table[label]; {
 		case b.Value == 0:
-		case b.is(bpfFlagPOP):
+		case b.has(bpfFlagPOP):
 			if !popped[pw.Label(label)] {
 				store(b, bpfBinding{})
 			}
 		default:
 			l.bound.add(pw.Label(label))
 			peers.retain(b.From)
-			if b.is(bpfFlagEND) {
+			if b.has(bpfFlagEND) {
 				circuits.adoptEnd(b.circuit())
 			} else {
 				peers.retain(b.To)
@@ -75,60 +76,60 @@ func (l *labels) checkIncoming(label pw.Label) error {
 	if err := checkLabel(label); err != nil {
 		return err
 	}
-	if l.table[label].is(bpfFlagPOP) {
+	if l.table[label].has(bpfFlagPOP) {
 		return fmt.Errorf("label %d is one of this machine's tunnel labels", label)
 	}
 	return nil
 }
 
-// apply makes the batch's changes. With prune, it removes every other entry too.
-func (l *labels) apply(f *pw.Forwarding, prune bool, bad *faults) {
+// apply makes the batch's changes. With replaceAll, it removes every other entry too.
+func (l *labels) apply(f *pw.Forwarding, replaceAll bool, errs *errorSummary) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	defer l.report()
+	defer l.publishFailures()
 	l.unbind(f.Unbound)
 
 	var changed []pw.Label
-	note := func(in pw.Label, old bpfBinding) {
+	noteChange := func(in pw.Label, old bpfBinding) {
 		if l.routes != nil && l.table[in] != old {
 			changed = append(changed, in)
 		}
 	}
 	for _, s := range f.Swaps {
 		if err := errors.Join(l.checkIncoming(s.In), checkLabel(s.Out)); err != nil {
-			l.refuse(s.In, err, nil, bad)
+			l.markFailed(s.In, err, nil, errs)
 			continue
 		}
 		old := l.table[s.In]
-		if err := l.swap(s); err != nil {
-			l.refuse(s.In, err, func() error { return l.swap(s) }, bad)
+		if err := l.addSwap(s); err != nil {
+			l.markFailed(s.In, err, func() error { return l.addSwap(s) }, errs)
 		}
-		note(s.In, old)
+		noteChange(s.In, old)
 	}
 	for i := range f.Ends {
 		e := &f.Ends[i]
 		flags, err := encapsulationFlags(e.Encapsulation)
 		if err = errors.Join(l.checkIncoming(e.In), err); err != nil {
-			l.refuse(e.In, err, nil, bad)
+			l.markFailed(e.In, err, nil, errs)
 			continue
 		}
 		old := l.table[e.In]
-		if err := l.end(e, flags); err != nil {
-			kept := *e
-			l.refuse(e.In, err, func() error { return l.end(&kept, flags) }, bad)
+		if err := l.addEnd(e, flags); err != nil {
+			end := *e
+			l.markFailed(e.In, err, func() error { return l.addEnd(&end, flags) }, errs)
 		}
-		note(e.In, old)
+		noteChange(e.In, old)
 	}
 	if l.routes != nil {
 		l.routes.write(changed)
 	}
-	if prune {
-		l.unbind(l.others(f))
+	if replaceAll {
+		l.unbind(l.notIn(f))
 	}
 }
 
-// others returns the labels in use that f does not name.
-func (l *labels) others(f *pw.Forwarding) (others []pw.Label) {
+// notIn returns the labels in use for which f has no entry.
+func (l *labels) notIn(f *pw.Forwarding) (others []pw.Label) {
 	keep := newLabelSet()
 	for i := range f.Swaps {
 		keep.add(f.Swaps[i].In)
@@ -136,7 +137,7 @@ func (l *labels) others(f *pw.Forwarding) (others []pw.Label) {
 	for i := range f.Ends {
 		keep.add(f.Ends[i].In)
 	}
-	for _, labels := range []iter.Seq[pw.Label]{l.bound.all(), maps.Keys(l.waiting)} {
+	for _, labels := range []iter.Seq[pw.Label]{l.bound.all(), maps.Keys(l.failed)} {
 		for label := range labels {
 			if !keep.has(label) {
 				others = append(others, label)
@@ -146,14 +147,14 @@ func (l *labels) others(f *pw.Forwarding) (others []pw.Label) {
 	return others
 }
 
-// refuse notes an entry that is not installed. What its label meant before must not live on.
-func (l *labels) refuse(in pw.Label, cause error, install func() error, bad *faults) {
+// markFailed notes an entry that could not be installed. It removes the label's previous entry, which may be another customer's.
+func (l *labels) markFailed(in pw.Label, cause error, install func() error, errs *errorSummary) {
 	l.unbind([]pw.Label{in})
-	l.waiting[in] = refused{cause, install}
-	bad.add(fmt.Errorf("incoming label %d: %w", in, cause))
+	l.failed[in] = failedEntry{cause, install}
+	errs.add(fmt.Errorf("incoming label %d: %w", in, cause))
 }
 
-func (l *labels) swap(s pw.Swap) error {
+func (l *labels) addSwap(s pw.Swap) error {
 	from, err := l.peers.acquire(s.From)
 	if err != nil {
 		return err
@@ -167,7 +168,7 @@ func (l *labels) swap(s pw.Swap) error {
 	return nil
 }
 
-func (l *labels) end(e *pw.End, flags bpfFlag) error {
+func (l *labels) addEnd(e *pw.End, flags bpfFlag) error {
 	from, err := l.peers.acquire(e.From)
 	if err != nil {
 		return err
@@ -184,16 +185,16 @@ func (l *labels) end(e *pw.End, flags bpfFlag) error {
 func (l *labels) bind(in pw.Label, b bpfBinding) {
 	l.replace(in, b)
 	l.bound.add(in)
-	delete(l.waiting, in)
+	delete(l.failed, in)
 }
 
 func (l *labels) unbind(labels []pw.Label) {
-	// A route must not outlast the entry that guards it.
+	// The routes go first, since only a label's entry makes the program check who sent the packet.
 	if l.routes != nil {
 		l.routes.remove(labels)
 	}
 	for _, label := range labels {
-		delete(l.waiting, label)
+		delete(l.failed, label)
 		if l.bound.has(label) {
 			l.replace(label, bpfBinding{})
 			l.bound.remove(label)
@@ -206,19 +207,22 @@ func (l *labels) replace(in pw.Label, b bpfBinding) {
 	store(&l.table[in], b)
 	l.peers.release(old.From)
 	l.peers.release(old.To)
-	if old.is(bpfFlagEND) {
+	if old.has(bpfFlagEND) {
 		l.circuits.removeEnd(old.circuit(), in)
 	}
 }
 
-// retry installs what was refused.
+// retry tries again to install the entries and routes that failed.
 func (l *labels) retry() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	defer l.report()
+	defer l.publishFailures()
 	var installed []pw.Label
-	for label, entry := range l.waiting {
-		if entry.install != nil && entry.install() == nil {
+	for label, entry := range l.failed {
+		if entry.install == nil {
+			continue
+		}
+		if err := entry.install(); err == nil {
 			installed = append(installed, label)
 		}
 	}
@@ -234,29 +238,29 @@ func (l *labels) withRoutes(f func(*routes)) {
 	defer l.mu.Unlock()
 	if l.routes != nil {
 		f(l.routes)
-		l.report()
+		l.publishFailures()
 	}
 }
 
-func (l *labels) report() {
+func (l *labels) publishFailures() {
 	failed := make(map[pw.Label]string)
-	for label, entry := range l.waiting {
+	for label, entry := range l.failed {
 		failed[label] = entry.cause.Error()
 	}
 	if l.routes != nil {
 		for label, why := range l.routes.failed {
-			if l.table[label].is(bpfFlagSWAP) {
+			if l.table[label].has(bpfFlagSWAP) {
 				failed[label] = why
 			}
 		}
 	}
-	if !maps.Equal(failed, l.failed) {
-		l.failed = failed
+	if !maps.Equal(failed, l.published) {
+		l.published = failed
 		l.publish(failed)
 	}
 }
 
-// labelSet has a bit for each label. Numbers that are no labels are never in it.
+// labelSet has a bit for each label. It ignores numbers above the highest label.
 type labelSet []uint64
 
 func newLabelSet() labelSet { return make(labelSet, pw.MaxLabel/64+1) }

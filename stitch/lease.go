@@ -8,7 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// sinceBoot reads the programs' clock, which nobody can set and which counts a suspend.
+// sinceBoot reads the clock that the programs use. It cannot be set, and it runs on during a suspend.
 func sinceBoot() time.Duration {
 	var now unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // it fails only for an unknown clock
@@ -20,23 +20,25 @@ func sinceBoot() time.Duration {
 func (p *Plane) Serve(until time.Time) {
 	// The clock is read first, so that a pause here shortens the lease.
 	now := sinceBoot()
-	p.lease(uint64(now)+uint64(max(time.Until(until), 0)), false)
+	p.setLease(uint64(now)+uint64(max(time.Until(until), 0)), false)
 }
 
 // ServeAlways lets the attachment circuits forward, also after the process has ended.
-func (p *Plane) ServeAlways() { p.lease(math.MaxUint64, false) }
+func (p *Plane) ServeAlways() { p.setLease(math.MaxUint64, false) }
 
 // StandBy stops the attachment circuits, and holds their ports down so that the customer's
 // switch forgets them, until Serve or ServeAlways. Swaps forward regardless.
-func (p *Plane) StandBy() { p.lease(0, true) }
+func (p *Plane) StandBy() { p.setLease(0, true) }
 
-func (p *Plane) lease(until uint64, standby bool) {
-	if !p.enter() {
+func (p *Plane) setLease(until uint64, standby bool) {
+	if !p.lockOpen() {
 		return
 	}
-	defer p.leave()
+	defer p.unlockOpen()
 	atomic.StoreUint64(&p.tables.settings.Lease, until)
-	if flag := when[uint32](standby, 1); atomic.SwapUint32(&p.tables.settings.Standby, flag) != flag {
+	flag := flagIf[uint32](standby, 1)
+	previous := atomic.SwapUint32(&p.tables.settings.Standby, flag)
+	if previous != flag {
 		p.host.refresh()
 	}
 }

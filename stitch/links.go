@@ -23,23 +23,34 @@ type link struct {
 	mac   net.HardwareAddr
 
 	up, carrier, promiscuous bool
-	addressed                bool // it has an IPv4 address
+	hasAddress               bool // of IPv4
 	enslaved                 bool // to a bridge or a bond
-	trunk                    bool // it has VLAN interfaces
-	input                    bool // AF_MPLS accepts its packets
+	hasVLANs                 bool // it is the parent of VLAN interfaces
+	mplsInput                bool // AF_MPLS accepts its packets
 }
 
-func (l *link) ethernet() bool { return l.media == "ether" }
-func (l *link) layer3() bool   { return l.media == "none" }
+func (l *link) isEthernet() bool { return l.media == "ether" }
+func (l *link) isLayer3() bool   { return l.media == "none" }
 
-// device names an interface to the netlink library.
+// fault says why the interface cannot carry frames. It is empty if it can.
+func (l *link) fault() string {
+	switch {
+	case !l.up:
+		return l.name + " is administratively down"
+	case !l.carrier:
+		return l.name + " has no carrier"
+	}
+	return ""
+}
+
+// device returns the value by which the netlink library identifies an interface.
 func device(index int) netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
 }
 
 // listLinks returns the interfaces by index, and their IPv4 addresses. m may be nil.
 func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, error) {
-	found, err := whole(handle.LinkList)
+	found, err := retryDump(handle.LinkList)
 	if err != nil {
 		return nil, nil, fmt.Errorf("list the interfaces: %w", err)
 	}
@@ -53,17 +64,17 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 		}
 		if m != nil {
 			input, _ := m.get(inputSysctl(l.name)) // an interface that has just gone has none
-			l.input = input != 0
+			l.mplsInput = input != 0
 		}
 		links[l.index] = l
 	}
 	for _, f := range found {
 		if parent := links[f.Attrs().ParentIndex]; parent != nil && f.Type() == "vlan" {
-			parent.trunk = true
+			parent.hasVLANs = true
 		}
 	}
 
-	assigned, err := whole(func() ([]netlink.Addr, error) { return handle.AddrList(nil, netlink.FAMILY_V4) })
+	assigned, err := retryDump(func() ([]netlink.Addr, error) { return handle.AddrList(nil, netlink.FAMILY_V4) })
 	if err != nil {
 		return nil, nil, fmt.Errorf("list the addresses: %w", err)
 	}
@@ -71,7 +82,7 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 	for _, a := range assigned {
 		addresses = append(addresses, toAddr(a.IP))
 		if l := links[a.LinkIndex]; l != nil {
-			l.addressed = true
+			l.hasAddress = true
 		}
 	}
 	slices.SortFunc(addresses, netip.Addr.Compare)
@@ -83,7 +94,7 @@ func toAddr(ip net.IP) netip.Addr {
 	return addr.Unmap()
 }
 
-// ethtool makes a request of the kind that has one value, through any socket of the namespace.
+// ethtool gets or sets a single value. fd may be any socket of the namespace.
 func ethtool(fd int, name string, command, value uint32) (uint32, error) {
 	data := struct{ command, value uint32 }{command, value}
 	request := struct {
@@ -99,7 +110,7 @@ func ethtool(fd int, name string, command, value uint32) (uint32, error) {
 }
 
 // offloads reports whether a link may be given packets that lack their checksums or are
-// not yet segmented. Without checksum offload, the kernel uses no other.
+// not yet segmented. Without checksum offload, the kernel uses no segmentation offload either.
 func (h *host) offloads(l *link) bool {
 	on, err := ethtool(h.packets, l.name, unix.ETHTOOL_GTXCSUM, 0)
 	return err != nil || on != 0

@@ -72,8 +72,8 @@ func (m *mpls) set(name string, value int) error {
 
 func inputSysctl(link string) string { return "conf/" + link + "/input" }
 
-// makeRoom raises the size of the kernel's table, and never lowers it.
-func (m *mpls) makeRoom(highest pw.Label) error {
+// growTable raises the size of the kernel's table, and never lowers it.
+func (m *mpls) growTable(highest pw.Label) error {
 	const name = "platform_labels"
 	size := int(min(highest+1, pw.MaxLabel))
 	if have, err := m.get(name); err == nil && have >= size {
@@ -82,7 +82,7 @@ func (m *mpls) makeRoom(highest pw.Label) error {
 	return m.set(name, size)
 }
 
-// route is an AF_MPLS route of the one form that we make.
+// route is an AF_MPLS route with a single next hop, which is the only form that we make.
 type route struct {
 	in      pw.Label
 	ifindex uint32
@@ -117,7 +117,7 @@ func routeHeader(in pw.Label) []nl.NetlinkRequestData {
 	}
 }
 
-// addRoute takes the place of an existing route only with replace.
+// addRoute fails for a label that has a route already, unless replace is set.
 func (b *batch) addRoute(r route, replace bool) {
 	flags := uint16(unix.NLM_F_CREATE | unix.NLM_F_EXCL)
 	if replace {
@@ -133,8 +133,8 @@ func (b *batch) deleteRoute(in pw.Label) {
 	b.add(uint32(in), unix.RTM_DELROUTE, 0, routeHeader(in)...)
 }
 
-// parseRoute reads a route message's body. The library's decoder is private,
-// and fails a whole listing at another program's route with a link-layer next hop.
+// parseRoute reads a route message's body. The library's decoder is private, and it
+// fails the whole listing if another program has a route with a link-layer next hop.
 func parseRoute(body []byte) (r route, ours bool) {
 	if len(body) < unix.SizeofRtMsg {
 		return r, false
@@ -164,9 +164,9 @@ func parseRoute(body []byte) (r route, ours bool) {
 // list returns our routes.
 func (m *mpls) list() ([]route, error) { return m.dump(true) }
 
-// dump returns either our routes or the others.
+// dump returns our routes if own is set, and otherwise those of other programs.
 func (m *mpls) dump(own bool) ([]route, error) {
-	routes, err := whole(func() (routes []route, err error) {
+	routes, err := retryDump(func() (routes []route, err error) {
 		err = m.socket.request(unix.RTM_GETROUTE, unix.NLM_F_DUMP, func(body []byte) {
 			if r, ours := parseRoute(body); ours == own {
 				routes = append(routes, r)

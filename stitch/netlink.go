@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	// The kernel answers at once, so this only bounds a wait for a reply that was lost.
+	// netlinkTimeout is in seconds. The kernel answers at once, so it only ends the wait for a reply that was lost.
 	netlinkTimeout = 30
-	// batchSize is small enough that the socket can hold a refusal of every message.
+	// batchSize is small enough that the socket can hold an error reply to every message.
 	batchSize = 128
 	// dumpAttempts bounds the repeats of a listing that a change interrupted.
 	dumpAttempts = 8
@@ -45,7 +45,8 @@ func (s *socket) close() { s.conn.Close() }
 // request sends one message and passes each reply's body to f.
 func (s *socket) request(kind, flags int, f func([]byte), parts ...nl.NetlinkRequestData) error {
 	request := nl.NewNetlinkRequest(kind, flags)
-	request.Sockets, request.Data = s.handles, parts
+	request.Sockets = s.handles
+	request.Data = parts
 	return request.ExecuteIter(unix.NETLINK_ROUTE, 0, func(body []byte) bool {
 		f(body)
 		return true
@@ -63,9 +64,12 @@ type batch struct {
 
 func (b *batch) add(id uint32, kind, flags uint16, parts ...nl.NetlinkRequestData) {
 	request := nl.NetlinkRequest{Data: parts}
-	request.Type, request.Flags, request.Seq = kind, unix.NLM_F_REQUEST|flags, id
+	request.Type = kind
+	request.Flags = unix.NLM_F_REQUEST | flags
+	request.Seq = id
 	b.buffer = append(b.buffer, request.Serialize()...)
-	if b.ids = append(b.ids, id); len(b.ids) == batchSize {
+	b.ids = append(b.ids, id)
+	if len(b.ids) == batchSize {
 		b.flush()
 	}
 }
@@ -79,7 +83,8 @@ func (b *batch) flush() {
 			b.refused(id, err)
 		}
 	}
-	b.buffer, b.ids = b.buffer[:0], b.ids[:0]
+	b.buffer = b.buffer[:0]
+	b.ids = b.ids[:0]
 }
 
 func (b *batch) exchange() error {
@@ -108,10 +113,11 @@ func (b *batch) exchange() error {
 	}
 }
 
-// whole repeats a listing until no change interrupts it.
-func whole[T any](list func() (T, error)) (result T, err error) {
+// retryDump repeats a listing until no change interrupts it.
+func retryDump[T any](list func() (T, error)) (result T, err error) {
 	for range dumpAttempts {
-		if result, err = list(); !errors.Is(err, nl.ErrDumpInterrupted) {
+		result, err = list()
+		if !errors.Is(err, nl.ErrDumpInterrupted) {
 			break
 		}
 	}

@@ -15,20 +15,20 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// way is one next hop of an IP route.
-type way struct {
+// nextHop is one next hop of an IP route.
+type nextHop struct {
 	ifindex int
 	gateway netip.Addr
 	labels  []pw.Label
 	dead    bool
 }
 
-// lookUp returns the next hops of the kernel's route to target.
-func lookUp(handle *netlink.Handle, target netip.Addr) ([]way, error) {
+// lookUpRoute returns the next hops of the kernel's route to target.
+func lookUpRoute(handle *netlink.Handle, target netip.Addr) ([]nextHop, error) {
 	routes, err := handle.RouteGetWithOptions(target.AsSlice(), &netlink.RouteGetOptions{FIBMatch: true})
 	// The last three are what unreachable, blackhole and prohibit routes give.
-	for _, none := range []error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EINVAL, unix.EACCES} {
-		if errors.Is(err, none) {
+	for _, noRoute := range []error{unix.ENETUNREACH, unix.EHOSTUNREACH, unix.EINVAL, unix.EACCES} {
+		if errors.Is(err, noRoute) {
 			routes, err = nil, nil
 		}
 	}
@@ -45,47 +45,60 @@ func lookUp(handle *netlink.Handle, target netip.Addr) ([]way, error) {
 	if len(hops) == 0 {
 		hops = []*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via, Encap: r.Encap, Flags: r.Flags}}
 	}
-	ways := make([]way, len(hops))
+	found := make([]nextHop, len(hops))
 	for i, hop := range hops {
-		w := way{ifindex: hop.LinkIndex, gateway: target, dead: hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) != 0}
+		next := nextHop{ifindex: hop.LinkIndex, gateway: target, dead: hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) != 0}
 		if via, ok := hop.Via.(*netlink.Via); ok {
-			w.gateway = toAddr(via.Addr)
+			next.gateway = toAddr(via.Addr)
 		} else if hop.Gw != nil {
-			w.gateway = toAddr(hop.Gw)
+			next.gateway = toAddr(hop.Gw)
 		}
 		if encap, ok := hop.Encap.(*netlink.MPLSEncap); ok {
 			for _, label := range encap.Labels {
-				w.labels = append(w.labels, pw.Label(label))
+				next.labels = append(next.labels, pw.Label(label))
 			}
 		}
-		ways[i] = w
+		found[i] = next
 	}
-	return ways, nil
+	return found, nil
 }
 
-// neighbour returns a gateway's link-layer address, or else whether the kernel has given up on it.
-// Our frames bypass the neighbour table, so it also asks the kernel to keep the entry fresh.
-func (h *host) neighbour(l *link, gateway netip.Addr) (mac net.HardwareAddr, failed bool) {
-	header := netlink.Ndmsg{Family: uint8(family(gateway)), Index: uint32(l.index)}
-	destination := nl.NewRtAttr(unix.NDA_DST, gateway.AsSlice())
-	state := netlink.NUD_NONE
+// neighbour is the kernel's ARP or IPv6 neighbour entry for a gateway.
+type neighbour struct {
+	state int              // NUD_NONE if there is no entry
+	mac   net.HardwareAddr // nil unless the gateway is resolved
+}
+
+// failed reports whether the kernel has given up resolving the gateway.
+func (n neighbour) failed() bool { return n.state&netlink.NUD_FAILED != 0 }
+
+// needsRefresh reports whether the kernel would leave the entry unconfirmed unless it is asked to resolve it.
+func (n neighbour) needsRefresh() bool {
+	return n.state == netlink.NUD_NONE || n.state&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0
+}
+
+func (h *host) lookUpNeighbour(hop nextHop) neighbour {
+	header := netlink.Ndmsg{Family: uint8(family(hop.gateway)), Index: uint32(hop.ifindex)}
+	var found neighbour
 	// An error means that there is no entry yet.
 	_ = h.socket.request(unix.RTM_GETNEIGH, 0, func(body []byte) {
 		if entry, err := netlink.NeighDeserialize(body); err == nil {
-			state, mac = entry.State, entry.HardwareAddr
+			found = neighbour{state: entry.State, mac: entry.HardwareAddr}
 		}
-	}, &header, destination)
+	}, &header, nl.NewRtAttr(unix.NDA_DST, hop.gateway.AsSlice()))
+	if len(found.mac) != len(h.links[hop.ifindex].mac) || found.state&(netlink.NUD_INCOMPLETE|netlink.NUD_FAILED) != 0 {
+		found.mac = nil
+	}
+	return found
+}
 
-	if state == netlink.NUD_NONE || state&(netlink.NUD_STALE|netlink.NUD_FAILED) != 0 {
-		header.Flags = netlink.NTF_USE
-		if err := h.socket.request(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_ACK, func([]byte) {}, &header, destination); err != nil {
-			h.cfg.Log.Debug("cannot resolve a next hop", "address", gateway, "interface", l.name, "error", err)
-		}
+// refreshNeighbour asks the kernel to resolve a gateway. Our frames bypass the neighbour table, so they never cause that.
+func (h *host) refreshNeighbour(hop nextHop) {
+	header := netlink.Ndmsg{Family: uint8(family(hop.gateway)), Index: uint32(hop.ifindex), Flags: netlink.NTF_USE}
+	destination := nl.NewRtAttr(unix.NDA_DST, hop.gateway.AsSlice())
+	if err := h.socket.request(unix.RTM_NEWNEIGH, unix.NLM_F_CREATE|unix.NLM_F_ACK, func([]byte) {}, &header, destination); err != nil {
+		h.cfg.Log.Debug("cannot resolve a next hop", "address", hop.gateway, "interface", h.links[hop.ifindex].name, "error", err)
 	}
-	if len(mac) != len(l.mac) || state&(netlink.NUD_INCOMPLETE|netlink.NUD_FAILED) != 0 {
-		mac = nil
-	}
-	return mac, state&netlink.NUD_FAILED != 0
 }
 
 // maxCachedRoutes bounds the cache, whose keys come from peers.
@@ -106,10 +119,10 @@ func (c *routeCache) get(target netip.Addr) []netip.Addr {
 	if ok || !target.IsValid() {
 		return gateways
 	}
-	ways, _ := lookUp(c.netlink, target) // no route is an answer too
-	for _, w := range ways {
-		if !w.dead && !slices.Contains(gateways, w.gateway) {
-			gateways = append(gateways, w.gateway)
+	found, _ := lookUpRoute(c.netlink, target) // the lack of a route is cached too
+	for _, next := range found {
+		if !next.dead && !slices.Contains(gateways, next.gateway) {
+			gateways = append(gateways, next.gateway)
 		}
 	}
 	if c.gateways == nil || len(c.gateways) == maxCachedRoutes {

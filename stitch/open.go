@@ -17,9 +17,9 @@ import (
 
 const (
 	needPrivileges = "run as root, or with CAP_NET_ADMIN, CAP_NET_RAW and CAP_SYS_ADMIN"
-	// lockName is an abstract socket, of which each network namespace has its own.
+	// lockName is an abstract socket name. Such names are local to a network namespace.
 	lockName = "@mspw/dataplane"
-	// lockWait lets a process that has just been killed finish dying.
+	// lockWait gives a daemon that has just been killed time to release the lock.
 	lockWait = 2 * time.Second
 )
 
@@ -47,7 +47,7 @@ func Open(cfg Config) (_ *Plane, err error) {
 	case cfg.Backend == Auto:
 		p.cfg.Backend = Kernel
 	}
-	// Subscribe before looking, so that no change falls between.
+	// Subscribe before reading the kernel's state, so that no change is missed.
 	if p.watcher, err = watch(p.kernel.mpls); err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func (c *Config) check() error {
 
 func (p *Plane) adopt() (err error) {
 	h := &host{kernel: p.kernel, cfg: &p.cfg, publish: p.publish, rerouted: p.rerouted.raise}
-	if err := h.relist(); err != nil {
+	if err := h.readLinks(); err != nil {
 		return err
 	}
 	running, err := runningProgram(h.netlink, h.links)
@@ -110,32 +110,36 @@ func (p *Plane) adopt() (err error) {
 		return err
 	}
 	p.labels.publish = p.publishFailed
-	p.tables.settings.LabelLo, p.tables.settings.LabelHi = uint32(p.cfg.Labels.Lo), uint32(p.cfg.Labels.Hi)
-	p.host, h.tables, h.peers, h.circuits = h, p.tables, p.peers, p.circuits
+	p.tables.settings.LabelLo = uint32(p.cfg.Labels.Lo)
+	p.tables.settings.LabelHi = uint32(p.cfg.Labels.Hi)
+	h.tables = p.tables
+	h.peers = p.peers
+	h.circuits = p.circuits
+	p.host = h
 	if err := h.adopt(); err != nil {
 		return err
 	}
 
-	// Either back end can take over from the other: eBPF swaps until the kernel is ready to.
+	// The last run may have used the other back end. eBPF must swap before the AF_MPLS routes go.
 	if p.cfg.Backend == EBPF {
 		for slot := range p.tables.tunnels {
 			atomic.StoreUint32(&p.tables.tunnels[slot].Routed, 0)
 		}
 	}
-	h.settle()
+	h.configureLinks()
 	if lo := h.ports[loopbackIndex]; lo.err != nil {
 		return lo.err
 	}
 	if p.cfg.Backend == Kernel {
 		p.labels.routes, err = adoptRoutes(h.mpls, p.labels, p.tables.tunnels, &p.cfg)
-		p.labels.report()
+		p.labels.publishFailures()
 	} else if h.mpls != nil {
 		err = h.mpls.flush()
 	}
 	return err
 }
 
-// cleanup is what to release, last first.
+// cleanup is a list of functions that release resources. They run in reverse order.
 type cleanup []func()
 
 func (c *cleanup) add(f func()) { *c = append(*c, f) }
@@ -146,12 +150,12 @@ func (c *cleanup) run() {
 	}
 }
 
-// openKernel claims the namespace's data plane and opens the sockets.
+// openKernel locks the namespace's data plane and opens the sockets.
 func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 	if err := checkPrivileges(); err != nil {
 		return nil, err
 	}
-	lock, err := claim()
+	lock, err := lockDataPlane()
 	if err != nil {
 		return nil, err
 	}
@@ -168,7 +172,8 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	c.add(func() { _ = unix.Close(k.packets) })
-	if k.mpls, err = openMPLS(loadMPLS); k.mpls != nil {
+	k.mpls, err = openMPLS(loadMPLS)
+	if k.mpls != nil {
 		c.add(k.mpls.close)
 	}
 	return k, err
@@ -183,7 +188,7 @@ func openHandle(c *cleanup) (*netlink.Handle, error) {
 	return handle, handle.SetSocketTimeout(netlinkTimeout * time.Second)
 }
 
-// checkPrivileges asks for CAP_SYS_ADMIN even at a first start: without it, the next could not adopt.
+// checkPrivileges requires CAP_SYS_ADMIN even at a first start, since a restart needs it to reopen the tables.
 func checkPrivileges() error {
 	const needed = 1<<unix.CAP_NET_ADMIN | 1<<unix.CAP_NET_RAW | 1<<unix.CAP_SYS_ADMIN
 	var sets [2]unix.CapUserData
@@ -196,8 +201,9 @@ func checkPrivileges() error {
 	return nil
 }
 
-func claim() (net.Conn, error) {
-	for deadline := time.Now().Add(lockWait); ; time.Sleep(lockWait / 100) {
+func lockDataPlane() (net.Conn, error) {
+	deadline := time.Now().Add(lockWait)
+	for {
 		lock, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: lockName})
 		switch {
 		case err == nil:
@@ -207,5 +213,6 @@ func claim() (net.Conn, error) {
 		case time.Now().After(deadline):
 			return nil, errors.New("another mspw has the data plane of this network namespace: stop it first")
 		}
+		time.Sleep(lockWait / 100)
 	}
 }

@@ -9,15 +9,15 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// peers gives each peer a slot in the tunnel table, for as long as a tunnel or an entry names it.
-// Slot zero is "none".
+// peers gives each peer a slot in the tunnel table, for as long as a tunnel or an entry refers to it.
+// Slot zero means no peer.
 type peers struct {
 	table []bpfTunnel
 
-	mu    sync.Mutex
-	slots map[pw.RouterID]uint16
-	users []int
-	last  uint16 // slots are given in turn, so a freed one rests
+	mu       sync.Mutex
+	slots    map[pw.RouterID]uint16
+	users    []int  // the reference count of each slot
+	lastSlot uint16 // slots are given out in rotation, so that a packet in flight does not meet a reused one
 }
 
 func adoptPeers(table []bpfTunnel) *peers {
@@ -30,6 +30,7 @@ func adoptPeers(table []bpfTunnel) *peers {
 	return p
 }
 
+// acquire returns a peer's slot, which stays allocated until release.
 func (p *peers) acquire(peer pw.RouterID) (uint16, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -42,17 +43,19 @@ func (p *peers) acquire(peer pw.RouterID) (uint16, error) {
 		if len(p.slots) == limit {
 			return 0, fmt.Errorf("no room for peer %s: the data plane holds %d", peer, limit)
 		}
-		for slot = p.last%uint16(limit) + 1; p.table[slot].Peer != 0; {
+		slot = p.lastSlot%uint16(limit) + 1
+		for p.table[slot].Peer != 0 {
 			slot = slot%uint16(limit) + 1
 		}
 		atomic.StoreUint32(&p.table[slot].Peer, uint32(peer))
-		p.slots[peer], p.last = slot, slot
+		p.slots[peer] = slot
+		p.lastSlot = slot
 	}
 	p.users[slot]++
 	return slot, nil
 }
 
-// retain counts an adopted user of a slot.
+// retain counts a reference to a slot that an earlier run allocated.
 func (p *peers) retain(slot uint16) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -65,10 +68,16 @@ func (p *peers) release(slot uint16) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.users[slot]--; p.users[slot] == 0 {
+	p.users[slot]--
+	if p.users[slot] == 0 {
 		delete(p.slots, pw.RouterID(p.table[slot].Peer))
 		atomic.StoreUint32(&p.table[slot].Peer, 0)
 	}
+}
+
+// at returns the peer that has a slot, or zero.
+func (p *peers) at(slot uint16) pw.RouterID {
+	return pw.RouterID(atomic.LoadUint32(&p.table[int(slot)%len(p.table)].Peer))
 }
 
 // hop returns the next hop towards a peer, which is zero if there is none.

@@ -29,14 +29,14 @@ type Plane struct {
 	probes     chan Probe
 	probesLost atomic.Uint64
 
-	stateMu sync.Mutex // for writers
+	stateMu sync.Mutex // serialises the writers of state
 	state   atomic.Pointer[State]
 	changed signal
 
 	open      sync.RWMutex // read-locked while a method uses the tables, which Close unmaps
 	closed    bool
 	done      chan struct{}
-	interrupt cleanup // what the workers block on
+	interrupt cleanup // closes the sockets that the workers block on
 	workers   sync.WaitGroup
 	cleanup   cleanup
 }
@@ -44,10 +44,10 @@ type Plane struct {
 // Backend returns the back end in use, which is never Auto.
 func (p *Plane) Backend() Backend { return p.cfg.Backend }
 
-// Adopted returns the circuits that Open found, and so the paths that were really in use.
+// Adopted returns the circuits that Open found in the kernel. They show which paths were really in use.
 func (p *Plane) Adopted() []pw.Circuit { return p.adopted }
 
-// Close leaves forwarding as it is.
+// Close releases the data plane. The kernel goes on forwarding.
 func (p *Plane) Close() error {
 	p.open.Lock()
 	defer p.open.Unlock()
@@ -61,7 +61,8 @@ func (p *Plane) Close() error {
 	return nil
 }
 
-func (p *Plane) enter() bool {
+// lockOpen keeps Close waiting until unlockOpen. If the plane is already closed, it takes no lock and returns false.
+func (p *Plane) lockOpen() bool {
 	p.open.RLock()
 	if p.closed {
 		p.open.RUnlock()
@@ -70,15 +71,16 @@ func (p *Plane) enter() bool {
 	return true
 }
 
-func (p *Plane) leave() { p.open.RUnlock() }
+func (p *Plane) unlockOpen() { p.open.RUnlock() }
 
 // SetTunnels replaces the set of tunnels. On return, State has them.
-// An adopted tunnel that has not been named yet stays until Replace.
+// A tunnel that an earlier run left stays until Replace, even if it is not in the set.
 func (p *Plane) SetTunnels(tunnels []pw.Tunnel) {
-	if p.enter() {
-		defer p.leave()
-		p.host.setTunnels(tunnels)
+	if !p.lockOpen() {
+		return
 	}
+	defer p.unlockOpen()
+	p.host.setTunnels(tunnels)
 }
 
 // Apply makes a batch of changes. Entries may come before their tunnels and ports, and work
@@ -92,58 +94,59 @@ func (p *Plane) Apply(f *pw.Forwarding) error { return p.apply(f, false) }
 // without disturbing the entries that stay.
 func (p *Plane) Replace(f *pw.Forwarding) error { return p.apply(f, true) }
 
-func (p *Plane) apply(f *pw.Forwarding, prune bool) error {
-	if !p.enter() {
+func (p *Plane) apply(f *pw.Forwarding, replaceAll bool) error {
+	if !p.lockOpen() {
 		return errClosed
 	}
-	defer p.leave()
-	var bad faults
-	demands := p.circuits.demands.Load()
+	defer p.unlockOpen()
+	var errs errorSummary
+	needsBefore := p.circuits.needsVersion.Load()
 	for _, at := range f.Detached {
 		p.circuits.detach(at)
 	}
-	if prune || len(f.Unbound)+len(f.Swaps)+len(f.Ends) > 0 {
-		p.labels.apply(f, prune, &bad)
+	if replaceAll || len(f.Unbound)+len(f.Swaps)+len(f.Ends) > 0 {
+		p.labels.apply(f, replaceAll, &errs)
 	}
 	for i := range f.Circuits {
 		c := &f.Circuits[i]
 		if err := p.circuits.set(c); err != nil {
 			p.circuits.detach(c.Attachment) // its old label may soon be another customer's
-			bad.add(fmt.Errorf("%s: %w", c.Attachment, err))
+			errs.add(fmt.Errorf("%s: %w", c.Attachment, err))
 		}
 	}
-	if prune {
+	if replaceAll {
 		p.circuits.keepOnly(f.Circuits)
 	}
-	bad.add(p.circuits.sweep())
-	if prune {
-		p.host.pruneTunnels()
-	} else if p.circuits.demands.Load() != demands {
+	errs.add(p.circuits.freeUnused())
+	if replaceAll {
+		p.host.removeAdoptedTunnels()
+	} else if p.circuits.needsVersion.Load() != needsBefore {
 		p.host.refresh()
 	}
-	return bad.err()
+	return errs.err()
 }
 
-// faults sums up many errors by the first.
-type faults struct {
+// errorSummary keeps the first of many errors, and counts them all.
+type errorSummary struct {
 	first error
 	count int
 }
 
-func (f *faults) add(err error) {
+func (s *errorSummary) add(err error) {
 	if err == nil {
 		return
 	}
-	if f.count++; f.count == 1 {
-		f.first = err
+	s.count++
+	if s.count == 1 {
+		s.first = err
 	}
 }
 
-func (f *faults) err() error {
-	if f.count > 1 {
-		return fmt.Errorf("%w (and %d more)", f.first, f.count-1)
+func (s *errorSummary) err() error {
+	if s.count > 1 {
+		return fmt.Errorf("%w (and %d more)", s.first, s.count-1)
 	}
-	return f.first
+	return s.first
 }
 
 // Changed receives a value after State has changed, once for any number of changes.
@@ -156,32 +159,37 @@ func (p *Plane) State() State { return *p.state.Load() }
 func (p *Plane) publish(edit func(*State) bool) {
 	p.stateMu.Lock()
 	defer p.stateMu.Unlock()
-	if next := p.State(); edit(&next) {
+	next := p.State()
+	changed := edit(&next)
+	if changed {
 		p.state.Store(&next)
 		p.changed.raise()
 	}
 }
 
 func (p *Plane) publishFailed(failed map[pw.Label]string) {
-	p.publish(func(s *State) bool { s.Failed = failed; return true })
+	p.publish(func(s *State) bool {
+		s.Failed = failed
+		return true
+	})
 }
 
 // NextHops returns the gateways of the kernel's IP route to an address, or the address itself if it is
 // on a link of ours. The answer is cached until State.Routes grows, and must not be changed.
 func (p *Plane) NextHops(to netip.Addr) []netip.Addr {
-	if !p.enter() {
+	if !p.lockOpen() {
 		return nil
 	}
-	defer p.leave()
+	defer p.unlockOpen()
 	return p.nextHops.get(to.Unmap())
 }
 
-// Counters returns an attachment circuit's traffic since it was first named, across restarts.
+// Counters returns an attachment circuit's traffic since the circuit was added. Restarts do not reset it.
 func (p *Plane) Counters(at pw.Attachment) (pw.Counters, error) {
-	if !p.enter() {
+	if !p.lockOpen() {
 		return pw.Counters{}, errClosed
 	}
-	defer p.leave()
+	defer p.unlockOpen()
 	return p.circuits.counters(at)
 }
 
@@ -203,10 +211,10 @@ var dropNames = [bpfDropDROP_REASONS]string{
 
 // Drops returns how many packets have been dropped, by reason.
 func (p *Plane) Drops() map[string]uint64 {
-	if !p.enter() {
+	if !p.lockOpen() {
 		return nil
 	}
-	defer p.leave()
+	defer p.unlockOpen()
 	drops := map[string]uint64{dropNames[bpfDropDROP_PROBE_LIMIT]: p.probesLost.Load()}
 	for reason, name := range dropNames {
 		var perCPU []uint64

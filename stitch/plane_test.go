@@ -118,9 +118,9 @@ func TestRepair(t *testing.T) {
 		for _, damage := range []func() error{
 			func() error { return r.net.Netlink.QdiscDel(clsact(index("west"))) },
 			func() error { return r.net.Netlink.QdiscDel(clsact(index("ce"))) },
-			func() error { return r.net.Netlink.QdiscDel(clsact(index(segmenterOut))) },
-			func() error { return r.net.Netlink.LinkDel(r.link(segmenterOut)) },
-			func() error { return r.net.SetUp(segmenterIn, false) },
+			func() error { return r.net.Netlink.QdiscDel(clsact(index(segmenterName1))) },
+			func() error { return r.net.Netlink.LinkDel(r.link(segmenterName1)) },
+			func() error { return r.net.SetUp(segmenterName0, false) },
 		} {
 			must(t, damage())
 			awaitPassage(r.ce, bare, r.west)
@@ -175,7 +175,7 @@ func TestPurge(t *testing.T) {
 			links, _, err := listLinks(r.net.Netlink, m)
 			for _, l := range links {
 				qdiscs, err := r.net.Netlink.QdiscList(device(l.index))
-				if err != nil || len(qdiscs) > 1 || l.segmenter() || l.promiscuous || l.input || !l.up {
+				if err != nil || len(qdiscs) > 1 || l.isSegmenter() || l.promiscuous || l.mplsInput || !l.up {
 					t.Errorf("%+v is left with %v, %v", l, qdiscs, err)
 				}
 			}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"math/bits"
 	"os"
-	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -18,15 +17,15 @@ import (
 )
 
 const (
-	probeQueue  = 1024
-	gal         = 13 // RFC 5586 §4
-	bottomEntry = 1 << 8
-	fullTTL     = 255
+	probeQueue    = 1024
+	gal           = 13 // RFC 5586 §4
+	bottomOfStack = 1 << 8
+	maxTTL        = 255
 )
 
 // Probes delivers the VCCV packets that end here: those whose TTL expires, at a swap, at an end
 // or with a label that has no entry, and those in an end's associated channel.
-// What is not read in time is dropped. The channel is closed by Close.
+// Probes that are not read in time are dropped. The channel is closed by Close.
 func (p *Plane) Probes() <-chan Probe { return p.probes }
 
 func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
@@ -42,7 +41,7 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 		raw := (*bpfProbe)(unsafe.Pointer(&record.RawSample[0]))
 		arrival := time.Duration(raw.Time)
 		if arrival < since {
-			continue // it was meant for the last daemon
+			continue // it arrived before this daemon started
 		}
 		select {
 		case p.probes <- Probe{
@@ -57,46 +56,45 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 
 // Entry reads back what the kernel's table holds for an incoming label. Of an End it gives only In and From.
 func (p *Plane) Entry(in pw.Label) (entry pw.Swap, found bool) {
-	if checkLabel(in) != nil || !p.enter() {
+	if checkLabel(in) != nil {
 		return entry, false
 	}
-	defer p.leave()
-	peer := func(slot uint16) pw.RouterID {
-		return pw.RouterID(atomic.LoadUint32(&p.peers.table[int(slot)%len(p.peers.table)].Peer))
+	if !p.lockOpen() {
+		return entry, false
 	}
+	defer p.unlockOpen()
 	b := load(&p.labels.table[in])
-	if entry = (pw.Swap{In: in, From: peer(b.From)}); b.is(bpfFlagSWAP) {
-		entry.Out, entry.To = b.out(), peer(b.To)
+	entry = pw.Swap{In: in, From: p.peers.at(b.From)}
+	if b.has(bpfFlagSWAP) {
+		entry.Out = b.out()
+		entry.To = p.peers.at(b.To)
 	}
-	return entry, b.is(bpfFlagSWAP | bpfFlagEND)
+	return entry, b.has(bpfFlagSWAP | bpfFlagEND)
 }
 
 // Inject sends a payload under a pseudowire's label, through the tunnel to a peer.
 func (p *Plane) Inject(to pw.RouterID, label pw.Label, ttl uint8, payload []byte) error {
-	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl)|bottomEntry)
+	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl)|bottomOfStack)
 }
 
 // InjectGAL is Inject with a GAL below the label, which marks an ACH where there is no control word (RFC 6478 §5.4.1).
 func (p *Plane) InjectGAL(to pw.RouterID, label pw.Label, ttl uint8, payload []byte) error {
-	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), gal<<labelShift|bottomEntry|1)
+	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), gal<<labelShift|bottomOfStack|1)
 }
 
 func (p *Plane) inject(to pw.RouterID, label pw.Label, payload []byte, entries ...uint32) error {
 	if err := checkLabel(label); err != nil {
 		return err
 	}
-	if !p.enter() {
+	if !p.lockOpen() {
 		return errClosed
 	}
-	defer p.leave()
+	defer p.unlockOpen()
 	hop := p.peers.hop(to)
 	if hop.Ifindex == 0 {
 		return fmt.Errorf("the tunnel to %s is down", to)
 	}
-	frame := binary.BigEndian.AppendUint16(hop.Addresses[:], unix.ETH_P_MPLS_UC)
-	for _, outer := range hop.Labels[:hop.Depth] {
-		frame = binary.BigEndian.AppendUint32(frame, outer<<labelShift|fullTTL)
-	}
+	frame := hop.header()
 	for _, entry := range entries {
 		frame = binary.BigEndian.AppendUint32(frame, entry)
 	}

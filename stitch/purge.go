@@ -15,7 +15,7 @@ func Purge() error {
 		return err
 	}
 	h := &host{kernel: k}
-	if err := h.relist(); err != nil {
+	if err := h.readLinks(); err != nil {
 		return err
 	}
 	ports, err := h.recordedPorts()
@@ -27,27 +27,27 @@ func Purge() error {
 			return err
 		}
 	}
-	var bad faults
+	var errs errorSummary
 	for index, l := range h.links {
 		if p := ports[index]; p != nil {
-			bad.add(h.alter(l, bpfPortFlag(p.Flags), false))
+			errs.add(h.undoChanges(l, bpfPortFlag(p.Flags)))
 		}
 	}
 	// The filters hold the record of what is still to undo.
-	if err := bad.err(); err != nil {
+	if err := errs.err(); err != nil {
 		return err
 	}
 	for index, l := range h.links {
 		if err := detach(k.netlink, index); err != nil {
-			bad.add(fmt.Errorf("%s: %w", l.name, err))
+			errs.add(fmt.Errorf("%s: %w", l.name, err))
 		}
 	}
-	if l := h.named(segmenterIn); l != nil && l.segmenter() {
+	if l := h.linkNamed(segmenterName0); l != nil && l.isSegmenter() {
 		if err := k.netlink.LinkDel(device(l.index)); err != nil {
-			bad.add(fmt.Errorf("delete %s: %w", l.name, err))
+			errs.add(fmt.Errorf("delete %s: %w", l.name, err))
 		}
 	}
-	return bad.err()
+	return errs.err()
 }
 
 // recordedPorts returns what the running programs know of the interfaces, unless they are another version's.
@@ -63,5 +63,5 @@ func (h *host) recordedPorts() (map[int]*port, error) {
 		return nil, err
 	}
 	defer func() { _ = t.Close() }()
-	return portRecords(t.table(bpfMapMspwPorts))
+	return readPorts(t.table(bpfMapMspwPorts))
 }

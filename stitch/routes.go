@@ -23,37 +23,37 @@ type routes struct {
 	tunnels []bpfTunnel
 	bound   labelSet
 
-	highest   pw.Label // the kernel's table must reach this far
-	installed labelSet
-	followed  []bpfHop // for each tunnel, the hop that its routes have
-	failed    map[pw.Label]string
-	unsure    bool // the kernel's routes could not be listed
+	highest    pw.Label // the kernel's table must reach this far
+	installed  labelSet
+	routeHops  []bpfHop // for each tunnel, the next hop that its routes use
+	failed     map[pw.Label]string
+	needsAudit bool // a listing or a deletion failed, so the kernel's routes may differ from installed
 }
 
 func adoptRoutes(m *mpls, l *labels, tunnels []bpfTunnel, cfg *Config) (*routes, error) {
 	r := &routes{
 		mpls: m, log: cfg.Log, table: l.table, tunnels: tunnels, bound: l.bound, highest: max(cfg.Labels.Hi, pw.MinLabel),
-		installed: newLabelSet(), followed: make([]bpfHop, len(tunnels)), failed: make(map[pw.Label]string),
+		installed: newLabelSet(), routeHops: make([]bpfHop, len(tunnels)), failed: make(map[pw.Label]string),
 	}
-	if err := m.makeRoom(r.highest); err != nil {
+	if err := m.growTable(r.highest); err != nil {
 		return nil, err
 	}
 	for slot := range tunnels {
 		hop, _ := tunnels[slot].current()
-		r.followed[slot] = hop.routable()
+		r.routeHops[slot] = hop.routeFields()
 	}
 	return r, r.reconcile()
 }
 
-// routable keeps the part of a hop that is in a route.
-func (h *bpfHop) routable() bpfHop {
+// routeFields returns only the fields of a hop that an AF_MPLS route holds.
+func (h *bpfHop) routeFields() bpfHop {
 	return bpfHop{Ifindex: h.Ifindex, Depth: h.Depth, Labels: h.Labels, Gateway: h.Gateway}
 }
 
-// wanted returns a label's route. The kernel's table ends one short of the last label, which eBPF swaps.
+// wanted returns a label's route. The kernel's table cannot hold the highest label, so eBPF swaps that one.
 func (r *routes) wanted(in pw.Label) (route, bool) {
 	b := r.table[in]
-	if hop := &r.followed[b.To]; b.is(bpfFlagSWAP) && hop.Ifindex != 0 && in != pw.MaxLabel {
+	if hop := &r.routeHops[b.To]; b.has(bpfFlagSWAP) && hop.Ifindex != 0 && in != pw.MaxLabel {
 		return routeFor(in, b.out(), hop), true
 	}
 	return route{}, false
@@ -61,7 +61,8 @@ func (r *routes) wanted(in pw.Label) (route, bool) {
 
 // write brings the routes of these labels up to date, and those of every tunnel that has moved.
 func (r *routes) write(labels []pw.Label) {
-	versions, moved := make(map[int]uint32), make(map[uint16]bool)
+	versions := make(map[int]uint32)
+	moved := make(map[uint16]bool)
 	for slot := range r.tunnels {
 		tunnel := &r.tunnels[slot]
 		if atomic.LoadUint32(&tunnel.Version) == 0 {
@@ -69,9 +70,10 @@ func (r *routes) write(labels []pw.Label) {
 		}
 		hop, version := tunnel.current()
 		versions[slot] = version
-		if hop = hop.routable(); hop != r.followed[slot] {
-			r.followed[slot] = hop
-			// The routes of a tunnel that is down stay, behind the program that drops its packets.
+		hop = hop.routeFields()
+		if hop != r.routeHops[slot] {
+			r.routeHops[slot] = hop
+			// The routes of a tunnel that is down can stay, since the program drops its packets first.
 			if hop.Ifindex != 0 {
 				moved[uint16(slot)] = true
 			}
@@ -91,19 +93,20 @@ func (r *routes) write(labels []pw.Label) {
 	}
 }
 
-func (r *routes) follow() { r.write(nil) }
+// followTunnels rewrites the routes of every tunnel whose next hop has changed.
+func (r *routes) followTunnels() { r.write(nil) }
 
 func (r *routes) install(labels []pw.Label) {
 	if len(labels) == 0 {
 		return
 	}
 	r.highest = max(r.highest, slices.Max(labels))
-	noRoom := r.mpls.makeRoom(r.highest)
+	growErr := r.mpls.growTable(r.highest)
 	var unwanted []pw.Label
 	var added []pw.Label
 	refused := make(map[pw.Label]error)
 	b := batch{socket: r.mpls.socket, refused: func(in uint32, err error) { refused[pw.Label(in)] = err }}
-	// A label may be named twice, and must be created only once.
+	// A label may be listed twice, but its route must be created only once.
 	slices.Sort(labels)
 	for _, in := range slices.Compact(labels) {
 		if route, ok := r.wanted(in); ok {
@@ -127,8 +130,8 @@ func (r *routes) install(labels []pw.Label) {
 		switch {
 		case errors.Is(err, unix.EEXIST):
 			r.failed[in] = fmt.Sprintf("another program has an MPLS route for label %d", in)
-		case noRoom != nil:
-			r.failed[in] = fmt.Sprintf("no room for label %d in the kernel: %v", in, noRoom)
+		case growErr != nil:
+			r.failed[in] = fmt.Sprintf("no room for label %d in the kernel: %v", in, growErr)
 		default:
 			r.failed[in] = fmt.Sprintf("the kernel refused the MPLS route for label %d: %v", in, err)
 		}
@@ -136,8 +139,8 @@ func (r *routes) install(labels []pw.Label) {
 }
 
 func (r *routes) remove(labels []pw.Label) {
-	// The audit finds whatever is left.
-	b := batch{socket: r.mpls.socket, refused: func(uint32, error) { r.unsure = true }}
+	// If a deletion fails, the next audit finds the route and tries again.
+	b := batch{socket: r.mpls.socket, refused: func(uint32, error) { r.needsAudit = true }}
 	for _, in := range labels {
 		delete(r.failed, in)
 		if r.installed.has(in) {
@@ -149,17 +152,17 @@ func (r *routes) remove(labels []pw.Label) {
 }
 
 func (r *routes) retry() {
-	if err := r.mpls.makeRoom(r.highest); err != nil {
+	if err := r.mpls.growTable(r.highest); err != nil {
 		r.log.Debug("cannot raise the kernel's label table", "error", err)
 	}
-	if r.unsure {
+	if r.needsAudit {
 		r.audit()
 	} else {
 		r.write(slices.Collect(maps.Keys(r.failed)))
 	}
 }
 
-// audit undoes what others have done to our routes.
+// audit repairs our routes after another program has changed them.
 func (r *routes) audit() {
 	if err := r.reconcile(); err != nil {
 		r.log.Warn("cannot check the MPLS routes", "error", err)
@@ -168,19 +171,22 @@ func (r *routes) audit() {
 
 func (r *routes) reconcile() error {
 	found, err := r.mpls.list()
-	if r.unsure = err != nil; r.unsure {
+	r.needsAudit = err != nil
+	if err != nil {
 		return err
 	}
 	clear(r.installed)
 	var wrong []pw.Label
 	for _, have := range found {
 		r.installed.add(have.in)
-		if want, ok := r.wanted(have.in); ok && have != want || !r.table[have.in].is(bpfFlagSWAP) {
+		want, ok := r.wanted(have.in)
+		differs := ok && have != want
+		if differs || !r.table[have.in].has(bpfFlagSWAP) {
 			wrong = append(wrong, have.in)
 		}
 	}
 	for in := range r.bound.all() {
-		if r.table[in].is(bpfFlagSWAP) && !r.installed.has(in) {
+		if r.table[in].has(bpfFlagSWAP) && !r.installed.has(in) {
 			wrong = append(wrong, in)
 		}
 	}

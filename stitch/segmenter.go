@@ -11,38 +11,40 @@ import (
 // The segmenter is a veth pair without offloads. Sending a customer's packet
 // through it makes the kernel cut it into frames and fill in their checksums.
 const (
-	segmenterIn  = "mspw-seg0"
-	segmenterOut = "mspw-seg1"
-	segmenterMTU = 65535
+	segmenterName0 = "mspw-seg0"
+	segmenterName1 = "mspw-seg1"
+	segmenterMTU   = 65535
 )
 
-func (l *link) segmenter() bool {
-	return l.kind == "veth" && (l.name == segmenterIn || l.name == segmenterOut)
+func (l *link) isSegmenter() bool {
+	return l.kind == "veth" && (l.name == segmenterName0 || l.name == segmenterName1)
 }
 
-// readySegmenter makes or mends the segmenter, and returns the index of its way in.
-func (h *host) readySegmenter() (int, error) {
-	if h.named(segmenterIn) == nil {
+// prepareSegmenter creates the segmenter, or repairs its settings.
+func (h *host) prepareSegmenter() error {
+	if h.linkNamed(segmenterName0) == nil {
 		pair := netlink.NewVeth(netlink.NewLinkAttrs())
-		pair.Name, pair.PeerName, pair.MTU = segmenterIn, segmenterOut, segmenterMTU
+		pair.Name = segmenterName0
+		pair.PeerName = segmenterName1
+		pair.MTU = segmenterMTU
 		if err := h.netlink.LinkAdd(pair); err != nil {
-			return 0, fmt.Errorf("make the veth pair %s: %w", segmenterIn, err)
+			return fmt.Errorf("make the veth pair %s: %w", segmenterName0, err)
 		}
-		if err := h.relist(); err != nil {
-			return 0, err
-		}
-	}
-	for _, name := range []string{segmenterOut, segmenterIn} {
-		if err := h.readySegmenterEnd(h.named(name)); err != nil {
-			return 0, fmt.Errorf("prepare %s: %w", name, err)
+		if err := h.readLinks(); err != nil {
+			return err
 		}
 	}
-	return h.named(segmenterIn).index, nil
+	for _, name := range []string{segmenterName1, segmenterName0} {
+		if err := h.prepareSegmenterEnd(h.linkNamed(name)); err != nil {
+			return fmt.Errorf("prepare %s: %w", name, err)
+		}
+	}
+	return nil
 }
 
-func (h *host) readySegmenterEnd(l *link) error {
-	if l == nil || !l.segmenter() {
-		return fmt.Errorf("%s and %s are not a veth pair", segmenterIn, segmenterOut)
+func (h *host) prepareSegmenterEnd(l *link) error {
+	if l == nil || !l.isSegmenter() {
+		return fmt.Errorf("%s and %s are not a veth pair", segmenterName0, segmenterName1)
 	}
 	if h.offloads(l) {
 		if _, err := ethtool(h.packets, l.name, unix.ETHTOOL_STXCSUM, 0); err != nil {
@@ -57,16 +59,7 @@ func (h *host) readySegmenterEnd(l *link) error {
 	if l.up {
 		return nil
 	}
-	// This fails where there is no IPv6, and then there is no address to avoid either.
+	// The pair should get no IPv6 link-local address. This fails only if there is no IPv6 at all.
 	_ = h.netlink.LinkSetIP6AddrGenMode(device(l.index), nl.IN6_ADDR_GEN_MODE_NONE)
 	return h.setUp(l, true)
-}
-
-func (h *host) named(name string) *link {
-	for _, l := range h.links {
-		if l.name == name {
-			return l
-		}
-	}
-	return nil
 }

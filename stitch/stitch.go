@@ -1,6 +1,6 @@
-// Package stitch makes the kernel forward what the records say: swaps as AF_MPLS
-// routes or in eBPF, and attachment circuits always in eBPF. No customer frame
-// passes through user space, and forwarding outlives the process.
+// Package stitch programs the kernel to forward pseudowires. Labels are swapped by AF_MPLS
+// routes or by eBPF programs, and attachment circuits always use eBPF. No customer frame
+// passes through user space, and forwarding goes on after the process has ended.
 package stitch
 
 import (
@@ -54,12 +54,12 @@ type Config struct {
 	Labels pw.LabelRange
 	// PopLabels are our own tunnel labels, where the penultimate hop does not pop.
 	PopLabels []pw.Label
-	// CoreInterfaces may bring us labelled packets although no tunnel of ours leaves by them.
+	// CoreInterfaces accept labelled packets although none of our tunnels leaves by them.
 	CoreInterfaces []string
 	Log            *slog.Logger
 }
 
-// State is what the kernel says. Its maps and slices are never changed, and must not be.
+// State is a snapshot of the kernel's state. Its maps and slices are shared: callers must not change them.
 type State struct {
 	Tunnels   map[pw.RouterID]pw.TunnelState
 	Ports     map[string]pw.Port  // every interface, by name
@@ -71,7 +71,7 @@ type State struct {
 // Probe is a VCCV packet that ended here (RFC 5085, RFC 6073 §9).
 type Probe struct {
 	Label   pw.Label    // the pseudowire label that it arrived with
-	From    pw.RouterID // the peer that the entry or the border link belongs to; zero with neither
+	From    pw.RouterID // the peer that was given the label, or else a border link's only peer; zero if unknown
 	TTL     uint8
 	Payload []byte // what follows the label stack, the ACH included
 	Time    time.Time

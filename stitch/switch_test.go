@@ -30,7 +30,7 @@ func TestSwap(t *testing.T) {
 		}
 		for _, labels := range [][]pw.Label{nil, {pw.ImplicitNull}, {pw.ExplicitNull}, {500}, {501, 502, 503, 504, 505, 506, 507, 508}} {
 			r.setTunnels(westTunnel(), eastTunnel(labels...))
-			r.labels.withRoutes((*routes).follow)
+			r.labels.withRoutes((*routes).followTunnels)
 			var tunnel []byte
 			for _, label := range labels {
 				if label != pw.ImplicitNull {

@@ -61,8 +61,8 @@ func openTables(running ebpf.ProgramID) (_ *tables, err error) {
 	}
 	var settings []bpfSettings
 	if err := errors.Join(
-		share(t, bpfMapMspwSettings, &settings), share(t, bpfMapMspwLabels, &t.labels),
-		share(t, bpfMapMspwTunnels, &t.tunnels), share(t, bpfMapMspwCircuits, &t.circuits),
+		mapArray(t, bpfMapMspwSettings, &settings), mapArray(t, bpfMapMspwLabels, &t.labels),
+		mapArray(t, bpfMapMspwTunnels, &t.tunnels), mapArray(t, bpfMapMspwCircuits, &t.circuits),
 	); err != nil {
 		return nil, err
 	}
@@ -131,7 +131,7 @@ func explainBPF(action string, err error) error {
 }
 
 // share maps an array into memory.
-func share[T any](t *tables, name string, array *[]T) error {
+func mapArray[T any](t *tables, name string, array *[]T) error {
 	m := t.table(name)
 	n := int(m.MaxEntries())
 	memory, err := unix.Mmap(m.FD(), 0, n*int(m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)

@@ -72,7 +72,7 @@ func TestTunnelFollowsTheKernel(t *testing.T) {
 		leavesBy := func(name string, w *wire) {
 			t.Helper()
 			r.awaitTunnel(eastID, name)
-			r.labels.withRoutes((*routes).follow)
+			r.labels.withRoutes((*routes).followTunnels)
 			awaitPassage(r.west, r.west.under(bottom(300, 255)), w)
 		}
 

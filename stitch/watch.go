@@ -15,11 +15,11 @@ import (
 )
 
 const (
-	// retryInterval is the time between attempts at whatever failed.
+	// retryInterval is the time between attempts to repeat what failed.
 	retryInterval = time.Second
-	// maxRest bounds the pause after a pass, which keeps a storm of routes from taking a whole core.
-	maxRest = 10 * time.Millisecond
-	// maxEvents is how many neighbours or filters are told apart before everything is checked.
+	// maxPause limits the pause after each batch of events. The pause keeps a burst of route changes from using a whole core.
+	maxPause = 10 * time.Millisecond
+	// maxEvents is how many neighbour and filter events are kept one by one. With more, everything is checked.
 	maxEvents = 1024
 )
 
@@ -29,7 +29,7 @@ type events struct {
 	neighbours    map[netip.Addr]bool
 	filters       map[int]bool // by ifindex
 	lost          bool         // some events never reached us
-	tick          bool
+	tick          bool         // retryInterval has passed
 }
 
 // signal wakes a goroutine once, however often it is raised.
@@ -44,19 +44,20 @@ func (s signal) raise() {
 	}
 }
 
-// watcher gathers the kernel's announcements.
+// watcher collects the kernel's netlink notifications.
 type watcher struct {
 	socket *nl.NetlinkSocket
 	wake   signal // there are events
-	audit  signal // someone has touched our MPLS routes
+	audit  signal // another program has changed our MPLS routes
 
 	mu      sync.Mutex
 	pending events
-	// renewed is the address last announced. A leader renews the router ID's lifetime often, which is no news.
-	renewed string
+	// lastAddress is the address in the latest notification. A leader often renews the
+	// router ID's lifetime, and those repeated notifications are ignored.
+	lastAddress string
 }
 
-// watch subscribes. m, if not nil, is the writer whose MPLS routes are no news.
+// watch subscribes to the notifications. If m is not nil, those caused by its own writes are left out.
 func watch(m *mpls) (*watcher, error) {
 	socket, err := nl.Subscribe(unix.NETLINK_ROUTE,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE,
@@ -73,7 +74,7 @@ func watch(m *mpls) (*watcher, error) {
 	return &watcher{socket: socket, wake: newSignal(), audit: newSignal()}, nil
 }
 
-// ignoreSender has the kernel drop the echoes of our own writes, which would overflow the socket.
+// ignoreSender has the kernel drop the notifications of our own writes, which would overflow the socket.
 func ignoreSender(socket, sender *nl.NetlinkSocket) error {
 	const portOffset = 12 // of nlmsg_pid, which the filter reads as big-endian
 	port, err := sender.GetPid()
@@ -90,7 +91,7 @@ func ignoreSender(socket, sender *nl.NetlinkSocket) error {
 		&unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]})
 }
 
-// listen runs until done is closed, and then the socket.
+// listen collects notifications. To stop it, close done and then the socket.
 func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
 	for {
 		messages, _, err := w.socket.Receive()
@@ -107,10 +108,11 @@ func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
 		}
 		w.mu.Lock()
 		for _, m := range messages {
-			w.note(m, table)
+			w.addEvent(m, table)
 		}
 		if err != nil || len(w.pending.neighbours)+len(w.pending.filters) > maxEvents {
-			w.pending, w.renewed = events{links: true, routes: true, lost: true}, ""
+			w.pending = events{links: true, routes: true, lost: true}
+			w.lastAddress = ""
 			w.audit.raise()
 		}
 		w.mu.Unlock()
@@ -118,16 +120,20 @@ func (w *watcher) listen(done <-chan struct{}, table []bpfBinding) {
 	}
 }
 
-func (w *watcher) note(m syscall.NetlinkMessage, table []bpfBinding) {
+func (w *watcher) addEvent(m syscall.NetlinkMessage, table []bpfBinding) {
 	e := &w.pending
 	switch m.Header.Type {
 	case unix.RTM_NEWADDR:
 		const header = unix.SizeofIfAddrmsg + 2*(unix.SizeofRtAttr+4) // with IFA_ADDRESS and IFA_LOCAL
-		if address := string(m.Data[:min(len(m.Data), header)]); address != w.renewed {
-			w.renewed, e.links, e.routes = address, true, true
+		if address := string(m.Data[:min(len(m.Data), header)]); address != w.lastAddress {
+			w.lastAddress = address
+			e.links = true
+			e.routes = true
 		}
 	case unix.RTM_NEWLINK, unix.RTM_DELLINK, unix.RTM_DELADDR:
-		w.renewed, e.links, e.routes = "", true, true // the routes that go with a link or an address are not announced
+		w.lastAddress = ""
+		e.links = true
+		e.routes = true // the kernel removes the routes of a link or an address without a notification
 	case unix.RTM_NEWNETCONF:
 		e.links = true
 	case unix.RTM_NEWRULE, unix.RTM_DELRULE, unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
@@ -135,21 +141,21 @@ func (w *watcher) note(m syscall.NetlinkMessage, table []bpfBinding) {
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
 		if len(m.Data) == 0 || m.Data[0] != unix.AF_MPLS {
 			e.routes = true
-		} else if r, ours := parseRoute(m.Data); ours || load(&table[r.in]).is(bpfFlagSWAP) {
+		} else if r, ours := parseRoute(m.Data); ours || load(&table[r.in]).has(bpfFlagSWAP) {
 			w.audit.raise()
 		}
 	case unix.RTM_NEWNEIGH, unix.RTM_DELNEIGH:
 		if entry, err := netlink.NeighDeserialize(m.Data); err == nil && entry.IP != nil {
-			e.neighbours = with(e.neighbours, toAddr(entry.IP))
+			e.neighbours = addToSet(e.neighbours, toAddr(entry.IP))
 		}
 	case unix.RTM_NEWTFILTER, unix.RTM_DELTFILTER, unix.RTM_DELQDISC, unix.RTM_DELCHAIN:
 		if len(m.Data) >= nl.SizeofTcMsg {
-			e.filters = with(e.filters, int(nl.DeserializeTcMsg(m.Data).Ifindex))
+			e.filters = addToSet(e.filters, int(nl.DeserializeTcMsg(m.Data).Ifindex))
 		}
 	}
 }
 
-func with[K comparable](set map[K]bool, key K) map[K]bool {
+func addToSet[K comparable](set map[K]bool, key K) map[K]bool {
 	if set == nil {
 		set = make(map[K]bool)
 	}
@@ -182,14 +188,17 @@ func (p *Plane) followHost() {
 		p.host.update(&e)
 		if e.routes {
 			p.nextHops.forget()
-			p.publish(func(s *State) bool { s.Routes++; return true })
+			p.publish(func(s *State) bool {
+				s.Routes++
+				return true
+			})
 		}
-		time.Sleep(min(time.Since(start), maxRest))
+		time.Sleep(min(time.Since(start), maxPause))
 	}
 }
 
 // followLabels retries entries and keeps the AF_MPLS routes up to date. That can
-// take long, so it has a goroutine of its own and never delays the news of a fault.
+// take long, so it has a goroutine of its own and does not delay the report of a fault.
 func (p *Plane) followLabels() {
 	ticker := time.NewTicker(retryInterval)
 	defer ticker.Stop()
@@ -198,13 +207,13 @@ func (p *Plane) followLabels() {
 		case <-p.done:
 			return
 		case <-p.rerouted:
-			p.labels.withRoutes((*routes).follow)
+			p.labels.withRoutes((*routes).followTunnels)
 		case <-p.watcher.audit:
 			p.labels.withRoutes((*routes).audit)
 		case <-ticker.C:
-			demands := p.circuits.demands.Load()
+			needsBefore := p.circuits.needsVersion.Load()
 			p.labels.retry()
-			if p.circuits.demands.Load() != demands {
+			if p.circuits.needsVersion.Load() != needsBefore {
 				p.host.refresh()
 			}
 		}
