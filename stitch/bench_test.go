@@ -18,14 +18,15 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// compare runs the two in turn, so that they share the machine's moods, and reports the median of baseline's time over ours.
+// compare runs the two in turn, so that other load affects both alike, and reports the median of baseline's time over ours.
 func compare(b *testing.B, unit string, ours, baseline func() time.Duration) (median time.Duration) {
 	b.Helper()
 	var ratios []float64
 	var times []time.Duration
 	for b.Loop() {
 		took := ours()
-		times, ratios = append(times, took), append(ratios, float64(baseline())/float64(took))
+		times = append(times, took)
+		ratios = append(ratios, float64(baseline())/float64(took))
 	}
 	slices.Sort(ratios)
 	slices.Sort(times)
@@ -53,7 +54,8 @@ func threadTime(f func()) time.Duration {
 
 func manySwaps(n int) (f pw.Forwarding, undo pw.Forwarding) {
 	for i := range pw.Label(n) {
-		f.Swaps, undo.Unbound = append(f.Swaps, eastward(1000+i, 2000+i)), append(undo.Unbound, 1000+i)
+		f.Swaps = append(f.Swaps, eastward(1000+i, 2000+i))
+		undo.Unbound = append(undo.Unbound, 1000+i)
 	}
 	return f, undo
 }
@@ -99,7 +101,7 @@ func BenchmarkReroute(b *testing.B) {
 			for _, err := wires[way].receive(time.Millisecond); err == nil; {
 				_, err = wires[way].receive(time.Millisecond)
 			}
-			time.Sleep(100 * time.Millisecond) // changes in quick succession are gathered
+			time.Sleep(100 * time.Millisecond) // otherwise the daemon would still be pausing after the last change
 			return timed(func() {
 				r.route(eastID, hops[way])
 				for range 10_000 {
@@ -123,7 +125,8 @@ func (r *rig) flood(frames [][]byte) func() time.Duration {
 	}
 	messages := make([]mmsghdr, len(frames))
 	for i, frame := range frames {
-		messages[i].Iov, messages[i].Iovlen = &unix.Iovec{Base: &frame[0]}, 1
+		messages[i].Iov = &unix.Iovec{Base: &frame[0]}
+		messages[i].Iovlen = 1
 		messages[i].Iov.SetLen(len(frame))
 	}
 	conn, err := r.west.file.SyscallConn()
@@ -164,7 +167,7 @@ func BenchmarkSwapBesideIPForwarding(b *testing.B) {
 				labelled = append(labelled, r.west.labelled(bottom(uint32(1000+i%labels), 255), make([]byte, size-18)))
 				routed = append(routed, slices.Concat(r.west.near, r.west.far, []byte{8, 0}, checksummed(udp(eastID.Addr(), 9, 9, size-42))))
 			}
-			// IP must not pay for our program.
+			// Our filter is removed for the IP runs, so that it does not slow them.
 			must(b, r.Close())
 			west := r.link("west").Attrs().Index
 			swap, route := r.flood(labelled), r.flood(routed)
@@ -183,7 +186,7 @@ func BenchmarkSwapBesideIPForwarding(b *testing.B) {
 	}
 }
 
-// bridgeWithVXLAN joins the customers the way that Linux does without us.
+// bridgeWithVXLAN joins the customers with what Linux offers without mspw.
 func (l *line) bridgeWithVXLAN() {
 	must(l.tb, l.middle.net.Sysctl("net/ipv4/ip_forward", "1"))
 	for m, remote := range map[*machine]netip.Addr{l.west: eastID.Addr(), l.east: westID.Addr()} {

@@ -49,7 +49,8 @@ func TestPortCarriesFramesUntouched(t *testing.T) {
 			}
 		}
 	}
-	packets, size := uint64(4*len(frames)), uint64(4*len(slices.Concat(frames...)))
+	packets := uint64(4 * len(frames))
+	size := uint64(4 * len(slices.Concat(frames...)))
 	got, err := r.Counters(wholePort)
 	must(t, errors.Join(err, differ(got, pw.Counters{SentPackets: packets, SentBytes: size, ReceivedPackets: packets, ReceivedBytes: size})))
 	if r.link("ce").Attrs().Promisc == 0 {
@@ -99,7 +100,7 @@ func TestVLANsKeepApart(t *testing.T) {
 	r.ce.send(dot1q(sample, 10))
 	r.west.expectLabelled(bottom(210, 255), sample)
 
-	r.apply(pseudowire(wholePort, raw)) // takes the rest
+	r.apply(pseudowire(wholePort, raw)) // the whole-port circuit takes the frames that no VLAN circuit does
 	for _, frame := range strays {
 		r.ce.send(frame)
 		r.west.expectLabelled(bottom(200, 255), frame)
@@ -141,7 +142,7 @@ func TestSequenceNumbers(t *testing.T) {
 	receives(true, 1, 2, 5, 0)
 	receives(false, 3, 5, 40000)
 	receives(true, 6, 30000, 60000, 65535, 1, 100)
-	receives(false, 1, 2, 3, 4, 5, 6, 7, 8) // the far end has started again
+	receives(false, 1, 2, 3, 4, 5, 6, 7, 8) // the far end has restarted its numbers
 	receives(true, 9, 10)
 }
 
@@ -223,7 +224,7 @@ func TestFailOver(t *testing.T) {
 	}
 	receivesOnBoth()
 
-	r.labels.mu.Lock() // as a large batch does
+	r.labels.mu.Lock() // a large batch holds this lock, and a fail-over must not wait for it
 	r.apply(pw.Forwarding{Circuits: []pw.Circuit{{Attachment: wholePort, Out: 201, To: eastID, Encapsulation: raw}}})
 	r.labels.mu.Unlock()
 	r.ce.send(sample)
@@ -238,9 +239,12 @@ func TestFailOver(t *testing.T) {
 
 	r.apply(pw.Forwarding{Unbound: []pw.Label{100, 101}})
 	filter, _, err := ingressFilter(r.net.Netlink, r.link("ce").Attrs().Index)
-	if _, unknown := r.Counters(wholePort); err != nil || filter != nil || unknown == nil || r.link("ce").Attrs().Promisc != 0 {
-		t.Errorf("the port was not given back: filter %v, %v, counters %v", filter, err, unknown)
+	must(t, err)
+	if filter != nil || r.link("ce").Attrs().Promisc != 0 {
+		t.Errorf("the port is still promiscuous, or has the filter %v", filter)
 	}
+	_, err = r.Counters(wholePort)
+	wantError(t, err, "is not an attachment circuit")
 }
 
 func TestFramesTooBig(t *testing.T) {
@@ -257,6 +261,27 @@ func TestFramesTooBig(t *testing.T) {
 	r.west.expectLabelled(bottom(200, 255), word32(0), ethernet(0x88b5, 1500))
 	got, err := r.Counters(wholePort)
 	must(t, errors.Join(err, differ(got, pw.Counters{SentPackets: 1, SentBytes: 1514, SentDrops: 1, ReceivedDrops: 1})))
+}
+
+// The programs and the daemon each compute the overhead, and must agree on the largest frame that fits.
+func TestOverheadAgreesWithThePrograms(t *testing.T) {
+	const linkMTU = 1600
+	r := newRig(t, EBPF)
+	must(t, r.net.Netlink.LinkSetMTU(r.link("west"), linkMTU))
+	eventually(t, func() error { return differ(r.State().Tunnels[westID].MTU, linkMTU) })
+	var drops uint64
+	for _, labels := range [][]pw.Label{nil, {500, 501, 502}} {
+		r.setTunnels(westTunnel(labels...))
+		for _, e := range []pw.Encapsulation{raw, controlWord, {Type: pw.EthernetTagged, ControlWord: true, FlowLabel: true}} {
+			r.apply(pseudowire(wholePort, e))
+			largest := linkMTU - pw.MPLSTunnel.Overhead(len(labels)) - e.Overhead()
+			r.ce.send(ethernet(0x88b5, largest+1))
+			drops++
+			r.awaitDrops("too_big", drops)
+			r.ce.send(ethernet(0x88b5, largest))
+			must(t, differ(len(r.west.next()), 14+linkMTU))
+		}
+	}
 }
 
 func TestPortComesAndGoes(t *testing.T) {
@@ -306,7 +331,7 @@ func TestHoldDown(t *testing.T) {
 	}
 	hold(20, false)
 	hold(10, true)
-	r.wantUp("ce", true) // for the other VLAN's sake
+	r.wantUp("ce", true) // the other VLAN still needs the port
 	hold(20, true)
 	r.wantUp("ce", false)
 
@@ -315,7 +340,7 @@ func TestHoldDown(t *testing.T) {
 	r.wantUp("ce", false)
 	must(t, r.ce.net.SetUp("eth0", false))
 	hold(10, false)
-	r.wantUp("ce", true) // and no fault yet, though the carrier is slow to come
+	r.wantUp("ce", true) // it has no carrier yet, but that is no fault during carrierGrace
 }
 
 func TestLease(t *testing.T) {

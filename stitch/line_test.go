@@ -70,7 +70,10 @@ func (l *line) connect(e pw.Encapsulation, tunnelLabels ...pw.Label) {
 func (l *line) dial() (client, server net.Conn) {
 	l.tb.Helper()
 	var listener net.Listener
-	nstest.Do(l.tb, l.ce2, func() (err error) { listener, err = net.Listen("tcp4", "203.0.113.2:0"); return err })
+	nstest.Do(l.tb, l.ce2, func() (err error) {
+		listener, err = net.Listen("tcp4", "203.0.113.2:0")
+		return err
+	})
 	defer listener.Close()
 	nstest.Do(l.tb, l.ce1, func() (err error) {
 		client, err = net.DialTimeout("tcp4", listener.Addr().String(), patience)
@@ -78,7 +81,10 @@ func (l *line) dial() (client, server net.Conn) {
 	})
 	server, err := listener.Accept()
 	must(l.tb, err)
-	l.tb.Cleanup(func() { _, _ = client.Close(), server.Close() })
+	l.tb.Cleanup(func() {
+		_ = client.Close()
+		_ = server.Close()
+	})
 	deadline := time.Now().Add(patience)
 	must(l.tb, errors.Join(client.SetDeadline(deadline), server.SetDeadline(deadline)))
 	return client, server
@@ -106,7 +112,7 @@ func TestTCPAcrossThreePEs(t *testing.T) {
 				if _, err := io.ReadFull(server, got); err != nil || !bytes.Equal(got, data) {
 					t.Fatalf("the data did not arrive intact: %v", err)
 				}
-				// Each end counts the frames of a wire, whatever the offloads.
+				// Each end counts frames as they are on a wire, whatever the offloads.
 				eventually(t, func() error {
 					a, _ := l.west.Counters(wholePort)
 					b, _ := l.east.Counters(wholePort)

@@ -36,7 +36,7 @@ func TestBackendNames(t *testing.T) {
 }
 
 // keepBusy sends numbered frames along a rig's three paths, each after the last has
-// arrived, until the returned function is called. That fails the test if one was lost.
+// arrived, until stop is called. stop fails the test if a frame was lost.
 func (r *rig) keepBusy() (stop func()) {
 	var frames int
 	var failure error
@@ -62,7 +62,8 @@ func (r *rig) keepBusy() (stop func()) {
 	}()
 	return func() {
 		close(done)
-		if <-stopped; failure != nil {
+		<-stopped
+		if failure != nil {
 			r.tb.Fatalf("frame %d: %v", frames, failure)
 		}
 	}
@@ -189,7 +190,10 @@ func TestPurge(t *testing.T) {
 func TestOpenRefusals(t *testing.T) {
 	m := newMachine(t, selfID, Auto)
 	open := func(cfg Config) error {
-		return m.net.Do(func() error { _, err := Open(cfg); return err })
+		return m.net.Do(func() error {
+			_, err := Open(cfg)
+			return err
+		})
 	}
 	wantError(t, open(Config{PopLabels: []pw.Label{3}}), "label 3 is not in 16-1048575")
 	if !ns.HasMPLS() {
@@ -198,7 +202,7 @@ func TestOpenRefusals(t *testing.T) {
 
 	unprivileged := make(chan error)
 	go func() {
-		runtime.LockOSThread() // for good, so that the thread ends with the goroutine
+		runtime.LockOSThread() // it is never unlocked, so that the thread ends with the goroutine
 		err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &new([2]unix.CapUserData)[0])
 		if err == nil {
 			_, err = Open(Config{})
@@ -215,7 +219,7 @@ func TestOpenRefusals(t *testing.T) {
 	m.start()
 }
 
-func TestBadEntriesSpareTheRest(t *testing.T) {
+func TestBadEntriesDoNotStopTheBatch(t *testing.T) {
 	r := newRig(t, EBPF)
 	for text, f := range map[string]pw.Forwarding{
 		"label 3 is not in 16-1048575":       {Swaps: []pw.Swap{eastward(3, 400)}},

@@ -56,7 +56,7 @@ func must(tb testing.TB, err error) {
 	}
 }
 
-// eventually waits until check has no complaint.
+// eventually waits until check returns nil.
 func eventually(tb testing.TB, check func() error) {
 	tb.Helper()
 	for deadline := time.Now().Add(patience); ; time.Sleep(2 * time.Millisecond) {
@@ -78,7 +78,7 @@ type machine struct {
 	config Config
 }
 
-// quietNamespace has no IPv6, whose chatter would mix with a test's frames.
+// quietNamespace has no IPv6, whose own packets would mix with a test's frames.
 func quietNamespace(tb testing.TB, loopbacks ...string) *ns.Namespace {
 	tb.Helper()
 	n := nstest.New(tb, loopbacks...)
@@ -97,7 +97,10 @@ func newMachine(tb testing.TB, id pw.RouterID, backend Backend) *machine {
 
 func (m *machine) start() {
 	m.tb.Helper()
-	nstest.Do(m.tb, m.net, func() (err error) { m.Plane, err = Open(m.config); return err })
+	nstest.Do(m.tb, m.net, func() (err error) {
+		m.Plane, err = Open(m.config)
+		return err
+	})
 	plane := m.Plane
 	m.tb.Cleanup(func() { must(m.tb, plane.Close()) })
 }
@@ -167,7 +170,7 @@ func differ[T comparable](got, want T) error {
 	return nil
 }
 
-// rig is one PE between wires that the test speaks on: two peers' and a customer's.
+// rig is one PE with three links, on which the test plays two peers and a customer.
 type rig struct {
 	*machine
 	west, east, ce *wire
@@ -240,7 +243,8 @@ func (m *machine) plug(name, near, far string, mtu int) *wire {
 	nstest.Veth(tb, nstest.End{In: m.net, Name: name, Address: near}, nstest.End{In: w.net, Name: "eth0", Address: far}, mtu)
 	awaitRunning(tb, m.net, name)
 	l := awaitRunning(tb, w.net, "eth0")
-	w.near, w.far = m.link(name).Attrs().HardwareAddr, l.HardwareAddr
+	w.near = m.link(name).Attrs().HardwareAddr
+	w.far = l.HardwareAddr
 	nstest.Do(tb, w.net, func() error {
 		fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 		if err != nil {
@@ -284,7 +288,7 @@ func (w *wire) sendLabelled(parts ...[]byte) {
 	w.send(w.labelled(parts...))
 }
 
-// receive returns the next frame, with the tag back in that the kernel took out.
+// receive returns the next frame, and puts back the VLAN tag that the kernel took out of it.
 func (w *wire) receive(wait time.Duration) ([]byte, error) {
 	conn, err := w.file.SyscallConn()
 	if err = errors.Join(err, w.file.SetReadDeadline(time.Now().Add(wait))); err != nil {
@@ -294,10 +298,11 @@ func (w *wire) receive(wait time.Duration) ([]byte, error) {
 	for {
 		var n, controlLen int
 		var failure error
-		if err := conn.Read(func(fd uintptr) bool {
+		err := conn.Read(func(fd uintptr) bool {
 			n, controlLen, _, _, failure = unix.Recvmsg(int(fd), frame, control, 0)
 			return !errors.Is(failure, unix.EAGAIN)
-		}); err != nil || failure != nil {
+		})
+		if err != nil || failure != nil {
 			return nil, errors.Join(err, failure)
 		}
 		if w.onlyLabels && binary.BigEndian.Uint16(frame[12:]) != unix.ETH_P_MPLS_UC {
@@ -331,7 +336,7 @@ func (w *wire) expectLabelled(parts ...[]byte) {
 	w.expect(slices.Concat(w.far, w.near, []byte{0x88, 0x47}, slices.Concat(parts...)))
 }
 
-// awaitPassage repeats a frame until the other wire has one, and then until it has had the last.
+// awaitPassage sends numbered frames until the latest one arrives on the other wire.
 func awaitPassage(from *wire, frame func(payload []byte) []byte, to *wire) {
 	from.tb.Helper()
 	var attempt uint32

@@ -140,7 +140,7 @@ func TestTunnelTakesTheRoutesLabels(t *testing.T) {
 	})
 }
 
-// Where the operator has turned MPLS on at a border, other daemons' labels pass, but cannot smuggle ours in.
+// Where the operator has turned MPLS on at a border, other daemons' labels pass, but ours below them are still refused.
 func TestBorderWithOtherLabels(t *testing.T) {
 	r := newRig(t, Kernel)
 	r.SetTunnels([]pw.Tunnel{eastTunnel()})
@@ -153,12 +153,12 @@ func TestBorderWithOtherLabels(t *testing.T) {
 	r.setTunnels(external, eastTunnel())
 	r.apply(pw.Forwarding{Swaps: []pw.Swap{{In: 301, Out: 401, From: eastID, To: eastID}}})
 
-	smuggled := slices.Concat(above(51, 255), bottom(301, 255), sample)
-	r.west.sendLabelled(smuggled)
+	nested := slices.Concat(above(51, 255), bottom(301, 255), sample)
+	r.west.sendLabelled(nested)
 	r.awaitDrops("spoofed_label", 1)
 	r.west.sendLabelled(bottom(50, 255), sample)
 	r.east.expectLabelled(bottom(667, 254), sample)
-	r.east.sendLabelled(smuggled)
+	r.east.sendLabelled(nested)
 	r.east.expectLabelled(bottom(401, 254), sample)
 }
 
@@ -167,7 +167,8 @@ func TestVLANInterfaces(t *testing.T) {
 	r := newRig(t, Kernel)
 	for _, id := range []int{5, 6} {
 		vlan := &netlink.Vlan{VlanId: id, LinkAttrs: netlink.NewLinkAttrs()}
-		vlan.Name, vlan.ParentIndex = fmt.Sprintf("ce.%d", id), r.link("ce").Attrs().Index
+		vlan.Name = fmt.Sprintf("ce.%d", id)
+		vlan.ParentIndex = r.link("ce").Attrs().Index
 		must(t, errors.Join(r.net.Netlink.LinkAdd(vlan), r.net.SetUp(vlan.Name, true)))
 	}
 	// VLAN 5 is a core link, 6 a circuit on its own interface, and 7 a circuit on the port.
@@ -200,14 +201,17 @@ func BenchmarkRoutesBesideIPBatch(b *testing.B) {
 		}
 		cmd := exec.Command(ip, "-M", "-batch", "-")
 		cmd.Stdin = strings.NewReader(lines.String())
-		return timed(func() { must(b, r.net.Start(cmd)); must(b, cmd.Wait()) })
+		return timed(func() {
+			must(b, r.net.Start(cmd))
+			must(b, cmd.Wait())
+		})
 	}
 	must(b, r.net.Sysctl("net/mpls/platform_labels", "100000"))
 	took := compare(b, "x-ip-batch", func() time.Duration {
 		defer r.apply(undo)
 		return timed(func() { r.apply(f) })
 	}, func() time.Duration {
-		must(b, r.Close()) // ip must not pay for our listening
+		must(b, r.Close()) // our subscription to route changes would slow ip
 		defer r.start()
 		defer batch("route del %d as %d\n", 50_000)
 		return batch("route add %d as %d via inet 192.0.2.10 dev east\n", 50_000)

@@ -24,9 +24,11 @@ func TestSwap(t *testing.T) {
 		r.east.expectLabelled(bottom(16, 254), sample)
 
 		// What tells the back ends apart: AF_MPLS clears the traffic class and copies the TTL.
-		class, tunnelTTL := uint32(5<<9), uint32(255)
+		class := uint32(5 << 9)
+		tunnelTTL := uint32(255)
 		if backend == Kernel {
-			class, tunnelTTL = 0, 254
+			class = 0
+			tunnelTTL = 254
 		}
 		for _, labels := range [][]pw.Label{nil, {pw.ImplicitNull}, {pw.ExplicitNull}, {500}, {501, 502, 503, 504, 505, 506, 507, 508}} {
 			r.setTunnels(westTunnel(), eastTunnel(labels...))
@@ -60,7 +62,10 @@ func TestSwap(t *testing.T) {
 func (m *machine) listenUDP() *net.UDPConn {
 	m.tb.Helper()
 	var conn *net.UDPConn
-	nstest.Do(m.tb, m.net, func() (err error) { conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 9}); return err })
+	nstest.Do(m.tb, m.net, func() (err error) {
+		conn, err = net.ListenUDP("udp4", &net.UDPAddr{Port: 9})
+		return err
+	})
 	m.tb.Cleanup(func() { _ = conn.Close() })
 	must(m.tb, errors.Join(conn.SetDeadline(time.Now().Add(patience)),
 		m.net.Sysctl("net/ipv4/conf/all/rp_filter", "0"), m.net.Sysctl("net/ipv4/conf/west/rp_filter", "0"),
@@ -103,7 +108,7 @@ func TestCustomerReachesNeitherStackNorSwitch(t *testing.T) {
 		conn := r.listenUDP()
 		ip := func(size int) []byte { return slices.Concat(r.ce.near, r.ce.far, []byte{8, 0}, forSelf(size)) }
 		r.ce.send(ip(20))
-		expectDatagram(t, conn, 20) // so the path is there to be closed
+		expectDatagram(t, conn, 20) // without a circuit, the frame does reach the host
 
 		r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400)}, Circuits: []pw.Circuit{{Attachment: wholePort}}})
 		r.ce.send(ip(21))
@@ -177,7 +182,8 @@ func TestBorderAcceptsOnlyThePeersLabels(t *testing.T) {
 			r.west.labelled(bottom(301, 1), sample), r.west.labelled(bottom(100, 255), sample), r.west.labelled(bottom(5000, 255), sample))
 
 		// A second provider on the same link is told apart by its address.
-		otherAddr, otherMAC := netip.MustParseAddr("192.0.2.3"), net.HardwareAddr{2, 0, 0, 0, 0, 3}
+		otherAddr := netip.MustParseAddr("192.0.2.3")
+		otherMAC := net.HardwareAddr{2, 0, 0, 0, 0, 3}
 		r.setNeighbour("west", otherAddr, otherMAC)
 		r.setTunnels(external, eastTunnel(), pw.Tunnel{Peer: otherID, Via: otherAddr, External: true})
 		fromOther := func(frame []byte) []byte { return slices.Concat(frame[:6], otherMAC, frame[12:]) }
@@ -236,7 +242,7 @@ func TestProbes(t *testing.T) {
 		r.west.sendLabelled(bottom(101, 255), sample)
 		r.ce.expect(sample) // and no probe before it
 
-		// A probe for the next PE must outlive the P routers on its way.
+		// A probe for the next PE must not expire at the P routers on its way.
 		r.west.sendLabelled(bottom(300, 2), achRequest)
 		r.east.expectLabelled(above(500, 255), bottom(400, 1), achRequest)
 
@@ -250,7 +256,7 @@ func TestProbes(t *testing.T) {
 	})
 }
 
-func TestProbeFloodSparesOtherPeers(t *testing.T) {
+func TestProbeLimitIsPerPeer(t *testing.T) {
 	r := newRig(t, EBPF)
 	r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400), {In: 301, Out: 401, From: eastID, To: westID}}})
 	go func() {

@@ -1,4 +1,4 @@
-// Package doctor checks that a machine can be a PE, and says how to mend what is wrong.
+// Package doctor checks that a machine can be a PE, and says how to fix what is wrong.
 package doctor
 
 import (
@@ -35,17 +35,18 @@ func found(result Result, format string, args ...any) Finding {
 	return Finding{Result: result, Detail: fmt.Sprintf(format, args...)}
 }
 
-func (f Finding) mend(format string, args ...any) Finding {
+func (f Finding) withRemedy(format string, args ...any) Finding {
 	f.Remedy = fmt.Sprintf(format, args...)
 	return f
 }
 
-// findings is a check's faults, or else the one that says all is well.
+// findings is what one check found.
 type findings []Finding
 
-func (fs findings) or(well Finding) findings {
+// orElse returns the faults that were found, or ok if there are none.
+func (fs findings) orElse(ok Finding) findings {
 	if len(fs) == 0 {
-		return findings{well}
+		return findings{ok}
 	}
 	return fs
 }
@@ -53,19 +54,19 @@ func (fs findings) or(well Finding) findings {
 // machine is what is being checked.
 type machine struct {
 	node.Config
-	status  *report.Status // nil unless the daemon answered
-	silence error          // why it did not
+	status    *report.Status // nil unless the daemon answered
+	daemonErr error          // why it did not
 
 	peers       []report.Peer
 	pseudowires []report.Pseudowire
 	switches    []report.Switch
 }
 
-// Run checks the machine for a daemon with these settings. Where a running daemon reports others, those count.
+// Run checks the machine for a daemon with these settings. If a daemon is running, its own settings are used instead.
 // It may load kernel modules, and changes nothing else.
 func Run(ctx context.Context, settings node.Config) (all []Finding) {
 	m := &machine{Config: settings}
-	m.silence = m.ask(ctx)
+	m.daemonErr = m.queryDaemon(ctx)
 	for _, check := range []struct {
 		name string
 		run  func() findings
@@ -90,13 +91,14 @@ func Run(ctx context.Context, settings node.Config) (all []Finding) {
 	return all
 }
 
-func (m *machine) ask(ctx context.Context) error {
+func (m *machine) queryDaemon(ctx context.Context) error {
 	daemon := api.NewClient(m.Socket)
 	status, err := daemon.Status(ctx)
 	if err != nil {
 		return err
 	}
-	m.status, m.RouterID = &status, status.RouterID
+	m.status = &status
+	m.RouterID = status.RouterID
 	if status.LabelRange.Hi != 0 {
 		m.Labels = status.LabelRange
 	}
@@ -110,18 +112,18 @@ func (m *machine) ask(ctx context.Context) error {
 
 func (m *machine) daemon() (fs findings) {
 	switch {
-	case errors.Is(m.silence, api.ErrNoDaemon):
+	case errors.Is(m.daemonErr, api.ErrNoDaemon):
 		return findings{found(Skipped, "none is running at %s", m.Socket)}
-	case m.silence != nil:
-		return findings{found(Failed, "%v", m.silence)}
+	case m.daemonErr != nil:
+		return findings{found(Failed, "%v", m.daemonErr)}
 	case !m.status.Ready || m.status.Stale:
-		return findings{found(Failed, "it is not ready: %s", m.status.Reason).mend("see its log, and `mspw cluster members`")}
+		return findings{found(Failed, "it is not ready: %s", m.status.Reason).withRemedy("see its log, and `mspw cluster members`")}
 	}
 	if i := slices.IndexFunc(m.peers, func(p report.Peer) bool { return p.State == report.Down }); i >= 0 {
-		fs = append(fs, found(Warning, "peer %s is down: %s", m.peers[i].Address, m.peers[i].Reason).mend("see `mspw peer list --state down`"))
+		fs = append(fs, found(Warning, "peer %s is down: %s", m.peers[i].Address, m.peers[i].Reason).withRemedy("see `mspw peer list --state down`"))
 	}
 	if i := slices.IndexFunc(m.pseudowires, func(w report.Pseudowire) bool { return w.State == report.Down }); i >= 0 {
-		fs = append(fs, found(Warning, "pseudowire %s is down: %s", m.pseudowires[i].Name, m.pseudowires[i].Reason).mend("see `mspw pw list --state down`"))
+		fs = append(fs, found(Warning, "pseudowire %s is down: %s", m.pseudowires[i].Name, m.pseudowires[i].Reason).withRemedy("see `mspw pw list --state down`"))
 	}
-	return fs.or(found(OK, "it is ready, as the %s, and no peer or pseudowire is down", m.status.Role))
+	return fs.orElse(found(OK, "it is ready, as the %s, and no peer or pseudowire is down", m.status.Role))
 }

@@ -19,13 +19,15 @@ import (
 func kernelVersion() findings {
 	var name unix.Utsname
 	_ = unix.Uname(&name) // it fails only for a bad pointer
-	return findings{judgeRelease(unix.ByteSliceToString(name.Release[:]))}
+	return findings{checkRelease(unix.ByteSliceToString(name.Release[:]))}
 }
 
-func judgeRelease(release string) Finding {
+func checkRelease(release string) Finding {
 	var major, minor int
-	if _, err := fmt.Sscanf(release, "%d.%d", &major, &minor); err != nil || major < 6 || major == 6 && minor < 1 {
-		return found(Warning, "Linux %s is older than any that mspw is tested on", release).mend("install Linux 6.1 or later")
+	_, err := fmt.Sscanf(release, "%d.%d", &major, &minor)
+	tooOld := major < 6 || major == 6 && minor < 1
+	if err != nil || tooOld {
+		return found(Warning, "Linux %s is older than any that mspw is tested on", release).withRemedy("install Linux 6.1 or later")
 	}
 	return found(OK, "Linux %s", release)
 }
@@ -33,7 +35,7 @@ func judgeRelease(release string) Finding {
 // missingCapabilities returns those that the daemon needs and this process lacks.
 func missingCapabilities() (names []string) {
 	var sets [2]unix.CapUserData
-	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // a failure leaves it with none
+	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0]) // after a failure, every capability counts as missing
 	for _, c := range []struct {
 		bit  uint
 		name string
@@ -50,23 +52,23 @@ func missingCapabilities() (names []string) {
 
 func privileges() findings {
 	if missing := missingCapabilities(); missing != nil {
-		return findings{found(Failed, "this process lacks %s", strings.Join(missing, ", ")).mend("run mspw as root, or grant those capabilities")}
+		return findings{found(Failed, "this process lacks %s", strings.Join(missing, ", ")).withRemedy("run mspw as root, or grant those capabilities")}
 	}
 	return findings{found(OK, "this process has the capabilities that the daemon needs")}
 }
 
-// dataPlane opens the real thing, in a namespace that is thrown away.
+// dataPlane opens a real data plane in a temporary network namespace.
 func (m *machine) dataPlane() findings {
 	if missingCapabilities() != nil {
-		return findings{found(Skipped, "trying it needs privileges")}
+		return findings{found(Skipped, "testing it needs privileges")}
 	}
-	scratch, err := ns.New()
+	namespace, err := ns.New()
 	if err != nil {
-		return findings{found(Skipped, "there is nowhere to try it: %v", err)}
+		return findings{found(Skipped, "cannot make a network namespace to test it in: %v", err)}
 	}
-	defer scratch.Close()
+	defer namespace.Close()
 	var backend stitch.Backend
-	err = scratch.Do(func() error {
+	err = namespace.Do(func() error {
 		plane, err := stitch.Open(stitch.Config{Backend: m.Dataplane, Labels: pw.LabelRange{Lo: pw.MinLabel, Hi: pw.MinLabel}})
 		if err != nil {
 			return err
@@ -75,11 +77,11 @@ func (m *machine) dataPlane() findings {
 		return plane.Close()
 	})
 	if err != nil {
-		return findings{found(Failed, "%v", err).mend("use a kernel with sch_ingress and cls_bpf, and mpls_router for --dataplane kernel; " +
+		return findings{found(Failed, "%v", err).withRemedy("use a kernel with sch_ingress and cls_bpf, and mpls_router for --dataplane kernel; " +
 			"in a container, allow the bpf system call and writes to /proc/sys/net")}
 	}
-	if err := ns.Veth(scratch, "a", scratch, "b", 1500); err != nil {
-		return findings{found(Warning, "this PE can switch pseudowires but not end them: %v", err).mend("modprobe veth")}
+	if err := ns.Veth(namespace, "a", namespace, "b", 1500); err != nil {
+		return findings{found(Warning, "this PE can switch pseudowires but not end them: %v", err).withRemedy("modprobe veth")}
 	}
 	if backend == stitch.Kernel {
 		return findings{found(OK, "the eBPF programs load, and AF_MPLS swaps labels")}
@@ -89,7 +91,7 @@ func (m *machine) dataPlane() findings {
 
 // sysctl returns a setting, or -1 if this namespace has none of that name.
 func sysctl(path string) int {
-	text, _ := os.ReadFile("/proc/sys/" + path) // then it is no number either
+	text, _ := os.ReadFile("/proc/sys/" + path) // a missing file gives empty text, which is not a number
 	if n, err := strconv.Atoi(strings.TrimSpace(string(text))); err == nil {
 		return n
 	}
@@ -98,16 +100,16 @@ func sysctl(path string) int {
 
 func (m *machine) sysctls() (fs findings) {
 	if sysctl("net/core/bpf_jit_enable") == 0 {
-		fs = append(fs, found(Warning, "eBPF is interpreted, which slows every frame").mend("sysctl -w net.core.bpf_jit_enable=1"))
+		fs = append(fs, found(Warning, "eBPF is interpreted, which slows every frame").withRemedy("sysctl -w net.core.bpf_jit_enable=1"))
 	}
 	const strict = 1
 	for _, link := range m.coreInterfaces() {
 		if max(sysctl("net/ipv4/conf/all/rp_filter"), sysctl("net/ipv4/conf/"+link+"/rp_filter")) == strict {
-			fs = append(fs, found(Warning, "%s has a strict reverse-path filter, which drops LDP and BFD that come by another way than ours leave", link).
-				mend("sysctl -w net/ipv4/conf/%s/rp_filter=2", link))
+			fs = append(fs, found(Warning, "%s has a strict reverse-path filter, which drops LDP and BFD packets if the route back to their sender uses another interface", link).
+				withRemedy("sysctl -w net/ipv4/conf/%s/rp_filter=2", link))
 		}
 	}
-	return fs.or(found(OK, "none that is known to do harm"))
+	return fs.orElse(found(OK, "no setting is known to be harmful"))
 }
 
 func (m *machine) disk() findings {
@@ -123,9 +125,9 @@ func (m *machine) disk() findings {
 	case err != nil:
 		return findings{found(Skipped, "%s: %v", dir, err)}
 	case stat.Flags&unix.ST_RDONLY != 0:
-		return findings{found(Failed, "%s is read-only", m.DataDir).mend("give --data-dir a writable directory")}
+		return findings{found(Failed, "%s is read-only", m.DataDir).withRemedy("give --data-dir a writable directory")}
 	case free < low:
-		return findings{found(Warning, "%s has only %d MiB free, and a full disk stops all changes", m.DataDir, free>>20).mend("make room, or move --data-dir")}
+		return findings{found(Warning, "%s has only %d MiB free, and a full disk stops all changes", m.DataDir, free>>20).withRemedy("make room, or move --data-dir")}
 	default:
 		return findings{found(OK, "%s has %d MiB free", m.DataDir, free>>20)}
 	}

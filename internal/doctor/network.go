@@ -29,7 +29,7 @@ func (m *machine) routerID() findings {
 	}
 	if m.FloatingInterface != "" {
 		if _, err := net.InterfaceByName(m.FloatingInterface); err != nil {
-			return findings{found(Failed, "there is no interface %s", m.FloatingInterface).mend("correct --floating-interface")}
+			return findings{found(Failed, "there is no interface %s", m.FloatingInterface).withRemedy("correct --floating-interface")}
 		}
 	}
 	err := withSocket(func(fd int) error { return unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4()}) })
@@ -39,7 +39,7 @@ func (m *machine) routerID() findings {
 	case !m.leading() && (m.status != nil || m.FloatingInterface != "" || m.ClusterAddress.IsValid()):
 		return findings{found(Skipped, "only the leader needs to have %s", m.RouterID)}
 	}
-	return findings{found(Failed, "no interface has %s", m.RouterID).mend("ip address add %s/32 dev lo, or give --floating-interface", m.RouterID)}
+	return findings{found(Failed, "no interface has %s", m.RouterID).withRemedy("ip address add %s/32 dev lo, or give --floating-interface", m.RouterID)}
 }
 
 func withSocket(f func(fd int) error) error {
@@ -50,7 +50,7 @@ func withSocket(f func(fd int) error) error {
 	return errors.Join(f(fd), unix.Close(fd))
 }
 
-// ldpPort binds as the daemon does. It does not listen, so it is in nobody's way.
+// ldpPort binds as the daemon does. It does not listen, so it takes no connection from another program.
 func (m *machine) ldpPort() findings {
 	if m.RouterID == 0 {
 		return noRouterID
@@ -59,25 +59,29 @@ func (m *machine) ldpPort() findings {
 	if m.leading() && m.status.Ready {
 		return findings{found(OK, "the daemon has %s", address)}
 	}
-	switch err := withSocket(func(fd int) error {
-		return errors.Join(sockopt.Prepare(fd), unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4(), Port: ldp.Port}))
-	}); {
+	err := withSocket(func(fd int) error {
+		if err := sockopt.Prepare(fd); err != nil {
+			return err
+		}
+		return unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4(), Port: ldp.Port})
+	})
+	switch {
 	case errors.Is(err, unix.EADDRINUSE):
-		return findings{found(Failed, "%s has %s", listener(m.RouterID), address).
-			mend("stop it, or let it listen only on an address that is not mspw's router ID")}
+		return findings{found(Failed, "%s has %s", portOwner(m.RouterID), address).
+			withRemedy("stop it, or let it listen only on an address that is not mspw's router ID")}
 	case err != nil:
 		return findings{found(Skipped, "cannot bind %s: %v", address, err)}
 	}
 	return findings{found(OK, "%s is free", address)}
 }
 
-// listener names the process that listens on LDP's port at the address, as well as it can.
-func listener(id pw.RouterID) string {
+// portOwner names the process that listens on LDP's port at the address, if /proc shows it.
+func portOwner(id pw.RouterID) string {
 	const listening = "0A"
 	local := fmt.Sprintf("%08X", binary.NativeEndian.Uint32(id.Addr().AsSlice()))
 	var sockets []string
 	for _, name := range []string{"tcp", "tcp6"} {
-		table, _ := os.ReadFile("/proc/self/net/" + name) // without it there is no name to give
+		table, _ := os.ReadFile("/proc/self/net/" + name) // without the table, the process stays unnamed
 		for line := range strings.Lines(string(table)) {
 			if f := strings.Fields(line); len(f) > 9 && f[3] == listening {
 				address, isLDP := strings.CutSuffix(f[1], fmt.Sprintf(":%04X", ldp.Port))
@@ -87,7 +91,7 @@ func listener(id pw.RouterID) string {
 			}
 		}
 	}
-	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // the pattern is sound
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*") // it fails only for an invalid pattern
 	for _, path := range descriptors {
 		if target, err := os.Readlink(path); err == nil && slices.Contains(sockets, target) {
 			pid := strings.Split(path, "/")[2]
@@ -104,33 +108,37 @@ func (m *machine) labels() (fs findings) {
 	if err != nil {
 		return findings{found(Skipped, "%v", err)}
 	}
-	if foreign = slices.DeleteFunc(foreign, func(l pw.Label) bool { return !m.Labels.Contains(l) }); len(foreign) > 0 {
+	foreign = slices.DeleteFunc(foreign, func(l pw.Label) bool { return !m.Labels.Contains(l) })
+	if len(foreign) > 0 {
 		fs = append(fs, found(Failed, "another program has MPLS routes for %d of the labels %s, from %d to %d", len(foreign), m.Labels, foreign[0], foreign[len(foreign)-1]).
-			mend("give --labels a range that no other daemon uses; `ip -M route` lists theirs"))
+			withRemedy("give --labels a range that no other daemon uses; `ip -M route` lists theirs"))
 	}
 	if s := m.status; s != nil && s.LabelsUsed*10 >= s.LabelsTotal*9 {
-		fs = append(fs, found(Warning, "%d of the %d labels are in use", s.LabelsUsed, s.LabelsTotal).mend("widen --labels"))
+		fs = append(fs, found(Warning, "%d of the %d labels are in use", s.LabelsUsed, s.LabelsTotal).withRemedy("widen --labels"))
 	}
-	return fs.or(found(OK, "no other program has a route in %s", m.Labels))
+	return fs.orElse(found(OK, "no other program has a route in %s", m.Labels))
 }
 
-// md5 gives one socket a key for each peer that has a password, as the daemon does its listener.
+// md5 gives one socket a key for each peer that has a password, as the daemon does with its listening socket.
 func (m *machine) md5() findings {
-	keyed := slices.DeleteFunc(slices.Clone(m.peers), func(p report.Peer) bool { return p.Config.PasswordFile == "" && !p.Session.MD5 })
-	if len(keyed) == 0 {
+	withPassword := slices.DeleteFunc(slices.Clone(m.peers), func(p report.Peer) bool { return p.Config.PasswordFile == "" && !p.Session.MD5 })
+	if len(withPassword) == 0 {
 		return findings{found(Skipped, "no peer is known to have a password")}
 	}
-	switch err := withSocket(func(fd int) (err error) {
-		for i := 0; i < len(keyed) && err == nil; i++ {
-			err = sockopt.SetMD5(fd, keyed[i].Address.Addr(), "trial")
+	err := withSocket(func(fd int) error {
+		for i := range withPassword {
+			if err := sockopt.SetMD5(fd, withPassword[i].Address.Addr(), "trial"); err != nil {
+				return err
+			}
 		}
-		return err
-	}); {
+		return nil
+	})
+	switch {
 	case errors.Is(err, unix.ENOMEM):
 		const perKey = 512
-		return findings{found(Failed, "a socket cannot hold the keys of %d peers", len(keyed)).mend("sysctl -w net.core.optmem_max=%d", max(128<<10, perKey*len(keyed)))}
+		return findings{found(Failed, "a socket cannot hold the keys of %d peers", len(withPassword)).withRemedy("sysctl -w net.core.optmem_max=%d", max(128<<10, perKey*len(withPassword)))}
 	case err != nil:
-		return findings{found(Failed, "%v", err).mend("use a kernel with CONFIG_TCP_MD5SIG")}
+		return findings{found(Failed, "%v", err).withRemedy("use a kernel with CONFIG_TCP_MD5SIG")}
 	}
 	return findings{found(OK, "the kernel takes a TCP MD5 key for each peer with a password")}
 }

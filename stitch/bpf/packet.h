@@ -1,4 +1,4 @@
-// What both directions need: look-ups, counters and label stack surgery.
+// What both directions need: look-ups, counters and changes to the label stack.
 #pragma once
 
 #include <stdbool.h>
@@ -10,7 +10,8 @@
 #include "tables.h"
 
 #define INLINE static __always_inline
-// Verified once, not for each way of reaching it, which shortens the start. Its pointers may be NULL.
+// The verifier checks a global function once, not once for each call, which makes loading faster.
+// In return, the function must check its pointer arguments for NULL.
 #define GLOBAL __noinline
 
 // A label stack entry (RFC 3032 §2.1).
@@ -46,7 +47,7 @@ INLINE void *lookup(void *map, __u32 key)
 	return bpf_map_lookup_elem(map, &key);
 }
 
-INLINE void count(enum drop reason)
+INLINE void count_drop(enum drop reason)
 {
 	__u64 *n = lookup(&mspw_drops, reason);
 	if (n)
@@ -55,46 +56,27 @@ INLINE void count(enum drop reason)
 
 INLINE int drop(enum drop reason)
 {
-	count(reason);
+	count_drop(reason);
 	return TC_ACT_SHOT;
 }
 
-INLINE int drop_on(struct traffic *traffic, enum drop reason)
+// Drops the packet, and counts it for its circuit too.
+INLINE int drop_counted(struct traffic *traffic, enum drop reason)
 {
 	__sync_fetch_and_add(&traffic->drops, 1);
 	return drop(reason);
 }
 
-INLINE void count_on(struct traffic *traffic, __u64 packets, __u64 bytes)
+INLINE void count_traffic(struct traffic *traffic, __u64 packets, __u64 bytes)
 {
 	__sync_fetch_and_add(&traffic->packets, packets);
 	__sync_fetch_and_add(&traffic->bytes, bytes);
 }
 
-INLINE bool leased(const struct settings *settings)
+INLINE bool has_lease(const struct settings *settings)
 {
 	__u64 lease = *(volatile __u64 *)&settings->lease;
 	return lease == ~0ULL || bpf_ktime_get_boot_ns() < lease;
-}
-
-INLINE const struct hop *hop_at(const struct tunnel *tunnel, __u32 version)
-{
-	return &tunnel->hops[version % HOP_VERSIONS];
-}
-
-INLINE __u32 version_of(const struct tunnel *tunnel)
-{
-	return *(volatile __u32 *)&tunnel->version;
-}
-
-// Returns the tunnel's next hop, or NULL while it is down.
-INLINE const struct hop *next_hop(__u32 index)
-{
-	const struct tunnel *tunnel = lookup(&mspw_tunnels, index);
-	if (!tunnel)
-		return NULL;
-	const struct hop *hop = hop_at(tunnel, version_of(tunnel));
-	return hop->ifindex ? hop : NULL;
 }
 
 INLINE bool load_word(struct __sk_buff *skb, __u32 offset, __u32 *word)
@@ -111,47 +93,35 @@ INLINE bool store_word(struct __sk_buff *skb, __u32 offset, __u32 word)
 	return !bpf_skb_store_bytes(skb, offset, &word, sizeof(word), 0);
 }
 
-// Writes the Ethernet header, the tunnel's labels and the pseudowire's entry over the
-// packet's start. The tunnel's labels take the entry's traffic class and a full TTL (RFC 6073 §7).
-INLINE bool write_stack(struct __sk_buff *skb, const struct hop *hop, __u32 depth, __u32 entry)
-{
-	void *end = (void *)(long)skb->data_end;
-	struct ethhdr *eth = (void *)(long)skb->data;
-	__be32 *stack = (void *)(eth + 1);
-
-	if ((void *)(stack + 1) > end)
-		return false;
-	__builtin_memcpy(__builtin_assume_aligned(eth, 4), __builtin_assume_aligned(hop->addresses, 4), MACS_LEN);
-	eth->h_proto = bpf_htons(ETH_P_MPLS_UC);
-	for (__u32 i = 0; i < TUNNEL_LABELS && i < depth; i++) {
-		*stack++ = bpf_htonl(hop->labels[i] << LABEL_SHIFT | (entry & CLASS_MASK) | TTL_MASK);
-		if ((void *)(stack + 1) > end)
-			return false;
-	}
-	*stack = bpf_htonl(entry);
-	return true;
-}
-
-// No helper shortens an MPLS packet or changes its protocol, but popping a VLAN tag does
-// both: the kernel takes the protocol from behind the tag. Pushing two tags puts the
-// first into the packet and makes the kernel take it for a tagged one.
-INLINE bool disguise(struct __sk_buff *skb, __u16 ethertype)
+// Sets skb->protocol, for which there is no helper. When the kernel pops a VLAN tag from a
+// packet's bytes, it takes the protocol from the ethertype behind the tag. It keeps the
+// outermost tag beside the packet, so two must be pushed to get one into the bytes.
+INLINE bool set_protocol(struct __sk_buff *skb, __u16 ethertype)
 {
 	__be16 type = bpf_htons(ethertype);
 
-	return !bpf_skb_store_bytes(skb, MACS_LEN, &type, sizeof(type), 0) &&
-	       !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) &&
-	       !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) &&
-	       !bpf_skb_vlan_pop(skb) && !bpf_skb_vlan_pop(skb);
+	if (bpf_skb_store_bytes(skb, MACS_LEN, &type, sizeof(type), 0))
+		return false;
+	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0))
+		return false;
+	if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0))
+		return false;
+	if (bpf_skb_vlan_pop(skb))
+		return false;
+	return !bpf_skb_vlan_pop(skb);
 }
 
-// Removes the top label by passing it off as a VLAN tag.
+// Removes the top label. No helper shortens an MPLS packet, so this rewrites
+// the label as a VLAN tag, which has the same length, and pops that.
 INLINE bool pop_label(struct __sk_buff *skb, __u16 ethertype)
 {
 	__be16 type = bpf_htons(ethertype);
 
-	return !bpf_skb_store_bytes(skb, ETH_HLEN + 2, &type, sizeof(type), BPF_F_RECOMPUTE_CSUM) &&
-	       disguise(skb, ETH_P_8021Q) && !bpf_skb_vlan_pop(skb);
+	if (bpf_skb_store_bytes(skb, ETH_HLEN + 2, &type, sizeof(type), BPF_F_RECOMPUTE_CSUM))
+		return false;
+	if (!set_protocol(skb, ETH_P_8021Q))
+		return false;
+	return !bpf_skb_vlan_pop(skb);
 }
 
 // Returns the ethertype of the IP packet that starts with word, or zero.

@@ -46,7 +46,7 @@ int mspw_customer(struct __sk_buff *skb)
 	return drop(DROP_NO_CIRCUIT);
 }
 
-// The far end of the segmenter, a veth pair without offloads.
+// The end of the segmenter that packets come out of. The segmenter is a veth pair without offloads.
 SEC("tc")
 int mspw_segmenter(struct __sk_buff *skb)
 {

@@ -3,20 +3,23 @@
 
 #include "probe.h"
 
-// After this many frames out of order in a row, the sender is taken to have started again.
+// After this many frames out of order in a row, we assume that the sender has restarted its numbers.
 #define RESYNC_AFTER 8
 // bpf_skb_adjust_room leaves no less than an IPv4 header behind the Ethernet header.
 #define SHORTEST_FRAME (ETH_HLEN + 20)
 
-// RFC 4385 §4.2. Each path has its own numbers, so a new label starts afresh.
-INLINE bool in_order(struct circuit *circuit, __u32 label, __u16 number)
+// Notes a frame's sequence number, and returns false if the frame is out of order (RFC 4385 §4.2).
+// Each path has its own numbers, so the first frame with another label is always accepted.
+INLINE bool accept_sequence(struct circuit *circuit, __u32 label, __u16 number)
 {
 	if (!number)
 		return true;
 	__u16 expected = circuit->expected;
 	bool late = number < expected ? expected - number < 32768 : number - expected >= 32768;
-	if (late && circuit->sequence_label == label && circuit->late++ < RESYNC_AFTER)
+	if (late && circuit->sequence_label == label && circuit->late < RESYNC_AFTER) {
+		circuit->late++;
 		return false;
+	}
 	circuit->sequence_label = label;
 	circuit->expected = number == 0xffff ? 1 : number + 1;
 	circuit->late = 0;
@@ -24,9 +27,11 @@ INLINE bool in_order(struct circuit *circuit, __u32 label, __u16 number)
 }
 
 // Removes the bytes between the Ethernet header and offset.
-INLINE bool cut(struct __sk_buff *skb, __u32 offset, __u16 ethertype)
+INLINE bool remove_headers(struct __sk_buff *skb, __u32 offset, __u16 ethertype)
 {
-	return disguise(skb, ethertype) && !bpf_skb_adjust_room(skb, ETH_HLEN - offset, BPF_ADJ_ROOM_MAC, 0);
+	if (!set_protocol(skb, ethertype)) // bpf_skb_adjust_room refuses MPLS packets
+		return false;
+	return !bpf_skb_adjust_room(skb, ETH_HLEN - offset, BPF_ADJ_ROOM_MAC, 0);
 }
 
 // Leaves only the customer's frame, which starts at offset, with the circuit's service tag.
@@ -39,8 +44,9 @@ INLINE bool unwrap_ethernet(struct __sk_buff *skb, __u32 offset, bool tagged, __
 	__u16 priority = 0;
 
 	if (tagged) {
-		if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)) ||
-		    (header.type != bpf_htons(ETH_P_8021Q) && header.type != bpf_htons(ETH_P_8021AD)))
+		if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)))
+			return false;
+		if (header.type != bpf_htons(ETH_P_8021Q) && header.type != bpf_htons(ETH_P_8021AD))
 			return false;
 		priority = bpf_ntohs(header.tci) & ~VID_MASK;
 		header.type = header.inner_type;
@@ -50,28 +56,37 @@ INLINE bool unwrap_ethernet(struct __sk_buff *skb, __u32 offset, bool tagged, __
 	}
 
 	__u32 length = skb->len - offset;
-	if (length < SHORTEST_FRAME && bpf_skb_change_tail(skb, offset + SHORTEST_FRAME, 0))
+	if (length < SHORTEST_FRAME) {
+		if (bpf_skb_change_tail(skb, offset + SHORTEST_FRAME, 0))
+			return false;
+	}
+	if (!remove_headers(skb, offset + ETH_HLEN, ETH_P_IP))
 		return false;
-	if (!cut(skb, offset + ETH_HLEN, ETH_P_IP) || bpf_skb_store_bytes(skb, 0, &header, ETH_HLEN, 0))
+	if (bpf_skb_store_bytes(skb, 0, &header, ETH_HLEN, 0))
 		return false;
 	if (length < SHORTEST_FRAME)
-		bpf_skb_change_tail(skb, length, 0); // if it stays, it is ordinary padding
-	return !vlan || !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), priority | vlan);
+		bpf_skb_change_tail(skb, length, 0); // if this fails, the extra bytes are ordinary padding
+	if (!vlan)
+		return true;
+	return !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), priority | vlan);
 }
 
 // Leaves the IP packet at offset behind the Ethernet header, which the redirection removes.
 INLINE bool unwrap_ip(struct __sk_buff *skb, __u32 offset, __u32 control_word)
 {
-	__u32 word, length = control_word >> 16 & 0x3f;
+	__u32 length = control_word >> 16 & 0x3f;
+	__u32 word;
 
-	if (!load_word(skb, offset, &word) || !ip_ethertype(word))
+	if (!load_word(skb, offset, &word))
+		return false;
+	if (!ip_ethertype(word))
 		return false;
 	if (length > CONTROL_WORD_LEN && offset + length - CONTROL_WORD_LEN < skb->len)
-		bpf_skb_change_tail(skb, offset + length - CONTROL_WORD_LEN, 0); // a core link's padding
-	return cut(skb, offset, ip_ethertype(word));
+		bpf_skb_change_tail(skb, offset + length - CONTROL_WORD_LEN, 0); // removes a core link's padding
+	return remove_headers(skb, offset, ip_ethertype(word));
 }
 
-// Ends the pseudowire whose label is on top, in entry.
+// Delivers a packet to its attachment circuit. entry is the top of its stack, and value and from are its label's binding.
 static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, __u32 from)
 {
 	struct circuit *circuit = lookup(&mspw_circuits, value >> LABEL_SHIFT);
@@ -80,41 +95,51 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 		return drop(DROP_NO_CIRCUIT);
 	struct traffic *traffic = &circuit->received;
 
-	__u32 offset = ETH_HLEN + ENTRY_LEN, word, control_word = 0;
+	__u32 offset = ETH_HLEN + ENTRY_LEN;
+	__u32 control_word = 0;
+	__u32 word;
 	if (!load_word(skb, offset, &word))
-		return drop_on(traffic, DROP_MALFORMED);
+		return drop_counted(traffic, DROP_MALFORMED);
 	if (!(entry & BOTTOM)) {
 		if (word >> LABEL_SHIFT == GAL || !(word & BOTTOM))
-			return punt(skb, entry, from);
+			return send_to_daemon(skb, entry, from);
 		offset += ENTRY_LEN;
-		if (!(value & FLOW_LABEL) || word >> LABEL_SHIFT < FIRST_LABEL || !load_word(skb, offset, &word))
-			return drop_on(traffic, DROP_MALFORMED);
+		if (!(value & FLOW_LABEL) || word >> LABEL_SHIFT < FIRST_LABEL)
+			return drop_counted(traffic, DROP_MALFORMED);
+		if (!load_word(skb, offset, &word))
+			return drop_counted(traffic, DROP_MALFORMED);
 	}
 	if (value & CONTROL_WORD) {
 		if (word >> 28 == 1) // the associated channel (RFC 4385 §5)
-			return punt(skb, entry, from);
+			return send_to_daemon(skb, entry, from);
 		if (word >> 28)
-			return drop_on(traffic, DROP_MALFORMED);
+			return drop_counted(traffic, DROP_MALFORMED);
 		control_word = word;
 		offset += CONTROL_WORD_LEN;
 	} else if (is_echo(skb, offset, word, value & IP)) {
-		return drop_on(traffic, DROP_STRAY_PROBE);
+		return drop_counted(traffic, DROP_STRAY_PROBE);
 	}
 
-	if (!leased(settings))
-		return drop_on(traffic, DROP_NOT_LEADER);
+	if (!has_lease(settings))
+		return drop_counted(traffic, DROP_NOT_LEADER);
 	struct attachment port = SNAPSHOT(&circuit->attachment);
 	if (!port.ifindex || port.layer3 != !!(value & IP))
-		return drop_on(traffic, DROP_NO_PORT);
-	if (value & SEQUENCED && !in_order(circuit, entry >> LABEL_SHIFT, control_word))
-		return drop_on(traffic, DROP_OUT_OF_ORDER);
+		return drop_counted(traffic, DROP_NO_PORT);
+	if (value & SEQUENCED) {
+		if (!accept_sequence(circuit, entry >> LABEL_SHIFT, control_word))
+			return drop_counted(traffic, DROP_OUT_OF_ORDER);
+	}
 
-	if (value & IP ? !unwrap_ip(skb, offset, control_word) :
-			 !unwrap_ethernet(skb, offset, value & TAGGED, circuit->vlan))
-		return drop_on(traffic, DROP_MALFORMED);
+	bool unwrapped;
+	if (value & IP)
+		unwrapped = unwrap_ip(skb, offset, control_word);
+	else
+		unwrapped = unwrap_ethernet(skb, offset, value & TAGGED, circuit->vlan);
+	if (!unwrapped)
+		return drop_counted(traffic, DROP_MALFORMED);
 	__u32 payload = skb->len - ETH_HLEN;
 	if (payload > port.mtu + (port.layer3 ? 0 : 2 * TAG_LEN))
-		return drop_on(traffic, DROP_TOO_BIG);
-	count_on(traffic, 1, port.layer3 ? payload : skb->len + (circuit->vlan ? TAG_LEN : 0));
+		return drop_counted(traffic, DROP_TOO_BIG);
+	count_traffic(traffic, 1, port.layer3 ? payload : skb->len + (circuit->vlan ? TAG_LEN : 0));
 	return bpf_redirect(port.ifindex, 0);
 }

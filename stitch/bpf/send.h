@@ -4,9 +4,11 @@
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 
-#include "packet.h"
+#include "tunnel.h"
 
 #define MAX_TAGS 8
+// The control word of a packet that is shorter than this holds its length (RFC 4385 §3).
+#define SHORT_PACKET 64
 
 // skb->mark on the way through the segmenter: these flags, the tunnel, and the circuit.
 #define MARK_VALID (1U << 31)
@@ -23,10 +25,10 @@ struct frames {
 	__u32 count, bytes, longest;
 };
 
-// The kernel holds the outermost tag beside the packet, where it would end up on the outer
-// header, and replaces it with the next when it is popped. So all come off, to be written
-// back as plain bytes. The service tag follows the table in RFC 4448 §4.4.1.
-GLOBAL int lift_tags(struct __sk_buff *skb, struct tags *tags, __u32 vlan, __u32 value, __u32 requested)
+// Pops all VLAN tags, and lists those that restore_tags must write back as plain bytes. The kernel
+// keeps the outermost tag beside the packet and would put it on our outer header. Popping only that
+// one would make the next take its place. The service tag follows the table in RFC 4448 §4.4.1.
+GLOBAL int pop_tags(struct __sk_buff *skb, struct tags *tags, __u32 vlan, __u32 value, __u32 requested)
 {
 	__u32 n = 0, tci = 0;
 
@@ -40,7 +42,8 @@ GLOBAL int lift_tags(struct __sk_buff *skb, struct tags *tags, __u32 vlan, __u32
 	if (value & TAGGED) {
 		if (requested)
 			tci = (tci & ~VID_MASK) | requested;
-		tags->tag[n++] = bpf_htonl(ETH_P_8021Q << 16 | tci);
+		tags->tag[n] = bpf_htonl(ETH_P_8021Q << 16 | tci);
+		n++;
 	}
 	for (; n <= MAX_TAGS && skb->vlan_present; n++) {
 		tags->tag[n] = bpf_htonl((__u32)bpf_ntohs(skb->vlan_proto) << 16 | skb->vlan_tci);
@@ -70,7 +73,7 @@ INLINE __u32 headers_len(struct __sk_buff *skb, __u32 offset)
 	return offset + (data_offset >> 4) * 4;
 }
 
-INLINE struct frames measure(struct __sk_buff *skb, __u32 ip_offset)
+INLINE struct frames measure_frames(struct __sk_buff *skb, __u32 ip_offset)
 {
 	struct frames frames = {1, skb->len, skb->len};
 	__u32 size = skb->gso_size;
@@ -93,26 +96,34 @@ INLINE __u32 flow_entry(struct __sk_buff *skb)
 	return label << LABEL_SHIFT | BOTTOM | 1; // RFC 6391 §1.3: its TTL is 1
 }
 
-GLOBAL int push_stack(struct __sk_buff *skb, const struct hop *hop, __u32 depth, __u32 room, __u32 entry)
+GLOBAL int push_headers(struct __sk_buff *skb, const struct hop *hop, __u32 overhead, __u32 room, __u32 entry)
 {
-	return hop && !bpf_skb_change_head(skb, room, 0) && write_stack(skb, hop, depth, entry);
+	if (!hop)
+		return false;
+	if (bpf_skb_change_head(skb, room, 0))
+		return false;
+	return write_headers(skb, hop, overhead, entry);
 }
 
-// Moves the addresses, which are behind the room for the tags, to offset, and fills the gap.
+// Writes the tags back into the customer's frame, which is to start at offset. The room
+// for them is in front of its MAC addresses, so the addresses move forward first.
 INLINE bool restore_tags(struct __sk_buff *skb, __u32 offset, const struct tags *tags)
 {
 	__u8 addresses[MACS_LEN];
 	__u64 last = tags->count - 1;
 
 	barrier_var(last);
-	if (last > MAX_TAGS)
+	if (last > MAX_TAGS) // there are no tags, so the subtraction has wrapped
 		return true;
 	__u32 length = (last + 1) * TAG_LEN;
-	return !bpf_skb_load_bytes(skb, offset + length, addresses, MACS_LEN) &&
-	       !bpf_skb_store_bytes(skb, offset, addresses, MACS_LEN, 0) &&
-	       !bpf_skb_store_bytes(skb, offset + MACS_LEN, tags->tag, length, 0);
+	if (bpf_skb_load_bytes(skb, offset + length, addresses, MACS_LEN))
+		return false;
+	if (bpf_skb_store_bytes(skb, offset, addresses, MACS_LEN, 0))
+		return false;
+	return !bpf_skb_store_bytes(skb, offset + MACS_LEN, tags->tag, length, 0);
 }
 
+// Sends a customer's packet into the pseudowire of the circuit with that index.
 INLINE int send(struct __sk_buff *skb, __u32 index)
 {
 	struct circuit *circuit = lookup(&mspw_circuits, index);
@@ -121,63 +132,76 @@ INLINE int send(struct __sk_buff *skb, __u32 index)
 		return drop(DROP_NO_CIRCUIT);
 	struct traffic *traffic = &circuit->sent;
 
-	if (!leased(settings))
-		return drop_on(traffic, DROP_NOT_LEADER);
+	if (!has_lease(settings))
+		return drop_counted(traffic, DROP_NOT_LEADER);
 	struct path path = SNAPSHOT(&circuit->path);
 	if (!(path.value & LABEL_MASK))
-		return drop_on(traffic, DROP_NO_PATH);
+		return drop_counted(traffic, DROP_NO_PATH);
 	bool ip = path.value & IP;
 	if (circuit->attachment.layer3 != ip)
-		return drop_on(traffic, DROP_NO_PORT);
+		return drop_counted(traffic, DROP_NO_PORT);
 	const struct hop *hop = next_hop(path.to);
 	if (!hop)
-		return drop_on(traffic, DROP_NO_TUNNEL);
+		return drop_counted(traffic, DROP_NO_TUNNEL);
 
 	struct tags tags = {};
 	__u32 length = skb->len + (skb->vlan_present ? TAG_LEN : 0);
-	if ((skb->vlan_present || path.value & TAGGED) && !lift_tags(skb, &tags, circuit->vlan, path.value, path.vlan))
-		return drop_on(traffic, DROP_MALFORMED);
-	struct frames frames = measure(skb, ip ? 0 : ETH_HLEN);
+	if (skb->vlan_present || path.value & TAGGED) {
+		if (!pop_tags(skb, &tags, circuit->vlan, path.value, path.vlan))
+			return drop_counted(traffic, DROP_MALFORMED);
+	}
+	struct frames frames = measure_frames(skb, ip ? 0 : ETH_HLEN);
 	frames.bytes += frames.count * (length - skb->len);
 
-	__u32 entry = (path.value & LABEL_MASK) | TTL_MASK, depth = hop->depth;
+	__u32 entry = (path.value & LABEL_MASK) | TTL_MASK;
 	__u32 flow = path.value & FLOW_LABEL ? flow_entry(skb) : 0;
-	__u32 stack_end = ETH_HLEN + (depth + 1) * ENTRY_LEN + (flow ? ENTRY_LEN : 0);
+	__u32 overhead = tunnel_overhead(hop);
+	__u32 stack_end = ETH_HLEN + overhead + ENTRY_LEN + (flow ? ENTRY_LEN : 0);
 	__u32 payload = stack_end + (path.value & CONTROL_WORD ? CONTROL_WORD_LEN : 0);
 	__u32 room = payload + tags.count * TAG_LEN;
-	if (frames.longest + room - ETH_HLEN > hop->mtu)
-		return drop_on(traffic, DROP_TOO_BIG);
+	if (exceeds_mtu(hop, frames.longest + room))
+		return drop_counted(traffic, DROP_TOO_BIG);
 
-	// The new room is zeroed, as is an Ethernet control word (RFC 4448 §4.6).
-	__u32 short_length = ip && path.value & CONTROL_WORD ? skb->len + CONTROL_WORD_LEN : 64;
-	if (!push_stack(skb, hop, depth, room, flow ? entry : entry | BOTTOM) ||
-	    (flow && !store_word(skb, stack_end - ENTRY_LEN, flow)) ||
-	    (short_length < 64 && !store_word(skb, stack_end, short_length << 16)) ||
-	    !restore_tags(skb, payload, &tags))
-		return drop_on(traffic, DROP_REWRITE_FAILED);
-	count_on(traffic, frames.count, frames.bytes);
+	// The kernel zeroes the new room, and an Ethernet control word is all zeroes (RFC 4448 §4.6).
+	__u32 short_length = ip && path.value & CONTROL_WORD ? skb->len + CONTROL_WORD_LEN : SHORT_PACKET;
+	if (!push_headers(skb, hop, overhead, room, flow ? entry : entry | BOTTOM))
+		return drop_counted(traffic, DROP_REWRITE_FAILED);
+	if (flow) {
+		if (!store_word(skb, stack_end - ENTRY_LEN, flow))
+			return drop_counted(traffic, DROP_REWRITE_FAILED);
+	}
+	if (short_length < SHORT_PACKET) {
+		if (!store_word(skb, stack_end, short_length << 16))
+			return drop_counted(traffic, DROP_REWRITE_FAILED);
+	}
+	if (!restore_tags(skb, payload, &tags))
+		return drop_counted(traffic, DROP_REWRITE_FAILED);
+	count_traffic(traffic, frames.count, frames.bytes);
 
-	// The kernel still takes the packet for the customer's, so it can segment and checksum
-	// it. A card that parses headers cannot, and each segment needs a number of its own.
+	// The kernel can still segment and checksum the packet, since it remembers where the customer's
+	// headers are. A card that parses the headers itself cannot. So the packet goes through the
+	// segmenter if the link has offloads, or if each of its frames needs a sequence number.
 	if (!hop->offloads && !(path.value & SEQUENCED))
 		return bpf_redirect(hop->ifindex, 0);
 	skb->mark = MARK_VALID | (path.value & SEQUENCED ? MARK_SEQUENCED : 0) | path.to << MARK_TUNNEL_SHIFT | index;
 	return bpf_redirect(settings->segmenter, 0);
 }
 
-// RFC 4385 §4.1: from 1 to 65535, and round again.
-INLINE bool number(struct __sk_buff *skb, struct circuit *circuit)
+// Writes the next sequence number into the control word. After 65535 comes 1 (RFC 4385 §4.1).
+INLINE bool write_sequence(struct __sk_buff *skb, struct circuit *circuit)
 {
-	__u32 offset = ETH_HLEN, entry = 0;
+	__u32 offset = ETH_HLEN;
+	__u32 entry = 0;
 
 	for (int i = 0; i < TUNNEL_LABELS + 2 && !(entry & BOTTOM); i++, offset += ENTRY_LEN)
 		if (!load_word(skb, offset, &entry))
 			return false;
-	__be16 sequence = bpf_htons(__sync_fetch_and_add(&circuit->sent_sequence, 1) % 0xffff + 1);
+	__u64 sent = __sync_fetch_and_add(&circuit->sent_sequence, 1);
+	__be16 sequence = bpf_htons(sent % 0xffff + 1);
 	return !bpf_skb_store_bytes(skb, offset + 2, &sequence, sizeof(sequence), 0);
 }
 
-// Sends on a frame that has come through the segmenter.
+// Sends a frame that has come through the segmenter into its tunnel.
 INLINE int send_segment(struct __sk_buff *skb)
 {
 	__u32 mark = skb->mark;
@@ -188,8 +212,10 @@ INLINE int send_segment(struct __sk_buff *skb)
 	skb->mark = 0;
 	const struct hop *hop = next_hop((mark >> MARK_TUNNEL_SHIFT) % TUNNELS);
 	if (!hop)
-		return drop_on(&circuit->sent, DROP_NO_TUNNEL);
-	if (mark & MARK_SEQUENCED && !number(skb, circuit))
-		return drop_on(&circuit->sent, DROP_REWRITE_FAILED);
+		return drop_counted(&circuit->sent, DROP_NO_TUNNEL);
+	if (mark & MARK_SEQUENCED) {
+		if (!write_sequence(skb, circuit))
+			return drop_counted(&circuit->sent, DROP_REWRITE_FAILED);
+	}
 	return bpf_redirect(hop->ifindex, 0);
 }

@@ -17,7 +17,7 @@ enum limit {
 	PROBE_BYTES = 2000,
 };
 
-// The low bits of binding.value and path.value.
+// The flags in the low bits of binding.value and path.value.
 enum flag {
 	SWAP = 1 << 0,
 	END = 1 << 1,
@@ -27,8 +27,8 @@ enum flag {
 	FLOW_LABEL = 1 << 5,
 	TAGGED = 1 << 6,
 	IP = 1 << 7,
-	// Kept for the next daemon.
-	CIRCUIT = 1 << 8, // the slot is not there only for its ends
+	// Only the daemon reads these two, after a restart.
+	CIRCUIT = 1 << 8, // a Circuit uses the slot; without this flag, only Ends do
 	HOLD_DOWN = 1 << 9,
 };
 
@@ -69,7 +69,7 @@ struct circuit {
 
 	struct attachment attachment;
 	struct traffic received;
-	__u32 sequence_label; // the label that `expected` is about
+	__u32 sequence_label; // the incoming label that `expected` counts on
 	__u16 expected;
 	__u16 late; // frames out of order in a row
 	__u16 vlan;
@@ -85,20 +85,21 @@ struct hop {
 	__u32 mtu;
 	__u8 addresses[2 * ETH_ALEN]; // destination, then source
 	__u8 depth;
-	__u8 offloads; // the link would pass unfinished packets to its card
+	__u8 offloads; // the link's card would be left to segment packets and fill in checksums
 	__u16 unused;
 	__u32 labels[TUNNEL_LABELS];
 	__u8 gateway[16];
 };
 
-// The daemon fills the next of hops and then counts version up: a reroute is that one write.
+// Packets use hops[version % HOP_VERSIONS]. To change the next hop, the daemon fills
+// the following element and then increments version, so no packet sees half a change.
 struct tunnel {
 	__u32 version;
 	__u32 routed; // the version that the AF_MPLS routes follow, or zero
 	struct hop hops[HOP_VERSIONS];
 	__u64 probe_time; // the rate limiter's clock
 	__u32 peer;       // zero in a free slot
-	__u32 external;
+	__u32 external;   // the peer is in another AS
 };
 
 enum port_flag {
@@ -115,14 +116,14 @@ struct port {
 	__u8 role;
 	__u8 flags;
 	__u16 owner; // the tunnel of the only peer on a border link, or zero
-	__u32 peer;  // whose tunnel used the link last
+	__u32 peer;  // the peer whose tunnel used the link last
 };
 
 struct settings {
 	__u64 lease; // circuits forward until this CLOCK_BOOTTIME
 	__u32 layout;
 	__u32 label_lo, label_hi;
-	__u32 segmenter; // its ifindex
+	__u32 segmenter; // the ifindex of the end that packets enter by
 	__u32 standby;
 	__u32 unused;
 };
@@ -189,7 +190,7 @@ struct {
 	__uint(max_entries, 1 << 20);
 } mspw_probes SEC(".maps");
 
-// These keep the types in the object, from which their Go twins are generated.
+// These keep the types in the object, so that bpf2go generates Go types from them.
 struct exported {
 	enum limit limit;
 	enum flag flag;
