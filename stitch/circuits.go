@@ -347,19 +347,39 @@ func (c *circuits) list() (list []pw.Circuit) {
 	return list
 }
 
-func (c *circuits) counters(at pw.Attachment) (pw.Counters, error) {
+// withEntry calls f with a circuit's table entry, if there is such a circuit.
+func (c *circuits) withEntry(at pw.Attachment, f func(*bpfCircuit)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if ac := c.find(at); ac != nil {
+		f(ac.entry)
+	}
+}
+
+// eachOnPort calls f for each circuit on an interface.
+func (c *circuits) eachOnPort(name string, f func(*circuit)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if port := c.ports[name]; port != nil {
+		for _, ac := range port.circuits {
+			f(ac)
+		}
+	}
+}
+
+// readCounters copies a circuit's counters.
+func (c *circuits) readCounters(at pw.Attachment, to *bpfCircuit) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	ac := c.find(at)
 	if ac == nil {
-		return pw.Counters{}, fmt.Errorf("%s is not an attachment circuit", at)
+		return fmt.Errorf("%s is not an attachment circuit", at)
 	}
-	var n pw.Counters
-	n.SentPackets, n.SentBytes, n.SentDrops = ac.entry.Sent.read()
-	n.ReceivedPackets, n.ReceivedBytes, n.ReceivedDrops = ac.entry.Received.read()
-	return n, nil
+	to.Sent = ac.entry.Sent.load()
+	to.Received = ac.entry.Received.load()
+	return nil
 }
 
-func (t *bpfTraffic) read() (packets, bytes, drops uint64) {
-	return atomic.LoadUint64(&t.Packets), atomic.LoadUint64(&t.Bytes), atomic.LoadUint64(&t.Drops)
+func (t *bpfTraffic) load() bpfTraffic {
+	return bpfTraffic{Packets: atomic.LoadUint64(&t.Packets), Bytes: atomic.LoadUint64(&t.Bytes), Drops: atomic.LoadUint64(&t.Drops)}
 }

@@ -3,6 +3,7 @@ package stitch
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -11,6 +12,7 @@ import (
 )
 
 // The programs are attached as cls_bpf filters, which need no bpffs and outlive the process.
+// Every version of mspw must use these values, to find and replace another version's filters.
 const (
 	filterPriority = 10
 	filterHandle   = 1
@@ -34,6 +36,11 @@ var programNames = [...]string{
 	segmenterRole: bpfProgMspwSegmenter,
 }
 
+// roleOf returns the role whose program has this name, or noRole.
+func roleOf(name string) role {
+	return role(max(slices.Index(programNames[:], name), 0))
+}
+
 // isOurs reports whether a filter or a map with this name is mspw's.
 func isOurs(name string) bool { return strings.HasPrefix(name, "mspw_") }
 
@@ -53,20 +60,6 @@ func ingressFilter(handle *netlink.Handle, index int) (ours *netlink.BpfFilter, 
 		taken = true
 	}
 	return nil, taken, nil
-}
-
-// runningProgram returns one of the programs that an earlier run left, or zero.
-func runningProgram(handle *netlink.Handle, links map[int]*link) (ebpf.ProgramID, error) {
-	for index := range links {
-		filter, _, err := ingressFilter(handle, index)
-		if err != nil {
-			return 0, err
-		}
-		if filter != nil {
-			return ebpf.ProgramID(filter.Id), nil
-		}
-	}
-	return 0, nil
 }
 
 func clsact(index int) netlink.Qdisc {

@@ -18,6 +18,7 @@ type host struct {
 	tables     *tables
 	peers      *peers
 	circuits   *circuits
+	migration  *migration
 	programIDs map[role]ebpf.ProgramID
 	publish    func(func(*State) bool)
 	rerouted   func() // called when a tunnel's next hop has changed
@@ -27,6 +28,7 @@ type host struct {
 	addresses  []netip.Addr
 	tunnels    map[pw.RouterID]*tunnel
 	ports      map[int]*port
+	migrating  bool // old tables are forwarding, so the interfaces are left as they are
 	needsRetry bool // something failed or is being waited for, so the next tick checks everything
 }
 

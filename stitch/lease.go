@@ -38,6 +38,7 @@ func (p *Plane) setLease(until uint64, standby bool) {
 	atomic.StoreUint64(&p.tables.settings.Lease, until)
 	flag := flagIf[uint32](standby, 1)
 	previous := atomic.SwapUint32(&p.tables.settings.Standby, flag)
+	p.migration.setLease(until, flag)
 	if previous != flag {
 		p.host.refresh()
 	}

@@ -13,6 +13,8 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const (
@@ -25,6 +27,9 @@ const (
 
 // Open takes over the data plane of the calling thread's network namespace. It adopts what an
 // earlier run left, and changes no forwarding. Circuits that are not adopted wait for Serve or ServeAlways.
+//
+// If the eBPF tables that it finds are another version's, they go on forwarding unchanged until the
+// first Replace. Until then, changes go into new tables, and only the lease takes effect at once.
 func Open(cfg Config) (_ *Plane, err error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
@@ -87,25 +92,28 @@ func (c *Config) check() error {
 	return nil
 }
 
-func (p *Plane) adopt() (err error) {
+// adopt loads the programs and takes over what earlier runs have left.
+func (p *Plane) adopt() error {
 	h := &host{kernel: p.kernel, cfg: &p.cfg, publish: p.publish, rerouted: p.rerouted.raise}
 	if err := h.readLinks(); err != nil {
 		return err
 	}
-	running, err := runningProgram(h.netlink, h.links)
+	found, err := findTables(h.netlink, h.links)
 	if err != nil {
 		return err
 	}
-	if p.tables, err = openTables(running); err != nil {
+	p.cleanup.add(found.close)
+	if p.tables, err = openTables(found); err != nil {
 		return err
 	}
 	p.cleanup.add(func() { _ = p.tables.Close() })
+	p.migration = newMigration(found)
+	p.foundOldTables = len(found.sets) > 0
 
 	p.peers = adoptPeers(p.tables.tunnels)
 	if p.circuits, err = adoptCircuits(p.tables, p.peers); err != nil {
 		return err
 	}
-	p.adopted = p.circuits.list()
 	if p.labels, err = adoptLabels(p.tables, p.peers, p.circuits, p.cfg.PopLabels); err != nil {
 		return err
 	}
@@ -115,28 +123,52 @@ func (p *Plane) adopt() (err error) {
 	h.tables = p.tables
 	h.peers = p.peers
 	h.circuits = p.circuits
+	h.migration = p.migration
+	h.migrating = p.foundOldTables
 	p.host = h
 	if err := h.adopt(); err != nil {
 		return err
 	}
+	if err := p.migration.importState(h); err != nil {
+		return err
+	}
+	p.adopted = p.circuits.list()
+	return p.start()
+}
 
-	// The last run may have used the other back end. eBPF must swap before the AF_MPLS routes go.
-	if p.cfg.Backend == EBPF {
+// start configures the interfaces and the back end. During a migration, finishMigration does that later.
+func (p *Plane) start() error {
+	// The last run may have left AF_MPLS routes that this one will not keep up to date, or not yet.
+	if p.cfg.Backend == EBPF || p.foundOldTables {
 		for slot := range p.tables.tunnels {
 			atomic.StoreUint32(&p.tables.tunnels[slot].Routed, 0)
 		}
 	}
-	h.configureLinks()
-	if lo := h.ports[loopbackIndex]; lo.err != nil {
-		return lo.err
+	p.host.configureLinks()
+	if err := p.host.ports[loopbackIndex].err; err != nil {
+		return err
 	}
 	if p.cfg.Backend == Kernel {
-		p.labels.routes, err = adoptRoutes(h.mpls, p.labels, p.tables.tunnels, &p.cfg)
-		p.labels.publishFailures()
-	} else if h.mpls != nil {
-		err = h.mpls.flush()
+		if err := p.kernel.mpls.growTable(max(p.cfg.Labels.Hi, pw.MinLabel)); err != nil {
+			return err
+		}
 	}
-	return err
+	if p.foundOldTables {
+		p.cfg.Log.Info("the kernel has eBPF tables of another layout, which forward until new ones are built")
+		return nil
+	}
+	return p.startBackend()
+}
+
+// startBackend makes our AF_MPLS routes match the label table, or deletes them if eBPF swaps.
+func (p *Plane) startBackend() error {
+	switch {
+	case p.cfg.Backend == Kernel:
+		return p.labels.startRoutes(p.kernel.mpls, p.tables.tunnels, &p.cfg)
+	case p.kernel.mpls != nil:
+		return p.kernel.mpls.flush()
+	}
+	return nil
 }
 
 // cleanup is a list of functions that release resources. They run in reverse order.

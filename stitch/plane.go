@@ -26,6 +26,9 @@ type Plane struct {
 	rerouted signal
 	adopted  []pw.Circuit
 
+	migration      *migration
+	foundOldTables bool // Open found tables of another layout
+
 	probes     chan Probe
 	probesLost atomic.Uint64
 
@@ -88,17 +91,30 @@ func (p *Plane) SetTunnels(tunnels []pw.Tunnel) {
 //
 // A Swap or End that is not installed is in State.Failed until it is. The error is about entries
 // that are invalid or past the tables' limits; the rest of the batch is applied all the same.
-func (p *Plane) Apply(f *pw.Forwarding) error { return p.apply(f, false) }
-
-// Replace installs the whole wanted state and removes whatever else is ours,
-// without disturbing the entries that stay.
-func (p *Plane) Replace(f *pw.Forwarding) error { return p.apply(f, true) }
-
-func (p *Plane) apply(f *pw.Forwarding, replaceAll bool) error {
+func (p *Plane) Apply(f *pw.Forwarding) error {
 	if !p.lockOpen() {
 		return errClosed
 	}
 	defer p.unlockOpen()
+	return p.apply(f, false)
+}
+
+// Replace installs the whole wanted state and removes whatever else is ours,
+// without disturbing the entries that stay. If Open found another version's
+// tables, the first call also moves forwarding off them, so SetTunnels must come before it.
+func (p *Plane) Replace(f *pw.Forwarding) error {
+	if !p.lockOpen() {
+		return errClosed
+	}
+	defer p.unlockOpen()
+	err := p.apply(f, true)
+	if p.foundOldTables {
+		p.migration.finish.Do(func() { err = errors.Join(err, p.finishMigration()) })
+	}
+	return err
+}
+
+func (p *Plane) apply(f *pw.Forwarding, replaceAll bool) error {
 	var errs errorSummary
 	needsBefore := p.circuits.needsVersion.Load()
 	for _, at := range f.Detached {
@@ -190,7 +206,7 @@ func (p *Plane) Counters(at pw.Attachment) (pw.Counters, error) {
 		return pw.Counters{}, errClosed
 	}
 	defer p.unlockOpen()
-	return p.circuits.counters(at)
+	return p.migration.counters(p.circuits, at)
 }
 
 var dropNames = [bpfDropDROP_REASONS]string{
@@ -217,13 +233,11 @@ func (p *Plane) Drops() map[string]uint64 {
 	defer p.unlockOpen()
 	drops := map[string]uint64{dropNames[bpfDropDROP_PROBE_LIMIT]: p.probesLost.Load()}
 	for reason, name := range dropNames {
-		var perCPU []uint64
-		if err := p.tables.table(bpfMapMspwDrops).Lookup(uint32(reason), &perCPU); err != nil {
+		count, err := p.migration.drops(p.tables.table(bpfMapMspwDrops), reason)
+		if err != nil {
 			p.cfg.Log.Warn("cannot read a drop counter", "reason", name, "error", err)
 		}
-		for _, n := range perCPU {
-			drops[name] += n
-		}
+		drops[name] += count
 	}
 	return drops
 }

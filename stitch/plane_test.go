@@ -119,9 +119,9 @@ func TestRepair(t *testing.T) {
 		for _, damage := range []func() error{
 			func() error { return r.net.Netlink.QdiscDel(clsact(index("west"))) },
 			func() error { return r.net.Netlink.QdiscDel(clsact(index("ce"))) },
-			func() error { return r.net.Netlink.QdiscDel(clsact(index(segmenterName1))) },
-			func() error { return r.net.Netlink.LinkDel(r.link(segmenterName1)) },
-			func() error { return r.net.SetUp(segmenterName0, false) },
+			func() error { return r.net.Netlink.QdiscDel(clsact(index(segmenters[0].out))) },
+			func() error { return r.net.Netlink.LinkDel(r.link(segmenters[0].out)) },
+			func() error { return r.net.SetUp(segmenters[0].in, false) },
 		} {
 			must(t, damage())
 			awaitPassage(r.ce, bare, r.west)
@@ -153,6 +153,29 @@ func TestOthersFiltersAreLeftAlone(t *testing.T) {
 	}
 }
 
+// expectPurged checks that nothing of ours is left, and that every interface is up.
+func (m *machine) expectPurged() {
+	t := m.tb
+	t.Helper()
+	nstest.Do(t, m.net, func() error {
+		mpls, err := openMPLS(false)
+		must(t, err)
+		if mpls != nil {
+			defer mpls.close()
+			routes, err := mpls.list()
+			must(t, errors.Join(err, differ(len(routes), 0)))
+		}
+		links, _, err := listLinks(m.net.Netlink, mpls)
+		for _, l := range links {
+			qdiscs, err := m.net.Netlink.QdiscList(device(l.index))
+			if err != nil || len(qdiscs) > 1 || l.isSegmenter() || l.promiscuous || l.mplsInput || !l.up {
+				t.Errorf("%+v is left with %v, %v", l, qdiscs, err)
+			}
+		}
+		return err
+	})
+}
+
 func TestPurge(t *testing.T) {
 	eachBackend(t, func(t *testing.T, backend Backend) {
 		r := newRig(t, backend)
@@ -164,24 +187,7 @@ func TestPurge(t *testing.T) {
 		wantError(t, r.Apply(&pw.Forwarding{}), "closed")
 		nstest.Do(t, r.net, Purge)
 		nstest.Do(t, r.net, Purge)
-
-		nstest.Do(t, r.net, func() error {
-			m, err := openMPLS(false)
-			must(t, err)
-			if m != nil {
-				defer m.close()
-				routes, err := m.list()
-				must(t, errors.Join(err, differ(len(routes), 0)))
-			}
-			links, _, err := listLinks(r.net.Netlink, m)
-			for _, l := range links {
-				qdiscs, err := r.net.Netlink.QdiscList(device(l.index))
-				if err != nil || len(qdiscs) > 1 || l.isSegmenter() || l.promiscuous || l.mplsInput || !l.up {
-					t.Errorf("%+v is left with %v, %v", l, qdiscs, err)
-				}
-			}
-			return err
-		})
+		r.expectPurged()
 		r.start()
 		must(t, differ(r.tables.adopted, false))
 	})
@@ -210,13 +216,6 @@ func TestOpenRefusals(t *testing.T) {
 		unprivileged <- err
 	}()
 	wantError(t, <-unprivileged, "run as root")
-
-	m.start()
-	m.tables.settings.Layout++
-	must(t, m.Close())
-	wantError(t, open(m.config), "another version")
-	nstest.Do(t, m.net, Purge)
-	m.start()
 }
 
 func TestBadEntriesDoNotStopTheBatch(t *testing.T) {

@@ -52,20 +52,30 @@ func (h *host) configureLinks() {
 	if len(needs) > 0 {
 		segmenterErr = h.prepareSegmenter()
 	}
+	if !h.migrating {
+		if err := h.deleteSegmenters(h.segmenter()); err != nil {
+			h.cfg.Log.Debug("cannot delete the segmenter of old tables", "error", err)
+			h.needsRetry = true
+		}
+	}
 	h.matchPortsToLinks()
 	plans := h.planLinks(needs)
 	bindErrs := h.bindCircuits(plans)
 
 	for index, l := range h.links {
 		p := h.ports[index]
+		if h.migrating {
+			p.err = h.holdDownOldPort(l, p, plans[index])
+			continue
+		}
 		wasCustomer := p.role() == customerRole
 		p.err = h.configurePort(l, p, plans[index])
 		if wasCustomer && p.role() != customerRole {
 			h.needsRetry = true // a tunnel may have been waiting for this interface
 		}
 	}
-	if in, out := h.linkNamed(segmenterName0), h.linkNamed(segmenterName1); len(needs) > 0 && segmenterErr == nil {
-		segmenterErr = h.ports[out.index].err
+	if in, out := h.segmenterEnds(); in != nil {
+		segmenterErr = cmp.Or(segmenterErr, h.ports[out.index].err)
 		atomic.StoreUint32(&h.tables.settings.Segmenter, uint32(in.index))
 	}
 

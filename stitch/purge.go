@@ -1,12 +1,9 @@
 package stitch
 
-import (
-	"errors"
-	"fmt"
-)
+import "fmt"
 
-// Purge removes all our kernel state from the calling thread's network namespace, which
-// stops forwarding, and gives the interfaces back as they were. It refuses while a Plane is open.
+// Purge removes all our kernel state from the calling thread's network namespace, which stops forwarding,
+// and undoes our changes to the interfaces. The tables may be any version's. It refuses while a Plane is open.
 func Purge() error {
 	var c cleanup
 	defer c.run()
@@ -18,7 +15,12 @@ func Purge() error {
 	if err := h.readLinks(); err != nil {
 		return err
 	}
-	ports, err := h.recordedPorts()
+	found, err := findTables(k.netlink, h.links)
+	if err != nil {
+		return err
+	}
+	defer found.close()
+	ports, err := found.ports(h.links)
 	if err != nil {
 		return err
 	}
@@ -28,12 +30,10 @@ func Purge() error {
 		}
 	}
 	var errs errorSummary
-	for index, l := range h.links {
-		if p := ports[index]; p != nil {
-			errs.add(h.undoChanges(l, bpfPortFlag(p.Flags)))
-		}
+	for index, p := range ports {
+		errs.add(h.undoChanges(h.links[index], bpfPortFlag(p.Flags)))
 	}
-	// The filters hold the record of what is still to undo.
+	// After an error the filters stay, since their tables record what is still to undo.
 	if err := errs.err(); err != nil {
 		return err
 	}
@@ -42,26 +42,6 @@ func Purge() error {
 			errs.add(fmt.Errorf("%s: %w", l.name, err))
 		}
 	}
-	if l := h.linkNamed(segmenterName0); l != nil && l.isSegmenter() {
-		if err := k.netlink.LinkDel(device(l.index)); err != nil {
-			errs.add(fmt.Errorf("delete %s: %w", l.name, err))
-		}
-	}
+	errs.add(h.deleteSegmenters(segmenter{}))
 	return errs.err()
-}
-
-// recordedPorts returns what the running programs know of the interfaces, unless they are another version's.
-func (h *host) recordedPorts() (map[int]*port, error) {
-	running, err := runningProgram(h.netlink, h.links)
-	if err != nil || running == 0 {
-		return nil, err
-	}
-	t, err := openTables(running)
-	if errors.Is(err, errOtherLayout) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer func() { _ = t.Close() }()
-	return readPorts(t.table(bpfMapMspwPorts))
 }

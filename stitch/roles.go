@@ -45,7 +45,8 @@ func (h *host) tunnelsByLink() map[int][]*tunnel {
 func (h *host) planLink(l *link, needs map[string]portNeeds, tunnels []*tunnel) (want plan) {
 	p := h.ports[l.index]
 	if l.isSegmenter() {
-		want.Role = uint8(flagIf(l.name == segmenterName1, segmenterRole))
+		_, out := h.segmenterEnds()
+		want.Role = uint8(flagIf(l == out, segmenterRole))
 		return want
 	}
 	if need, ok := needs[l.name]; ok && (l.isEthernet() || l.isLayer3()) {

@@ -30,19 +30,20 @@ type routes struct {
 	needsAudit bool // a listing or a deletion failed, so the kernel's routes may differ from installed
 }
 
-func adoptRoutes(m *mpls, l *labels, tunnels []bpfTunnel, cfg *Config) (*routes, error) {
-	r := &routes{
+// startRoutes makes the kernel's routes match the label table, and keeps them so from now on.
+func (l *labels) startRoutes(m *mpls, tunnels []bpfTunnel, cfg *Config) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	defer l.publishFailures()
+	l.routes = &routes{
 		mpls: m, log: cfg.Log, table: l.table, tunnels: tunnels, bound: l.bound, highest: max(cfg.Labels.Hi, pw.MinLabel),
 		installed: newLabelSet(), routeHops: make([]bpfHop, len(tunnels)), failed: make(map[pw.Label]string),
 	}
-	if err := m.growTable(r.highest); err != nil {
-		return nil, err
-	}
 	for slot := range tunnels {
 		hop, _ := tunnels[slot].current()
-		r.routeHops[slot] = hop.routeFields()
+		l.routes.routeHops[slot] = hop.routeFields()
 	}
-	return r, r.reconcile()
+	return l.routes.reconcile()
 }
 
 // routeFields returns only the fields of a hop that an AF_MPLS route holds.

@@ -15,7 +15,7 @@ import (
 type tables struct {
 	collection *ebpf.Collection
 	mappings   [][]byte
-	adopted    bool
+	adopted    bool // an earlier run created the maps
 
 	settings *bpfSettings
 	labels   []bpfBinding
@@ -23,26 +23,22 @@ type tables struct {
 	circuits []bpfCircuit
 }
 
-var errOtherLayout = errors.New("the kernel holds the tables of another version of mspw: purge them first")
-
-// openTables loads the programs. They use the maps of the running program with that ID, if it is not zero.
-func openTables(running ebpf.ProgramID) (_ *tables, err error) {
+// openTables loads the programs. If a set of tables that was found has their
+// layout, they use it and it is removed from found. Otherwise they get empty tables.
+func openTables(found *found) (_ *tables, err error) {
 	spec, err := loadBpf()
 	if err != nil {
 		return nil, err
 	}
-	var found map[string]*ebpf.Map
-	if running != 0 {
-		if found, err = mapsOf(running); err != nil {
-			return nil, explainBPF("adopt the running eBPF program", err)
-		}
-		defer closeMaps(found)
+	t := new(tables)
+	var options ebpf.CollectionOptions
+	if set := found.withLayout(spec); set != nil {
+		defer found.remove(set)
+		options.MapReplacements = set.maps
+		t.adopted = true
 	}
-	t := &tables{adopted: running != 0}
-	t.collection, err = ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: found})
-	if errors.Is(err, ebpf.ErrMapIncompatible) {
-		return nil, errOtherLayout
-	} else if err != nil {
+	t.collection, err = ebpf.NewCollectionWithOptions(spec, options)
+	if err != nil {
 		return nil, explainBPF("load the eBPF programs", err)
 	}
 	defer func() {
@@ -51,7 +47,7 @@ func openTables(running ebpf.ProgramID) (_ *tables, err error) {
 		}
 	}()
 
-	// A filter holds its program, and so all the maps: any one that is left is enough to adopt.
+	// Every program holds every map, so the next daemon can find them all through any one filter.
 	for _, program := range t.collection.Programs {
 		for _, m := range t.collection.Maps {
 			if err := program.BindMap(m); err != nil {
@@ -67,9 +63,6 @@ func openTables(running ebpf.ProgramID) (_ *tables, err error) {
 		return nil, err
 	}
 	t.settings = &settings[0]
-	if t.adopted && t.settings.Layout != uint32(bpfLimitLAYOUT) {
-		return nil, errOtherLayout
-	}
 	t.settings.Layout = uint32(bpfLimitLAYOUT)
 	return t, nil
 }
@@ -85,40 +78,6 @@ func (t *tables) Close() error {
 
 func (t *tables) table(name string) *ebpf.Map { return t.collection.Maps[name] }
 
-// mapsOf opens a program's tables, by name.
-func mapsOf(id ebpf.ProgramID) (map[string]*ebpf.Map, error) {
-	program, err := ebpf.NewProgramFromID(id)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = program.Close() }()
-	info, err := program.Info()
-	if err != nil {
-		return nil, err
-	}
-	ids, _ := info.MapIDs()
-	found := make(map[string]*ebpf.Map)
-	for _, id := range ids {
-		m, err := ebpf.NewMapFromID(id)
-		if err != nil {
-			closeMaps(found)
-			return nil, err
-		}
-		if info, err := m.Info(); err == nil && isOurs(info.Name) {
-			found[info.Name] = m
-		} else {
-			_ = m.Close()
-		}
-	}
-	return found, nil
-}
-
-func closeMaps(maps map[string]*ebpf.Map) {
-	for _, m := range maps {
-		_ = m.Close()
-	}
-}
-
 func explainBPF(action string, err error) error {
 	var verifier *ebpf.VerifierError
 	switch {
@@ -130,15 +89,19 @@ func explainBPF(action string, err error) error {
 	return fmt.Errorf("%s: %w", action, err)
 }
 
-// share maps an array into memory.
+// mapArray maps an array into memory.
 func mapArray[T any](t *tables, name string, array *[]T) error {
 	m := t.table(name)
 	n := int(m.MaxEntries())
-	memory, err := unix.Mmap(m.FD(), 0, n*int(m.ValueSize()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := mapMemory(m, n*int(m.ValueSize()))
 	if err != nil {
 		return fmt.Errorf("map %s into memory: %w", name, err)
 	}
 	t.mappings = append(t.mappings, memory)
 	*array = unsafe.Slice((*T)(unsafe.Pointer(&memory[0])), n)
 	return nil
+}
+
+func mapMemory(m *ebpf.Map, size int) ([]byte, error) {
+	return unix.Mmap(m.FD(), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }

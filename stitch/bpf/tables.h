@@ -1,5 +1,12 @@
 // The tables that the programs share with the daemon, which maps the arrays into
-// its memory. They outlive the daemon, so a change of layout needs a new LAYOUT.
+// its memory. They outlive the daemon. One that finds other maps, structs or another LAYOUT
+// builds new tables. So increment LAYOUT for a change that the maps and structs do not show.
+//
+// That daemon, older or newer, reads the old tables by name (see oldtables.go). Therefore:
+//   - a field may move or change its width, but keeps its name and meaning;
+//   - a field with a new meaning gets a new name;
+//   - maps and structs keep their names, and the arrays stay mappable;
+//   - flags and drop reasons keep their values, and new ones take unused values.
 #pragma once
 
 #include <linux/bpf.h>
