@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"net/netip"
 
 	"github.com/hashicorp/raft"
@@ -23,30 +24,39 @@ func (c *Cluster) Backup(ctx context.Context, w io.Writer) error {
 	if err := t.Verify(ctx); err != nil {
 		return err
 	}
-	stream := newStreamWriter(w, backupMagic, c.routerID.AsSlice())
-	stream.records(c.fsm.view())
+	// Take the records before the formats, so that no record is newer than the backup says.
+	records := c.fsm.view()
+	stream := newStreamWriter(w, backupMagic, c.routerID.AsSlice(), c.fsm.formatsInUse())
+	stream.records(records)
 	return stream.close()
 }
 
 // Restore replaces every record with a backup's, on the leader. The backup is
 // checked whole first. It ends the Term, and the next one has the new records.
-// The membership stays as it is.
+// The membership stays as it is. It refuses records that a member cannot read.
 func (c *Cluster) Restore(ctx context.Context, r io.Reader) error {
-	b, err := readBackup(r, c.routerID)
+	b, format, err := readBackup(r, c.routerID)
 	if err != nil {
 		return fmt.Errorf("cannot use the backup: %w", err)
 	}
 	// The records go through the log, because Raft's own Restore panics when the disk fails.
 	return c.withTerm(ctx, func(t *Term) error {
+		if err := c.checkRecordFormat(format); err != nil {
+			return fmt.Errorf("cannot use the backup: %w", err)
+		}
 		defer t.end(errRestored)
 		return t.closeQueue(ctx, b)
 	})
 }
 
-func readBackup(r io.Reader, routerID netip.Addr) (*batch, error) {
+// readBackup returns a backup's records, and their format.
+func readBackup(r io.Reader, routerID netip.Addr) (*batch, Format, error) {
 	b := newBatch(entryReplace)
-	return b, readStream(r, backupMagic, func(kind blockKind, body []byte) error {
+	inUse := firstRelease
+	err := readStream(r, backupMagic, func(kind blockKind, body []byte) (err error) {
 		switch kind {
+		case blockFormats:
+			inUse, err = decodeFormats(body)
 		case blockHeader:
 			if id, _ := netip.AddrFromSlice(body); id != routerID {
 				return fmt.Errorf("it is of router ID %s, not %s", id, routerID)
@@ -61,8 +71,9 @@ func readBackup(r io.Reader, routerID netip.Addr) (*batch, error) {
 		default:
 			return unexpectedBlock(kind)
 		}
-		return nil
+		return err
 	})
+	return b, inUse.Records, err
 }
 
 // Recover makes a stopped member's directory a cluster of one, for when a
@@ -91,7 +102,9 @@ func (d *dataDir) recover() error {
 	f := newFSM()
 	conf := raft.DefaultConfig()
 	conf.Logger = raftLogger(slog.New(slog.DiscardHandler))
-	if err := d.load(f, conf.Logger); err != nil {
+	// Recovery copies the records without looking into them, so any format of records will do.
+	reads := formats{Cluster: latestFormat, Records: math.MaxUint8}
+	if err := d.load(f, reads, conf.Logger); err != nil {
 		return err
 	}
 	if last, err := d.store.LastIndex(); err == nil && last == 0 && f.Index == 0 {

@@ -12,8 +12,9 @@ import (
 
 // logSpan is the unbroken run of entries at the end of a log.
 type logSpan struct {
-	first, last uint64 // zero if there are none
-	used        bool   // Raft has begun a term
+	first, last uint64  // zero if there are none
+	used        bool    // Raft has begun a term
+	formats     formats // the highest that an entry raises the cluster to, or zero
 }
 
 // checkLog reads all that Raft will read, and writes nothing. Raft and bbolt
@@ -43,6 +44,9 @@ func checkEntries(path string) (span logSpan, err error) {
 			return span, fmt.Errorf("%s: %w", key, err)
 		}
 	}
+	if _, err := loadAnnouncements(s); err != nil {
+		return span, fmt.Errorf("%s: %w", announcementsKey, err)
+	}
 	term, _ := s.GetUint64([]byte("CurrentTerm"))
 	span.used = term > 0
 	if span.last, err = s.LastIndex(); err != nil {
@@ -64,6 +68,7 @@ func checkEntries(path string) (span logSpan, err error) {
 			return span, fmt.Errorf("entry %d: %w", index, err)
 		}
 		span.first = index
+		span.formats = highest(span.formats, formatsRaisedBy(&l))
 	}
 	return span, nil
 }

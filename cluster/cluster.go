@@ -38,6 +38,10 @@ type Config struct {
 	Join []netip.AddrPort
 
 	Log *slog.Logger // nil discards
+
+	// RecordFormat is the newest format of records that the caller reads; 0 means 1.
+	// [Term.RecordFormat] says which format it may write.
+	RecordFormat Format
 }
 
 func (cfg Config) check() error {
@@ -73,6 +77,7 @@ type Cluster struct {
 	secret        Secret
 	joinAddresses []netip.AddrPort
 	timers        timers
+	reads         formats
 	log           *slog.Logger
 
 	dir       *dataDir
@@ -80,6 +85,7 @@ type Cluster struct {
 	network   *network
 	transport *transport
 	leases    *leases
+	announced *announcements
 	raft      *raft.Raft
 	started   chan struct{} // closed once raft is set
 
@@ -100,9 +106,9 @@ type Cluster struct {
 
 // Open starts a member, without waiting for a leader. It leaves untouched a
 // directory that is in use, corrupt, of a newer format or of another router ID.
-func Open(cfg Config) (*Cluster, error) { return open(cfg, defaultTimers) }
+func Open(cfg Config) (*Cluster, error) { return open(cfg, defaultTimers, latestFormat) }
 
-func open(cfg Config, t timers) (*Cluster, error) {
+func open(cfg Config, t timers, clusterFormat Format) (*Cluster, error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}
@@ -112,6 +118,7 @@ func open(cfg Config, t timers) (*Cluster, error) {
 		joinAddresses:  slices.DeleteFunc(slices.Clone(cfg.Join), func(a netip.AddrPort) bool { return a == cfg.Address }),
 		timers:         t,
 		log:            cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
+		reads:          formats{Cluster: clusterFormat, Records: max(cfg.RecordFormat, firstFormat)},
 		fsm:            newFSM(),
 		leases:         newLeases(t.election),
 		started:        make(chan struct{}),
@@ -135,10 +142,16 @@ func (c *Cluster) start(cfg Config) (err error) {
 	if err != nil {
 		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
 	}
+	if c.announced, err = loadAnnouncements(c.dir.store); err != nil {
+		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
+	}
 	if c.network, err = newNetwork(c.ctx, cfg); err != nil {
 		return err
 	}
-	c.network.handshaker = &handshaker{dir: c.dir, id: id, isRemoved: c.fsm.isRemoved}
+	c.network.handshaker = &handshaker{
+		dir: c.dir, id: id, isRemoved: c.fsm.isRemoved,
+		reads: c.reads, required: c.requiredFormats, announced: c.announced,
+	}
 	if err := c.startRaft(); err != nil {
 		return fmt.Errorf("starting Raft in %s: %w", cfg.Dir, err)
 	}
@@ -163,7 +176,7 @@ func (c *Cluster) start(cfg Config) (err error) {
 	c.workers.Go(c.runTerms)
 	c.workers.Go(c.compact)
 	if cfg.Address.IsValid() {
-		for _, work := range []func(){c.transport.relay, c.runGossip, c.reconcileMembers, c.monitorLeader} {
+		for _, work := range []func(){c.transport.relay, c.runGossip, c.reconcileMembers, c.trackAnnouncements, c.monitorLeader} {
 			c.workers.Go(work)
 		}
 	}
@@ -185,7 +198,7 @@ func (c *Cluster) openDir(cfg Config) (id identity, err error) {
 	}
 	fresh := id.Cluster == ""
 	if fresh {
-		id = identity{Format: formatVersion, RouterID: cfg.RouterID, Member: raft.ServerID(randomID())}
+		id = identity{Format: int(identityFormat), RouterID: cfg.RouterID, Member: raft.ServerID(randomID())}
 		id.Name = cmp.Or(cfg.Name, defaultName(id.Member))
 	} else if id.RouterID != cfg.RouterID {
 		return id, fmt.Errorf("it belongs to router ID %s, not %s", id.RouterID, cfg.RouterID)
@@ -201,7 +214,7 @@ func (c *Cluster) openDir(cfg Config) (id identity, err error) {
 			return id, err
 		}
 	}
-	if err := c.dir.load(c.fsm, raftLogger(c.log)); err != nil {
+	if err := c.dir.load(c.fsm, c.reads, raftLogger(c.log)); err != nil {
 		return id, err
 	}
 	if id.Name == c.self.name {

@@ -88,7 +88,7 @@ func TestBackupAndRestore(t *testing.T) {
 	m, term := g.leader()
 	flipped, newer := bytes.Clone(good), bytes.Clone(good)
 	flipped[len(good)/2] ^= 1
-	newer[len(backupMagic)]++
+	newer[len(backupMagic)] = byte(latestFormat + 1)
 	for text, bad := range map[string][]byte{
 		"cut short":           good[:len(good)-1],
 		"checksum":            flipped,
@@ -98,7 +98,7 @@ func TestBackupAndRestore(t *testing.T) {
 	} {
 		wantError(t, m.Restore(t.Context(), bytes.NewReader(bad)), text)
 	}
-	_, err := readBackup(bytes.NewReader(good), netip.MustParseAddr("192.0.2.2"))
+	_, _, err := readBackup(bytes.NewReader(good), netip.MustParseAddr("192.0.2.2"))
 	wantError(t, err, "router ID 192.0.2.1, not 192.0.2.2")
 	wantError(t, g.without(m)[0].Backup(t.Context(), &bytes.Buffer{}), "not the leader")
 	must(t, term.Err())

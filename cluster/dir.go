@@ -24,6 +24,9 @@ const (
 	newSuffix    = ".new"
 
 	memberIDLength = 16
+
+	// identityFormat is the format of identityFile, which no later format has changed.
+	identityFormat = firstFormat
 )
 
 // identity is the content of identityFile.
@@ -106,8 +109,8 @@ func (d *dataDir) readIdentity() (id identity, err error) {
 	}
 	// A newer format may give the other fields other types.
 	err = json.Unmarshal(b, &id)
-	if id.Format > formatVersion || err == nil {
-		err = checkVersion(id.Format)
+	if id.Format > int(identityFormat) || err == nil {
+		err = checkFormat(id.Format, identityFormat)
 	}
 	if err == nil && (len(id.Member) != memberIDLength || !id.RouterID.IsValid() || checkName(id.Name) != nil) {
 		err = errors.New("a field is missing or wrong")
@@ -171,8 +174,8 @@ func (d *dataDir) create(id identity, founder *raft.Server) error {
 }
 
 // load checks the whole directory before it opens anything for writing, and
-// restores the snapshot into f.
-func (d *dataDir) load(f *fsm, log hclog.Logger) (err error) {
+// restores the snapshot into f. It refuses a directory that needs more than reads.
+func (d *dataDir) load(f *fsm, reads formats, log hclog.Logger) (err error) {
 	if !d.has(logFile) && d.has(logFile+newSuffix) {
 		if err := d.publish(logFile); err != nil {
 			return err
@@ -192,6 +195,9 @@ func (d *dataDir) load(f *fsm, log hclog.Logger) (err error) {
 	if err := restoreSnapshot(d.snapshots, f, span); err != nil {
 		return withRemedy(snapshotDir, err)
 	}
+	if required := highest(span.formats, f.formatsInUse()); !reads.covers(required) {
+		return fmt.Errorf("%w (%v; this one reads up to %v): run the newer version", errNewer, required, reads)
+	}
 	entries, err := os.ReadDir(d.file(snapshotDir))
 	if err != nil {
 		return err
@@ -203,8 +209,11 @@ func (d *dataDir) load(f *fsm, log hclog.Logger) (err error) {
 			}
 		}
 	}
-	d.store, err = openStore(d.file(logFile), false)
-	return err
+	if d.store, err = openStore(d.file(logFile), false); err != nil {
+		return err
+	}
+	d.store.raiseFormats(span.formats)
+	return nil
 }
 
 // withRemedy adds to a file's error what the operator should do about it.

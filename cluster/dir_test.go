@@ -48,7 +48,7 @@ func writeFiles(t testing.TB, all map[string][]byte) string {
 }
 
 // fixture returns the files of a data directory that a version of that format wrote.
-func fixture(t testing.TB, format int) map[string][]byte {
+func fixture(t testing.TB, format Format) map[string][]byte {
 	t.Helper()
 	all := files(t, fmt.Sprintf("testdata/format%d/data", format))
 	r, err := gzip.NewReader(bytes.NewReader(all[logFile+".gz"]))
@@ -61,8 +61,9 @@ func fixture(t testing.TB, format int) map[string][]byte {
 
 func TestEveryFormatOpens(t *testing.T) {
 	t.Parallel()
-	for format := 1; format <= formatVersion; format++ {
-		m := start(t, Config{Dir: writeFiles(t, fixture(t, format))}, slowTimers)
+	for format := firstFormat; format <= latestFormat; format++ {
+		// The fixture of format 2 was raised to record format 2.
+		m := start(t, Config{Dir: writeFiles(t, fixture(t, format)), RecordFormat: format}, slowTimers)
 		must(t, m.lead().Commit([]Change{put(9, "new")})())
 		m.holds(sample().apply(put(9, "new")))
 
@@ -104,7 +105,7 @@ func TestBadDirectoriesAreRefusedUntouched(t *testing.T) {
 		"lost snapshot":   {replace("meta.json", "{", "["), "no snapshot reaches"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			before := fixture(t, formatVersion)
+			before := fixture(t, firstFormat)
 			c.change(before)
 			path := writeFiles(t, before)
 			_, err := Open(Config{Dir: path, RouterID: routerID})
@@ -127,7 +128,7 @@ func TestADirectoryInUseIsRefused(t *testing.T) {
 // Whichever byte of the log goes bad, the member refuses to start or has the right records.
 func TestDamageToTheLog(t *testing.T) {
 	t.Parallel()
-	all := fixture(t, formatVersion)
+	all := fixture(t, firstFormat)
 	good := all[logFile]
 	var targets []int
 	for i := 2 * 4096; i < len(good); i++ { // after the meta pages, where damage looks like a torn write

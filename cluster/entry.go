@@ -2,30 +2,14 @@ package cluster
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash/crc32"
 	"slices"
+
+	"github.com/hashicorp/raft"
 )
 
-// formatVersion numbers the data directory, log entries, snapshots, backups
-// and the protocol between members.
-const formatVersion = 1
-
-var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	errNewer   = errors.New("written by a newer version of mspw")
-)
-
-func checkVersion(v int) error {
-	switch {
-	case v > formatVersion:
-		return fmt.Errorf("%w (format %d; this one reads format %d)", errNewer, v, formatVersion)
-	case v < 1:
-		return fmt.Errorf("unknown format %d", v)
-	}
-	return nil
-}
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 type entryKind uint8
 
@@ -35,7 +19,17 @@ const (
 	entryCommit                       // the last changes of a commit
 	entryReplace                      // like entryCommit, but it first deletes every record
 	entryRemove                       // removes a member for good
+	entryFormats                      // raises the formats in use
 )
+
+// format returns the format that introduced the kind. The leader may write an
+// entry only once every member reads that format.
+func (k entryKind) format() Format {
+	if k == entryFormats {
+		return raisedFormat
+	}
+	return firstFormat
+}
 
 // entry is a command in the Raft log:
 //
@@ -56,7 +50,7 @@ const (
 )
 
 func (e entry) putHeader(b []byte) {
-	b[0] = formatVersion
+	b[0] = byte(e.kind.format())
 	b[1] = byte(e.kind)
 	binary.BigEndian.PutUint64(b[2:], e.term)
 	binary.BigEndian.PutUint64(b[10:], e.sequence)
@@ -72,7 +66,7 @@ func decodeEntry(b []byte) (entry, error) {
 	if len(b) < entryHeader {
 		return entry{}, fmt.Errorf("an entry of %d bytes is too short", len(b))
 	}
-	if err := checkVersion(int(b[0])); err != nil {
+	if err := checkFormat(int(b[0]), latestFormat); err != nil {
 		return entry{}, err
 	}
 	e := entry{
@@ -91,8 +85,20 @@ func decodeEntry(b []byte) (entry, error) {
 			return e, fmt.Errorf("a member ID of %d bytes", len(e.body))
 		}
 		return e, nil
+	case entryFormats:
+		_, err := decodeFormats(e.body)
+		return e, err
 	}
 	return e, fmt.Errorf("unknown kind of entry %d", e.kind)
+}
+
+// formatsRaisedBy returns the formats that a log entry raises the cluster to. For other entries it returns zero.
+func formatsRaisedBy(l *raft.Log) formats {
+	if l.Type != raft.LogCommand || len(l.Data) < entryHeader || entryKind(l.Data[1]) != entryFormats {
+		return formats{}
+	}
+	raised, _ := decodeFormats(l.Data[entryHeader:]) // zero if malformed, which decodeEntry reports
+	return raised
 }
 
 // batch is changes that are committed together, encoded as log entries whose headers are still blank.

@@ -32,6 +32,7 @@ type fsm struct {
 
 	// These are read without mu, because a huge commit holds mu for a long time.
 	removed atomic.Pointer[[]raft.ServerID]
+	formats atomic.Pointer[formats]
 	target  atomic.Pointer[catchUpTarget]
 
 	snapshotDue wakeup
@@ -49,6 +50,7 @@ var errFenced = errors.New("a later leader has taken over")
 func newFSM() *fsm {
 	f := &fsm{snapshotDue: newWakeup(), feed: feed{wake: newWakeup()}}
 	f.removed.Store(new([]raft.ServerID))
+	f.formats.Store(new(firstRelease))
 	return f
 }
 
@@ -69,6 +71,9 @@ func (f *fsm) Apply(log *raft.Log) any {
 	case e.kind == entryRemove:
 		removed := append(slices.Clone(*f.removed.Load()), raft.ServerID(e.body))
 		f.removed.Store(&removed)
+		return nil
+	case e.kind == entryFormats:
+		f.formats.Store(new(highest(f.formatsInUse(), formatsRaisedBy(log))))
 		return nil
 	case log.Term != f.RaftTerm || e.term != f.Term || e.sequence != f.Sequence+1:
 		// Either its Term is over, or an entry before it was lost.
@@ -116,6 +121,8 @@ func (f *fsm) isRemoved(id raft.ServerID) bool {
 	return slices.Contains(*f.removed.Load(), id)
 }
 
+func (f *fsm) formatsInUse() formats { return *f.formats.Load() }
+
 func (f *fsm) view() iter.Seq2[Key, []byte] {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -127,6 +134,7 @@ type snapshot struct {
 	records iter.Seq2[Key, []byte]
 	parts   [][]byte
 	removed []raft.ServerID
+	formats formats
 }
 
 func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
@@ -134,7 +142,7 @@ func (f *fsm) Snapshot() (raft.FSMSnapshot, error) {
 	defer f.mu.Unlock()
 	f.loggedBytes = 0
 	f.snapshotDue.clear()
-	return &snapshot{f.position, f.records.view(), slices.Clone(f.parts), *f.removed.Load()}, nil
+	return &snapshot{f.position, f.records.view(), slices.Clone(f.parts), *f.removed.Load(), f.formatsInUse()}, nil
 }
 
 // Persist leaves closing or cancelling the sink to Raft.
@@ -147,7 +155,7 @@ func (s *snapshot) writeTo(w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	stream := newStreamWriter(w, snapshotMagic, header)
+	stream := newStreamWriter(w, snapshotMagic, header, s.formats)
 	stream.records(s.records)
 	for _, part := range s.parts {
 		stream.block(blockPart, part)
@@ -165,11 +173,14 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 		records tables
 		parts   [][]byte
 		removed []raft.ServerID
+		inUse   = firstRelease
 	)
 	err := readStream(r, snapshotMagic, func(kind blockKind, body []byte) (err error) {
 		switch kind {
 		case blockHeader:
 			_, err = binary.Decode(body, binary.BigEndian, &at)
+		case blockFormats:
+			inUse, err = decodeFormats(body)
 		case blockRecords:
 			for c := range changesIn(body) {
 				records.set(c)
@@ -194,6 +205,7 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 	f.parts = parts
 	f.loggedBytes = 0
 	f.removed.Store(&removed)
+	f.formats.Store(&inUse)
 	f.target.Store(nil) // the leader is ahead of its snapshot, so take its commit index again
 	f.feed.reset()
 	return nil

@@ -138,6 +138,7 @@ func FuzzEntry(f *testing.F) {
 	for kind := entryBegin; kind <= entryRemove; kind++ {
 		f.Add(entry{kind, 1, 1, body}.encode())
 	}
+	f.Add(entry{kind: entryFormats, body: formats{3, 4}.encode()}.encode())
 	f.Fuzz(func(t *testing.T, data []byte) {
 		s := script{newFSM(), 1}
 		s.begin(t)
@@ -146,7 +147,7 @@ func FuzzEntry(f *testing.F) {
 		}
 		again, err := restored(saved(t, s.fsm))
 		must(t, err)
-		if again.position != s.position || !collect(again.view()).equal(collect(s.view())) {
+		if again.position != s.position || again.formatsInUse() != s.formatsInUse() || !collect(again.view()).equal(collect(s.view())) {
 			t.Error("the snapshot differs")
 		}
 	})
@@ -155,7 +156,7 @@ func FuzzEntry(f *testing.F) {
 // streams returns raw input as it is, and also inside valid checksums.
 func streams(m magic, header []byte, kind byte, raw []byte) [][]byte {
 	var b bytes.Buffer
-	w := newStreamWriter(&b, m, header)
+	w := newStreamWriter(&b, m, header, firstRelease)
 	w.block(blockKind(kind), raw)
 	_ = w.close()
 	return [][]byte{raw, b.Bytes()}
@@ -166,6 +167,7 @@ func FuzzSnapshot(f *testing.F) {
 	must(f, s.add(entryCommit, s.begin(f), 1, put(1, "a")))
 	f.Add(byte(blockRemoved), saved(f, s.fsm))
 	f.Add(byte(blockRecords), appendChange(nil, Key{1, 1}, []byte("a")))
+	f.Add(byte(blockFormats), formats{3, 4}.encode())
 	f.Add(byte(blockPart), appendChange(nil, Key{1, 1}, nil))
 	f.Fuzz(func(t *testing.T, kind byte, raw []byte) {
 		for _, b := range streams(snapshotMagic, make([]byte, 32), kind, raw) {
@@ -190,11 +192,11 @@ func FuzzBackup(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, kind byte, raw []byte) {
 		for _, b := range streams(backupMagic, routerID.AsSlice(), kind, raw) {
-			if batch, err := readBackup(bytes.NewReader(b), routerID); err == nil {
+			if batch, _, err := readBackup(bytes.NewReader(b), routerID); err == nil {
 				for _, part := range batch.parts {
 					must(t, checkChanges(part[entryHeader:]))
 				}
-				if _, err := readBackup(bytes.NewReader(b), netip.MustParseAddr("192.0.2.2")); err == nil {
+				if _, _, err := readBackup(bytes.NewReader(b), netip.MustParseAddr("192.0.2.2")); err == nil {
 					t.Error("it is accepted for two router IDs")
 				}
 			}

@@ -16,10 +16,15 @@ import (
 // handshake is what each end of a connection sends first, after TLS, as length:16
 // and JSON. Each end checks the other's, so both can report a mismatch.
 type handshake struct {
-	Format   int           `json:"format"`
 	RouterID netip.Addr    `json:"router_id"`
 	Cluster  string        `json:"cluster"`
 	Member   raft.ServerID `json:"member"`
+
+	// Format and RecordFormat are what the other end must read. The first release
+	// knows only Format, and accepts only 1. It sends neither RecordFormat nor Reads.
+	Format       Format  `json:"format"`
+	RecordFormat Format  `json:"record_format,omitzero"`
+	Reads        formats `json:"reads,omitzero"`
 
 	// From the end that dials.
 	Purpose purpose       `json:"purpose,omitzero"`
@@ -27,6 +32,17 @@ type handshake struct {
 
 	// From the end that accepts, to a member that was removed while it was away.
 	Removed bool `json:"removed,omitzero"`
+}
+
+func (h handshake) reads() formats { return highest(h.Reads, firstRelease) }
+
+func (h *handshake) setRequired(f formats) {
+	h.Format = f.Cluster
+	h.RecordFormat = f.Records
+}
+
+func (h handshake) requires() formats {
+	return highest(formats{Cluster: h.Format, Records: h.RecordFormat}, firstRelease)
 }
 
 // errRefused marks a mismatch that trying again will not fix.
@@ -39,15 +55,22 @@ var errRemoved = errors.New("this member was removed from the cluster: empty its
 type handshaker struct {
 	dir       *dataDir
 	isRemoved func(raft.ServerID) bool
+	reads     formats
+	required  func() formats
+	announced *announcements
 
 	mu sync.Mutex
 	id identity
 }
 
 func (g *handshaker) own() handshake {
+	required := g.required()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return handshake{Format: formatVersion, RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member}
+	return handshake{
+		RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member,
+		Format: required.Cluster, RecordFormat: required.Records, Reads: g.reads,
+	}
 }
 
 // joinCluster makes a joining member part of the first cluster that it reaches.
@@ -69,8 +92,6 @@ func (g *handshaker) joinCluster(cluster string) error {
 // check returns why the two ends must not work together, or nil.
 func (own handshake) check(other handshake) error {
 	switch {
-	case other.Format != own.Format:
-		return fmt.Errorf("%w: it uses format %d and this member format %d", errRefused, other.Format, own.Format)
 	case other.RouterID != own.RouterID:
 		return fmt.Errorf("%w: its router ID is %s and this member's is %s", errRefused, other.RouterID, own.RouterID)
 	case own.Cluster == "" || other.Cluster == "":
@@ -81,6 +102,10 @@ func (own handshake) check(other handshake) error {
 		return fmt.Errorf("%w: %w", errRefused, errRemoved)
 	case own.To != "" && own.To != other.Member, other.To != "" && other.To != own.Member:
 		return errors.New("another member has that address now")
+	case !other.reads().covers(own.requires()):
+		return errOtherTooOld(other.reads(), own.requires())
+	case !own.reads().covers(other.requires()):
+		return fmt.Errorf("%w: the cluster uses %v, and this member reads up to %v: upgrade this member", errRefused, other.requires(), own.reads())
 	}
 	return nil
 }
@@ -95,10 +120,12 @@ func (g *handshaker) initiate(conn io.ReadWriter, p purpose, id raft.ServerID) e
 		}
 		return err
 	}
-	other, err := readHandshake(conn)
+	other, err := g.receive(conn)
 	if err != nil {
 		return err
 	}
+	// The formats may have been raised while the handshake was under way.
+	own.setRequired(g.required())
 	if own.Cluster == "" && p == forProbe {
 		own.Cluster = other.Cluster
 		if own.check(other) == nil {
@@ -110,7 +137,7 @@ func (g *handshaker) initiate(conn io.ReadWriter, p purpose, id raft.ServerID) e
 
 // respond does the handshake of the end that accepts.
 func (g *handshaker) respond(conn io.ReadWriter) (purpose, error) {
-	other, err := readHandshake(conn)
+	other, err := g.receive(conn)
 	if err != nil {
 		return "", err
 	}
@@ -118,6 +145,20 @@ func (g *handshaker) respond(conn io.ReadWriter) (purpose, error) {
 	// A removed member keeps its Raft connections: a leader that removes itself needs them to commit that.
 	own.Removed = other.Purpose != forRaft && g.isRemoved(other.Member)
 	return other.Purpose, errors.Join(writeHandshake(conn, own), own.check(other))
+}
+
+// receive reads the other end's handshake, and records the formats that it announces.
+// The caller must look up the required formats after this. A concurrent raise is
+// then caught either by the handshake or by Cluster.checkReader.
+func (g *handshaker) receive(conn io.Reader) (handshake, error) {
+	other, err := readHandshake(conn)
+	if err != nil {
+		return other, err
+	}
+	if other.Cluster == g.own().Cluster {
+		g.announced.set(other.Member, other.reads())
+	}
+	return other, nil
 }
 
 func writeHandshake(w io.Writer, g handshake) error {

@@ -121,11 +121,17 @@ func testLog(t testing.TB, name string) *slog.Logger {
 
 func start(t testing.TB, cfg Config, tm timers) *member {
 	t.Helper()
+	return startReading(t, cfg, tm, latestFormat)
+}
+
+// startReading starts a member that announces the given cluster format.
+func startReading(t testing.TB, cfg Config, tm timers, clusterFormat Format) *member {
+	t.Helper()
 	if cfg.Dir == "" {
 		cfg.Dir = t.TempDir()
 	}
 	cfg.RouterID, cfg.Log = routerID, testLog(t, cfg.Name)
-	c, err := open(cfg, tm)
+	c, err := open(cfg, tm, clusterFormat)
 	must(t, err)
 	m := &member{Cluster: c, t: t, cfg: cfg}
 	m.reader.Go(m.read)
@@ -234,7 +240,7 @@ func (m *member) waitFault(text string) {
 func (m *member) restart() *member {
 	m.t.Helper()
 	m.crash()
-	return start(m.t, m.cfg, m.timers)
+	return startReading(m.t, m.cfg, m.timers, m.reads.Cluster)
 }
 
 func (m *member) activeTerm() *Term {

@@ -91,7 +91,17 @@ func (c *Cluster) begin() (*Term, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Term{c: c, id: at.Term, claim: claim{at.RaftTerm, serial}, wake: newWakeup(), last: newBatch(entryCommit)}
+	t := &Term{
+		c: c, id: at.Term, claim: claim{at.RaftTerm, serial},
+		wake: newWakeup(), formatRaised: newWakeup(), last: newBatch(entryCommit),
+	}
+	// A lone member has nobody to wait for, so its Term starts with the newest formats.
+	// Otherwise reconcileMembers raises them, after Raft has connected to the live members.
+	if c.Alone() {
+		if err := await(c.ctx, func() error { return c.raiseFormats(t) }); err != nil {
+			return nil, err
+		}
+	}
 	t.last.finish(nil)
 	t.ctx, t.end = context.WithCancelCause(c.ctx)
 	c.term.Store(t)

@@ -170,14 +170,15 @@ func (c *Cluster) reconcileMembers() {
 				return await(t.ctx, func() error { return c.reconcileOnce(t, index) })
 			})
 			if err != nil && t.leading() {
-				c.log.Warn("cannot change the cluster's members", "error", err)
+				c.log.Warn("cannot change the cluster's members or formats", "error", err)
 			}
 		}
 		committed = c.raft.CommitIndex()
 	}
 }
 
-// reconcileOnce makes the most urgent change to the configuration, if there is one.
+// reconcileOnce makes the most urgent change to the configuration. If there is
+// none to make, it raises the formats as far as the members allow.
 func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 	servers := c.servers()
 	for _, s := range servers {
@@ -200,6 +201,9 @@ func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 		if c.fsm.isRemoved(p.id) || slices.ContainsFunc(servers, func(s raft.Server) bool { return s.ID == p.id }) {
 			continue
 		}
+		if !c.readBy(p.id).covers(c.requiredFormats()) {
+			continue // it is too old, or trackAnnouncements has yet to ask it
+		}
 		old := conflicting(servers, p)
 		if len(old) == 0 {
 			c.log.Info("a member has joined", "member", p.name, "address", p.address)
@@ -210,7 +214,7 @@ func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 			return c.removeForGood(old[0].id)
 		}
 	}
-	return nil
+	return c.raiseFormats(t)
 }
 
 // conflicting returns the other members that have p's name or address.

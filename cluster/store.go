@@ -25,6 +25,9 @@ type store struct {
 	mu      sync.Mutex                // one write at a time, as in bbolt
 	writing atomic.Pointer[time.Time] // when the write in progress began, or nil
 	failure atomic.Pointer[diskFailure]
+
+	formatsMu sync.Mutex // apart from mu, which a stalled write holds
+	formats   formats    // the highest that a stored entry raises the cluster to, committed or not
 }
 
 type diskFailure struct {
@@ -105,7 +108,25 @@ func (s *store) StoreLogs(logs []*raft.Log) error {
 		summed[i] = new(*l)
 		summed[i].Extensions = logChecksum(l)
 	}
-	return s.write(func() error { return s.BoltStore.StoreLogs(summed) })
+	if err := s.write(func() error { return s.BoltStore.StoreLogs(summed) }); err != nil {
+		return err
+	}
+	for _, l := range logs {
+		s.raiseFormats(formatsRaisedBy(l))
+	}
+	return nil
+}
+
+func (s *store) raiseFormats(f formats) {
+	s.formatsMu.Lock()
+	defer s.formatsMu.Unlock()
+	s.formats = highest(s.formats, f)
+}
+
+func (s *store) formatsInLog() formats {
+	s.formatsMu.Lock()
+	defer s.formatsMu.Unlock()
+	return s.formats
 }
 
 func (s *store) GetLog(index uint64, l *raft.Log) error {

@@ -27,6 +27,7 @@ type blockKind byte
 
 const (
 	blockHeader  blockKind = 'H'
+	blockFormats blockKind = 'F' // from raisedFormat on
 	blockRecords blockKind = 'R'
 	blockPart    blockKind = 'P'
 	blockRemoved blockKind = 'X'
@@ -42,10 +43,18 @@ type streamWriter struct {
 	err error
 }
 
-func newStreamWriter(w io.Writer, m magic, header []byte) *streamWriter {
+// newStreamWriter starts a stream. The first release can read it unless the formats in use were raised.
+func newStreamWriter(w io.Writer, m magic, header []byte, inUse formats) *streamWriter {
+	format := firstFormat
+	if inUse != firstRelease {
+		format = raisedFormat
+	}
 	s := &streamWriter{w: w}
-	s.write(append([]byte(m), formatVersion))
+	s.write(append([]byte(m), byte(format)))
 	s.block(blockHeader, header)
+	if format >= raisedFormat {
+		s.block(blockFormats, inUse.encode())
+	}
 	return s
 }
 
@@ -132,7 +141,7 @@ func readStream(r io.Reader, m magic, visit func(blockKind, []byte) error) error
 	if magic(start[:len(m)]) != m {
 		return fmt.Errorf("it does not start with %q", m)
 	}
-	if err := checkVersion(int(start[len(m)])); err != nil {
+	if err := checkFormat(int(start[len(m)]), latestFormat); err != nil {
 		return err
 	}
 	s.sum = crc32.Checksum(start, castagnoli)

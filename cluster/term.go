@@ -21,6 +21,8 @@ type Term struct {
 	wake  wakeup
 	lease time.Time // guarded by leases.mu
 
+	formatRaised wakeup
+
 	mu          sync.Mutex
 	queue       []*batch // not yet given to Raft
 	last        *batch

@@ -91,6 +91,9 @@ func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req 
 	if t.c.dir.store.stalled(t.c.timers.stall) {
 		return errStalled
 	}
+	if err := t.c.checkReader(id); err != nil {
+		return err
+	}
 	a := ack{claim: t.c.leases.currentClaim(req.Term), sent: time.Now()}
 	// Raft ignores the deprecated Leader field when the header has an address. So it carries
 	// the claim and the current commit index: the index in a retried request may be old.
@@ -223,6 +226,9 @@ func (t *transport) electionOrder() (n int) {
 }
 
 func (t *transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {
+	if err := t.c.checkReader(id); err != nil {
+		return err
+	}
 	return t.NetworkTransport.InstallSnapshot(id, t.target(id, address), req, resp, data)
 }
 
