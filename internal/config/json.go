@@ -87,7 +87,8 @@ func (b *nodeBuilder) value(depth int, section *yaml.Node) *yaml.Node {
 	}
 	switch token := token.(type) {
 	case nil:
-		n.Tag, n.Value = nullTag, "null"
+		n.Tag = nullTag
+		n.Value = "null"
 	case string:
 		n.Value = token
 	case json.Delim:

@@ -122,7 +122,8 @@ func (c *checker) mtu(mtu uint16) {
 // faultsOf returns the faults, each naming the given object.
 func (c *checker) faultsOf(section, name string) Faults {
 	for i := range c.found {
-		c.found[i].Section, c.found[i].Name = section, name
+		c.found[i].Section = section
+		c.found[i].Name = name
 	}
 	return c.found
 }

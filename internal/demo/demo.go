@@ -21,8 +21,8 @@ import (
 // Options is how the demo runs.
 type Options struct {
 	Keep bool      // stay up until the context ends
-	JSON bool      // print a Result in place of the story
-	Out  io.Writer // for the story or the Result
+	JSON bool      // print a Result in place of the commentary
+	Out  io.Writer // for the commentary or the Result
 	Log  io.Writer // for the daemons' logs, after a failure
 }
 
@@ -37,7 +37,7 @@ type Result struct {
 	Cut       [2]pw.RouterID `json:"cut"`    // the link that was cut
 	Frames    lab.Tally      `json:"frames"` // around the cut, both directions together
 	After     []pw.RouterID  `json:"after"`  // the S-PEs in use after the cut
-	// Namespaces holds, with Keep, each machine's network namespace as nsenter --net wants it.
+	// Namespaces holds, with Keep, each machine's network namespace, as a file for nsenter --net.
 	Namespaces map[string]string `json:"namespaces,omitempty"`
 }
 
@@ -72,14 +72,14 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return fmt.Errorf("find this program: %w", err)
 	}
-	d := &demo{story: options.Out}
+	d := &demo{commentary: options.Out}
 	if options.JSON {
-		d.story = io.Discard
+		d.commentary = io.Discard
 	}
 	err = lab.Run(ctx, options.Log, func(t lab.T) {
 		d.build(lab.New(t, lab.Options{Binary: binary}))
 		primary := d.provision()
-		d.carry()
+		d.sendTraffic()
 		link := d.cut(primary)
 		if options.Keep {
 			d.keep(link, binary)
@@ -104,11 +104,11 @@ func Run(ctx context.Context, options Options) error {
 
 type demo struct {
 	*lab.Network
-	story  io.Writer
-	result Result
+	commentary io.Writer
+	result     Result
 }
 
-func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.story, format+"\n", args...) }
+func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.commentary, format+"\n", args...) }
 
 func (d *demo) build(l *lab.Lab) {
 	d.say("Building two autonomous systems in network namespaces:\n%s", picture)
@@ -128,10 +128,11 @@ func (d *demo) provision() (primary report.Path) {
 		u.Run(command)
 	}
 	primary, backup := d.WaitProtected(name)
-	d.result.Primary, d.result.Backup = d.U1.Segments(primary), d.U1.Segments(backup)
+	d.result.Primary = d.U1.Segments(primary)
+	d.result.Backup = d.U1.Segments(backup)
 
 	d.say("\nSignalling found two paths that share no switching PE:\n")
-	table := tabwriter.NewWriter(d.story, 0, 0, 3, ' ', 0)
+	table := tabwriter.NewWriter(d.commentary, 0, 0, 3, ' ', 0)
 	fmt.Fprintln(table, "    PATH\tFROM\tTO\tLABEL OUT\tLABEL BACK")
 	for i, segments := range [][]lab.Segment{d.result.Primary, d.result.Backup} {
 		role := []string{"primary", "backup"}[i]
@@ -144,7 +145,7 @@ func (d *demo) provision() (primary report.Path) {
 	return primary
 }
 
-func (d *demo) carry() {
+func (d *demo) sendTraffic() {
 	d.say("\nSending real packets from ce1 (%s) to ce2 (%s):\n", d.CE1.Address, d.CE2.Address)
 	d.Must(d.CE1.Ping(d.CE2))
 	d.result.PingBytes = d.CE1.Interface(lab.CustomerInterface).MTU
@@ -155,7 +156,7 @@ func (d *demo) carry() {
 	d.say("    TCP    %d MiB arrived intact, at %.0f Mbit/s", tcpBytes>>20, 8*tcpBytes/took.Seconds()/1e6)
 }
 
-// cut breaks the primary path at the AS border, where neither U-PE can see it, and returns that link.
+// cut breaks the primary path at the AS border, where neither U-PE can detect the fault by itself, and returns that link.
 func (d *demo) cut(primary report.Path) *lab.Link {
 	west, east := d.ByID(primary.Hops[0]), d.ByID(primary.Hops[1])
 	d.say("\nCutting the primary path between %s and %s, with a numbered frame going each way every %v:\n", west.Name, east.Name, lab.StreamInterval)
@@ -164,11 +165,13 @@ func (d *demo) cut(primary report.Path) *lab.Link {
 	stream.Flowing()
 	link.Cut()
 	stream.Flowing()
-	d.result.Cut, d.result.Frames = [2]pw.RouterID{west.ID, east.ID}, stream.Stop()
-	active, _ := lab.Paths(d.U1.WaitPseudowire(name, "on another path", func(p report.Pseudowire) bool {
+	d.result.Frames = stream.Stop()
+	d.result.Cut = [2]pw.RouterID{west.ID, east.ID}
+	moved := d.U1.WaitPseudowire(name, "on another path", func(p report.Pseudowire) bool {
 		active, _ := lab.Paths(p)
 		return active != nil && !slices.Equal(active.Hops, primary.Hops)
-	}))
+	})
+	active, _ := lab.Paths(moved)
 	d.result.After = active.Hops
 
 	names := []string{d.U1.Name}
@@ -180,11 +183,12 @@ func (d *demo) cut(primary report.Path) *lab.Link {
 	return link
 }
 
+// keep repairs the link, and prints commands to try on the network.
 func (d *demo) keep(cut *lab.Link, binary string) {
 	cut.Repair()
 	d.WaitProtected(name)
 
-	// Short names for what the commands below need.
+	// Symbolic links keep the commands below short.
 	alias := func(name, target string) string {
 		path := filepath.Join(d.Dir, name)
 		d.Must(os.Symlink(target, path))
@@ -201,7 +205,7 @@ func (d *demo) keep(cut *lab.Link, binary string) {
 	}
 	first := d.ByID(d.result.After[0]).Name
 	d.say(`
-The link is mended and the network stays up. Try these as root in another terminal:
+The link is repaired and the network stays up. Try these as root in another terminal:
 
     cd %s
     ./mspw --socket u1.sock pw show %s

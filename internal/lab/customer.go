@@ -13,7 +13,7 @@ import (
 // CustomerInterface is the name of a customer's own interface.
 const CustomerInterface = "eth0"
 
-// Customer is a customer edge. Its links keep their offloads, as a virtual machine's would.
+// Customer is a customer edge device. Its links keep checksum and segmentation offloads, like a virtual machine's.
 type Customer struct {
 	*Host
 	// Address is in 203.0.113.0/24, like that of every other customer.
@@ -24,7 +24,7 @@ type Customer struct {
 }
 
 // Customer adds a customer, and gives each of the edges an interface with the customer's name.
-// With several edges, such as a cluster's members, the customer is a switch with a port to each.
+// With several edges, such as a cluster's members, the customer is a bridge with a port to each.
 func (l *Lab) Customer(name string, edges ...Machine) *Customer {
 	l.t.Helper()
 	l.customers++
@@ -47,7 +47,7 @@ func (c *Customer) Plug() {
 	for _, edge := range c.edges {
 		l.Must(ns.Veth(c.Namespace, c.port(edge), edge.Namespace, c.Name, 1500))
 		if bridge != nil {
-			l.Must(enslave(c.Namespace, c.port(edge), bridge))
+			l.Must(addToBridge(c.Namespace, c.port(edge), bridge))
 		}
 		edge.waitRunning(c.Name)
 	}

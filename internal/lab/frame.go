@@ -14,7 +14,7 @@ import (
 
 const (
 	typeOffset = 12
-	headerSize = 14
+	tagSize    = 4
 	// Experimental is the EtherType that IEEE 802 keeps for local experiments.
 	Experimental = 0x88B5
 )
@@ -28,7 +28,7 @@ type Frame struct {
 	Payload     []byte
 }
 
-// NewFrame returns a frame like no other, with size bytes of payload.
+// NewFrame returns a frame with a random source address and size random bytes of payload.
 func NewFrame(size int, vlans ...pw.VLAN) Frame {
 	return Frame{Source: append([]byte{2}, random(5)...), VLANs: vlans, Type: Experimental, Payload: random(size)}
 }
@@ -53,10 +53,13 @@ func (f Frame) Bytes() []byte {
 // ParseFrame reads a frame as it was on the wire.
 func ParseFrame(b []byte) Frame {
 	f := Frame{Destination: b[:6], Source: b[6:typeOffset]}
-	for b = b[typeOffset:]; len(b) >= 6 && binary.BigEndian.Uint16(b) == unix.ETH_P_8021Q; b = b[4:] {
+	b = b[typeOffset:]
+	for len(b) >= tagSize+2 && binary.BigEndian.Uint16(b) == unix.ETH_P_8021Q {
 		f.VLANs = append(f.VLANs, pw.VLAN(binary.BigEndian.Uint16(b[2:])))
+		b = b[tagSize:]
 	}
-	f.Type, f.Payload = binary.BigEndian.Uint16(b), b[2:]
+	f.Type = binary.BigEndian.Uint16(b)
+	f.Payload = b[2:]
 	return f
 }
 
@@ -69,9 +72,9 @@ func (h *Host) Send(name string, frame []byte) {
 	h.lab.Must(err)
 }
 
-// settle is how long a frame is waited for before it counts as lost. Links have
+// lossTimeout is how long a frame is waited for before it counts as lost. Links have
 // no delay, so it only has to cover a busy machine.
-const settle = time.Second
+const lossTimeout = time.Second
 
 // Deliver sends a frame and returns what reaches the other customer from its source address, or nil.
 func (c *Customer) Deliver(to *Customer, frame Frame) []byte {
@@ -79,7 +82,8 @@ func (c *Customer) Deliver(to *Customer, frame Frame) []byte {
 	s := to.OpenSocket(CustomerInterface, ReceiveIncoming)
 	defer s.Close()
 	c.Send(CustomerInterface, frame.Bytes())
-	for deadline := time.Now().Add(settle); time.Now().Before(deadline) || s.Drained() != nil; {
+	deadline := time.Now().Add(lossTimeout)
+	for time.Now().Before(deadline) || s.Drained() != nil {
 		if s.Drained() == nil {
 			c.lab.pause(time.Millisecond)
 			continue

@@ -26,7 +26,7 @@ type Host struct {
 	lab *Lab
 }
 
-// Machine is a Host, or anything that is one, such as a PE.
+// Machine is a Host, or a type that embeds one, such as a PE.
 type Machine interface{ host() *Host }
 
 func (h *Host) host() *Host { return h }
@@ -40,7 +40,7 @@ func (l *Lab) Host(name string) *Host {
 	n, err := ns.New()
 	l.Must(err)
 	l.t.Cleanup(n.Close)
-	// A namespace inherits this machine's IPv4 settings, and IPv6 would chatter on every link.
+	// A namespace inherits this machine's IPv4 settings, and IPv6 would send its own packets on every link.
 	for _, setting := range [][2]string{
 		{"net/ipv4/conf/all/rp_filter", "0"},
 		{"net/ipv4/conf/default/rp_filter", "0"},
@@ -120,9 +120,11 @@ func (h *Host) Exec(program string, args ...string) Result {
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Env, cmd.Stdout, cmd.Stderr = environment(), &stdout, &stderr
+	cmd.Env = environment()
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	h.lab.Must(h.Start(cmd))
-	if err := cmd.Wait(); ctx.Err() != nil {
+	err := cmd.Wait()
+	if ctx.Err() != nil {
 		h.lab.t.Fatalf("%s: %s: %v", h.Name, cmd, errors.Join(context.Cause(ctx), err))
 	}
 	return Result{stdout.String(), stderr.String(), cmd.ProcessState.ExitCode()}
@@ -138,7 +140,7 @@ func (h *Host) Output(program string, args ...string) string {
 	return r.Stdout
 }
 
-// environment is ours, without the settings of an mspw that serves this machine.
+// environment returns this process's variables, without those meant for an mspw that is installed on this machine.
 func environment() []string {
 	return slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "MSPW_") || strings.HasPrefix(v, "NOTIFY_SOCKET=")

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// pingPatience outlasts ARP's three tries.
-const pingPatience = 5 * time.Second
+// pingTimeout is longer than ARP's three tries take.
+const pingTimeout = 5 * time.Second
 
 // Ping sends one echo request that fills the customer's MTU, and checks the reply.
 func (c *Customer) Ping(to *Customer) error {
@@ -46,10 +46,11 @@ func (c *Customer) ping(to *Customer, size int) error {
 	if _, err := conn.WriteTo(request, &net.IPAddr{IP: to.Address.AsSlice()}); err != nil {
 		return err
 	}
-	if err := conn.SetReadDeadline(time.Now().Add(pingPatience)); err != nil {
+	if err := conn.SetReadDeadline(time.Now().Add(pingTimeout)); err != nil {
 		return err
 	}
-	for reply := make([]byte, size); ; {
+	reply := make([]byte, size)
+	for {
 		n, _, err := conn.ReadFrom(reply)
 		switch {
 		case errors.Is(err, os.ErrDeadlineExceeded):
@@ -99,9 +100,12 @@ func (c *Customer) transfer(to *Customer, size int) (time.Duration, error) {
 	}
 	defer receiver.Close()
 
-	block := random(128<<10 - 1) // an odd size, so that a segment out of place cannot match
+	block := random(128<<10 - 1) // With an odd size, a TCP segment in the wrong place cannot match.
 	group, ctx := errgroup.WithContext(ctx)
-	context.AfterFunc(ctx, func() { sender.Close(); receiver.Close() })
+	context.AfterFunc(ctx, func() {
+		sender.Close()
+		receiver.Close()
+	})
 	start := time.Now()
 	group.Go(func() error {
 		for left := size; left > 0; left -= len(block) {

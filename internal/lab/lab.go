@@ -1,7 +1,7 @@
 // Package lab builds networks of real daemons in network namespaces, for the
 // end-to-end tests, the benchmarks and the demo. It needs only root.
 //
-// Whatever goes wrong ends the test, so most methods return no error. Call them
+// Any failure ends the test, so most methods return no error. Call them
 // from the test's own goroutine.
 //
 // The demo links this package into the mspw program. Tools that only tests need
@@ -58,7 +58,7 @@ type Lab struct {
 	nextNet   int // the first free address of 192.0.2.0/24
 }
 
-// Patience bounds every wait. It is long because an emulated, busy machine is slow.
+// Patience is the timeout of every wait. It is long because an emulated, busy machine is slow.
 const Patience = 60 * time.Second
 
 // New returns an empty lab.
@@ -74,7 +74,7 @@ func New(t T, options Options) *Lab {
 			t.Errorf("remove the lab: %v", err)
 		}
 	})
-	l.Must(os.Chmod(l.Dir, 0o711)) // FRR gives up root
+	l.Must(os.Chmod(l.Dir, 0o711)) // FRR's daemons do not run as root.
 	l.cables = l.Host("cables").Namespace
 	return l
 }
@@ -90,7 +90,7 @@ func (l *Lab) Must(err error) {
 	}
 }
 
-// Wait calls check until it returns nil. Its last error says what was seen instead.
+// Wait calls check until it returns nil. After Patience it fails the test with check's last error.
 func (l *Lab) Wait(what string, check func() error) {
 	l.t.Helper()
 	start := time.Now()
@@ -132,10 +132,12 @@ func (l *Lab) subnet(hosts int) netip.Prefix {
 	l.t.Helper()
 	size, bits := 4, 30
 	for size-2 < hosts {
-		size, bits = 2*size, bits-1
+		size *= 2
+		bits--
 	}
 	base := (l.nextNet + size - 1) / size * size
-	if l.nextNet = base + size; l.nextNet > 256 {
+	l.nextNet = base + size
+	if l.nextNet > 256 {
 		l.t.Fatalf("the lab's links do not fit in 192.0.2.0/24")
 	}
 	return netip.MustParsePrefix(fmt.Sprintf("192.0.2.%d/%d", base, bits))

@@ -29,8 +29,8 @@ func bridged(l *Lab) (a, b *Customer, link *Link) {
 	for _, c := range []*Customer{a, b} {
 		edge := c.edges[0]
 		bridge := l.addBridge(edge.Namespace, "br0")
-		l.Must(enslave(edge.Namespace, c.Name, bridge))
-		l.Must(enslave(edge.Namespace, link.Interface(edge), bridge))
+		l.Must(addToBridge(edge.Namespace, c.Name, bridge))
+		l.Must(addToBridge(edge.Namespace, link.Interface(edge), bridge))
 	}
 	return a, b, link
 }
@@ -54,9 +54,12 @@ func TestTraffic(t *testing.T) {
 
 func TestFaults(t *testing.T) {
 	for name, fault := range map[string]func(*Link){
-		"cut":     func(k *Link) { k.Cut() },
-		"silence": func(k *Link) { k.Silence() },
-		"drop":    func(k *Link) { k.DropTo(k.ends[0]); k.DropTo(k.ends[1]) },
+		"cut":     func(link *Link) { link.Cut() },
+		"silence": func(link *Link) { link.Silence() },
+		"drop": func(link *Link) {
+			link.DropTo(link.ends[0])
+			link.DropTo(link.ends[1])
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			l := newLab(t)

@@ -38,7 +38,7 @@ type Network struct {
 	U1, U2   *PE
 	// S is the S-PEs, from U1 to U2.
 	S []*PE
-	// P is the P routers, likewise.
+	// P is the P routers, in the same order.
 	P []*Host
 
 	layers [][]*PE
@@ -93,7 +93,8 @@ func (l *Lab) Layers(core Core, layers ...[]*PE) *Network {
 			}
 		}
 	}
-	n.CE1, n.CE2 = l.Customer("ce1", n.U1), l.Customer("ce2", n.U2)
+	n.CE1 = l.Customer("ce1", n.U1)
+	n.CE2 = l.Customer("ce2", n.U2)
 	return n
 }
 
@@ -158,7 +159,7 @@ func (n *Network) Add(name string, flags ...any) {
 	n.AddEnd(n.U2, name, flags...)
 }
 
-// WaitUp waits until both ends call a pseudowire up.
+// WaitUp waits until both ends report that a pseudowire is up.
 func (n *Network) WaitUp(name string) {
 	n.t.Helper()
 	n.U1.WaitUp(name)

@@ -18,7 +18,7 @@ import (
 type PE struct {
 	*Host
 	AS pw.ASN
-	// Flags are added to mspw run at each start, and win over the lab's own.
+	// Flags are added to mspw run at each start, and override the lab's own.
 	Flags []string
 	// Binary is the program that the next start runs.
 	Binary  string
@@ -128,10 +128,11 @@ func (pe *PE) PID() int {
 	return pe.Process.cmd.Process.Pid
 }
 
-// Stop ends the daemon with SIGTERM, and checks that it ends well.
+// Stop ends the daemon with SIGTERM, and checks that its exit status is 0.
 func (pe *PE) Stop() {
 	pe.lab.t.Helper()
-	if state := pe.Process.End(syscall.SIGTERM); !state.Success() {
+	state := pe.Process.End(syscall.SIGTERM)
+	if !state.Success() {
 		pe.lab.t.Fatalf("%s stopped with %v", pe.Name, state)
 	}
 }
@@ -190,13 +191,17 @@ func (pe *PE) AddPeer(other *PE, flags ...any) {
 	pe.Run(append([]any{"peer add", other.ID, "--as", other.AS, strings.Join(pe.TunnelFlags[other.ID], " ")}, flags...)...)
 }
 
-// PlanPeers remembers that two machines are to be peers, if they are different PEs that are not peers yet.
+// PlanPeers notes that AddPeers should make peers of two machines. It does nothing unless they are different PEs.
 func (l *Lab) PlanPeers(a, b Machine) {
 	x, xIsPE := a.(*PE)
 	y, yIsPE := b.(*PE)
-	if xIsPE && yIsPE && x.ID != y.ID && !slices.ContainsFunc(l.adjacent, func(p [2]*PE) bool {
-		return p[0].ID == x.ID && p[1].ID == y.ID || p[0].ID == y.ID && p[1].ID == x.ID
-	}) {
+	if !xIsPE || !yIsPE || x.ID == y.ID {
+		return
+	}
+	planned := slices.ContainsFunc(l.adjacent, func(pair [2]*PE) bool {
+		return pair[0].ID == x.ID && pair[1].ID == y.ID || pair[0].ID == y.ID && pair[1].ID == x.ID
+	})
+	if !planned {
 		l.adjacent = append(l.adjacent, [2]*PE{x, y})
 	}
 }
@@ -210,7 +215,7 @@ func (l *Lab) AddPeers(flags ...any) {
 	}
 }
 
-// Wrap has the daemon and its command line run as the last arguments of a shell command, from their next start.
+// Wrap runs every later start of the daemon, and every command, under another command such as prlimit.
 func (pe *PE) Wrap(command string) {
 	pe.Binary = pe.lab.File(pe.Name+"-wrapper", fmt.Sprintf("#!/bin/sh\nexec %s %s \"$@\"\n", command, pe.Binary))
 	pe.lab.Must(os.Chmod(pe.Binary, 0o700))

@@ -62,7 +62,7 @@ var crash = regexp.MustCompile(`^(panic:|fatal error:|WARNING: DATA RACE)`)
 func (p *Process) LogPath() string { return filepath.Join(p.host.lab.Dir, p.name+".log") }
 
 func (p *Process) log() string {
-	b, _ := os.ReadFile(p.LogPath()) // there is none until the first start
+	b, _ := os.ReadFile(p.LogPath()) // There is no log before the first start.
 	return string(b)
 }
 
@@ -76,13 +76,15 @@ func (p *Process) Start(cmd *exec.Cmd) {
 	log, err := os.OpenFile(p.LogPath(), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	l.Must(err)
 	defer log.Close()
-	cmd.Env, cmd.Stdout, cmd.Stderr = environment(), log, log
+	cmd.Env = environment()
+	cmd.Stdout, cmd.Stderr = log, log
 	l.Must(p.OnThread(func() error { return p.host.Start(cmd) }))
 	done := make(chan struct{})
-	p.cmd, p.done = cmd, done
+	p.cmd = cmd
+	p.done = done
 	go func() {
 		defer close(done)
-		_ = cmd.Wait() // ProcessState tells more
+		_ = cmd.Wait() // Callers read the outcome from ProcessState.
 	}()
 }
 
@@ -101,7 +103,7 @@ func (p *Process) crashed() error {
 
 func (p *Process) signal(sig syscall.Signal) {
 	if p.crashed() == nil {
-		_ = syscall.Kill(-p.cmd.Process.Pid, sig) // it fails only if the process has just ended
+		_ = syscall.Kill(-p.cmd.Process.Pid, sig) // This fails only if the process has just ended.
 	}
 }
 
@@ -115,7 +117,7 @@ func (p *Process) MustRun() {
 	l.Must(p.crashed())
 }
 
-// End sends sig, waits for the process to end and returns how it did.
+// End sends sig, waits for the process to end and returns its exit state.
 func (p *Process) End(sig syscall.Signal) *os.ProcessState {
 	p.host.lab.t.Helper()
 	p.MustRun()

@@ -38,7 +38,7 @@ func (r *runner) Helper()                  {}
 func (r *runner) Context() context.Context { return r.ctx }
 func (r *runner) Cleanup(f func())         { r.cleanups = append(r.cleanups, f) }
 
-// Failed is false after an interruption, which no log explains.
+// Failed is false after an interruption, so that Ctrl-C does not print the daemons' logs.
 func (r *runner) Failed() bool { return r.err != nil && r.ctx.Err() == nil }
 
 func (r *runner) Logf(format string, args ...any) { fmt.Fprintf(r.log, format+"\n", args...) }

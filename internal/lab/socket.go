@@ -36,7 +36,7 @@ func (h *Host) OpenSocket(name string, direction Direction) *PacketSocket {
 		return err
 	}))
 	l.t.Cleanup(func() { s.Close() })
-	// The buffer is large so that a reader that is held up is not taken for a network that loses frames.
+	// With a small buffer, a slow reader would lose frames and blame the network.
 	l.Must(s.SetsockoptInt(unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20))
 	l.Must(s.SetsockoptInt(unix.SOL_PACKET, unix.PACKET_AUXDATA, 1))
 	if direction == ReceiveIncoming {
@@ -61,7 +61,7 @@ func (s *PacketSocket) Receive() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The kernel takes the outer VLAN tag off, and reports it apart.
+	// The kernel takes the outer VLAN tag off, and reports it in a control message.
 	var aux unix.TpacketAuxdata
 	if _, err := binary.Decode(messages[0].Data, binary.NativeEndian, &aux); err != nil {
 		return nil, err
@@ -83,7 +83,7 @@ func (s *PacketSocket) Each(f func(frame []byte)) <-chan struct{} {
 			switch {
 			case err == nil:
 				f(frame)
-			case !errors.Is(err, unix.ENETDOWN): // reported once each time that the interface goes down
+			case !errors.Is(err, unix.ENETDOWN): // ENETDOWN comes once each time that the interface goes down.
 				return
 			}
 		}

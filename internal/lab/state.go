@@ -15,7 +15,8 @@ func await[V any](pe *PE, what string, ask func(context.Context) (V, error), ok 
 	pe.lab.Wait(what+" on "+pe.Name, func() (err error) {
 		ctx, cancel := context.WithTimeout(pe.lab.t.Context(), Patience)
 		defer cancel()
-		if v, err = ask(ctx); err == nil && !ok(v) {
+		v, err = ask(ctx)
+		if err == nil && !ok(v) {
 			err = fmt.Errorf("saw %+v", v)
 		}
 		return err
@@ -133,7 +134,7 @@ func (n *Network) WaitProtected(name string) (active, backup report.Path) {
 		near, far := n.U1.Pseudowire(name), n.U2.Pseudowire(name)
 		a1, b1 := Paths(near)
 		a2, b2 := Paths(far)
-		if !settled(near) || !settled(far) || !mirrored(a1, a2) || !mirrored(b1, b2) {
+		if !hasOnlyItsPair(near) || !hasOnlyItsPair(far) || !samePath(a1, a2) || !samePath(b1, b2) {
 			return fmt.Errorf("%s has %+v and %+v, %s has %+v and %+v", n.U1.Name, near.Condition, near.Paths, n.U2.Name, far.Condition, far.Paths)
 		}
 		active, backup = *a1, *b1
@@ -142,9 +143,9 @@ func (n *Network) WaitProtected(name string) (active, backup report.Path) {
 	return active, backup
 }
 
-// settled reports whether just the two paths that protect each other are healthy.
-// While a first path gives way to a disjoint pair, two healthy ones may share an S-PE.
-func settled(p report.Pseudowire) bool {
+// hasOnlyItsPair reports whether the primary and the backup are the only healthy paths. While a disjoint
+// pair replaces the first path that was found, two healthy paths may still share an S-PE.
+func hasOnlyItsPair(p report.Pseudowire) bool {
 	healthy := 0
 	for _, path := range p.Paths {
 		if path.State != report.Down {
@@ -154,7 +155,8 @@ func settled(p report.Pseudowire) bool {
 	return p.State == report.Up && p.Protection == "protected" && healthy == 2
 }
 
-func mirrored(a, b *report.Path) bool {
+// samePath reports whether a and b are one path, seen from its two ends.
+func samePath(a, b *report.Path) bool {
 	if a == nil || b == nil {
 		return false
 	}
@@ -178,7 +180,7 @@ func (pe *PE) Segments(path report.Path) []Segment {
 	segments := []Segment{last}
 	for _, hop := range path.Hops {
 		pe.lab.ByID(hop).WaitSwitches(fmt.Sprintf("a cross-connect for label %d", last.Forward), func(switches []report.Switch) bool {
-			next, ok := onward(switches, last)
+			next, ok := stitchedTo(switches, last)
 			if ok {
 				last = Segment{From: hop, To: next.Peer, Forward: next.Remote.Label, Back: next.Local.Label}
 			}
@@ -189,8 +191,8 @@ func (pe *PE) Segments(path report.Path) []Segment {
 	return segments
 }
 
-// onward returns the segment that is joined to in.
-func onward(switches []report.Switch, in Segment) (report.Segment, bool) {
+// stitchedTo returns the segment that a cross-connect joins to in.
+func stitchedTo(switches []report.Switch, in Segment) (report.Segment, bool) {
 	for _, x := range switches {
 		for _, from := range x.Segments {
 			if from.Peer != in.From || from.Local.Label != in.Forward {

@@ -15,12 +15,12 @@ const StreamInterval = time.Millisecond
 
 // Stream is numbered frames flowing both ways between two customers.
 type Stream struct {
-	lab   *Lab
-	flows [2]*flow
-	halt  func() // stops the sending
+	lab         *Lab
+	flows       [2]*flow
+	stopSending func()
 }
 
-// Tally is what became of a Stream's frames.
+// Tally counts what happened to a Stream's frames.
 type Tally struct {
 	Sent       int `json:"sent"`
 	Lost       int `json:"lost"`
@@ -63,10 +63,13 @@ const (
 func (l *Lab) Stream(a, b *Customer) *Stream {
 	l.t.Helper()
 	s := &Stream{lab: l}
-	atA, atB := a.OpenSocket(CustomerInterface, ReceiveIncoming), b.OpenSocket(CustomerInterface, ReceiveIncoming)
+	atA := a.OpenSocket(CustomerInterface, ReceiveIncoming)
+	atB := b.OpenSocket(CustomerInterface, ReceiveIncoming)
 	for i, f := range []*flow{{from: a, to: b, out: atA, in: atB}, {from: b, to: a, out: atB, in: atA}} {
 		l.streams++
-		f.id, f.newest, s.flows[i] = l.streams, -1, f
+		f.id = l.streams
+		f.newest = -1
+		s.flows[i] = f
 		f.done = f.in.Each(f.receive)
 	}
 	stop := make(chan struct{})
@@ -84,11 +87,11 @@ func (l *Lab) Stream(a, b *Customer) *Stream {
 			}
 		}
 	})
-	s.halt = sync.OnceFunc(func() {
+	s.stopSending = sync.OnceFunc(func() {
 		close(stop)
 		sender.Wait()
 	})
-	l.t.Cleanup(s.halt)
+	l.t.Cleanup(s.stopSending)
 	return s
 }
 
@@ -110,11 +113,12 @@ func numbered(id, number uint32) []byte {
 func (f *flow) send() {
 	f.mu.Lock()
 	number := len(f.sent)
-	f.sent, f.arrivals = append(f.sent, time.Now()), append(f.arrivals, 0)
+	f.sent = append(f.sent, time.Now())
+	f.arrivals = append(f.arrivals, 0)
 	f.mu.Unlock()
-	// Unicast, so that a customer's switch has to learn where the far end is.
+	// The frame is unicast, so that a customer's bridge has to learn where the far end is.
 	frame := Frame{Destination: f.to.mac(), Source: f.from.mac(), VLANs: f.from.tags(), Type: Experimental, Payload: numbered(f.id, uint32(number))}
-	_, _ = f.out.Write(frame.Bytes()) // a frame that cannot be sent is lost
+	_, _ = f.out.Write(frame.Bytes()) // A frame that cannot be sent counts as lost.
 }
 
 func (f *flow) receive(b []byte) {
@@ -122,24 +126,31 @@ func (f *flow) receive(b []byte) {
 	if frame.Type != Experimental || len(frame.Payload) < streamPayload || binary.BigEndian.Uint64(frame.Payload) != streamMagic {
 		return
 	}
-	ours, here := binary.BigEndian.Uint32(frame.Payload[8:]) == f.id, slices.Equal(frame.VLANs, f.to.tags())
+	ourFlow := binary.BigEndian.Uint32(frame.Payload[8:]) == f.id
+	ourVLAN := slices.Equal(frame.VLANs, f.to.tags())
 	number := int(binary.BigEndian.Uint32(frame.Payload[12:]))
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	switch {
-	case ours && here && number < len(f.arrivals):
+	case ourFlow && ourVLAN && number < len(f.arrivals):
 		f.arrivals[number]++
 		f.newest = max(f.newest, number)
-	case ours || here:
+	case ourFlow || ourVLAN:
 		f.misdelivered++
 	}
 }
 
-// progress returns how many frames were sent, and the highest number that arrived.
-func (f *flow) progress() (sent, newest int) {
+func (f *flow) sentSoFar() int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.sent), f.newest
+	return len(f.sent)
+}
+
+// lastArrived reports whether the frame that was sent last has arrived.
+func (f *flow) lastArrived() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.newest == len(f.sent)-1
 }
 
 // Flowing waits until fifty frames in a row, all sent after the call, have crossed in each direction.
@@ -147,7 +158,7 @@ func (s *Stream) Flowing() {
 	s.lab.t.Helper()
 	const run = 50
 	for _, f := range s.flows {
-		first, _ := f.progress()
+		first := f.sentSoFar()
 		s.lab.Wait(fmt.Sprintf("frames to flow from %s to %s", f.from.Name, f.to.Name), func() error {
 			f.mu.Lock()
 			defer f.mu.Unlock()
@@ -162,11 +173,11 @@ func (s *Stream) Flowing() {
 // Stop ends the stream and returns its tally, over both directions.
 func (s *Stream) Stop() Tally {
 	s.lab.t.Helper()
-	s.halt()
-	deadline := time.Now().Add(settle)
+	s.stopSending()
+	deadline := time.Now().Add(lossTimeout)
 	var t Tally
 	for _, f := range s.flows {
-		for sent, newest := f.progress(); newest < sent-1 && time.Now().Before(deadline); sent, newest = f.progress() {
+		for !f.lastArrived() && time.Now().Before(deadline) {
 			s.lab.pause(StreamInterval)
 		}
 	}
@@ -201,7 +212,8 @@ func (l *Lab) Blocked(a, b *Customer) error {
 	l.t.Helper()
 	s := l.Stream(a, b)
 	l.pause(20 * l.options.StreamInterval)
-	if t := s.Stop(); t.Lost != t.Sent || t.Misdelivered != 0 {
+	t := s.Stop()
+	if t.Lost != t.Sent || t.Misdelivered != 0 {
 		return fmt.Errorf("frames cross between %s and %s: %v", a.Name, b.Name, t)
 	}
 	return nil

@@ -25,7 +25,7 @@ type Disk struct {
 	changed sync.Cond
 	stalled bool
 	allowed int  // syncs that may still pass, though stalled
-	holding bool // a sync is hanging
+	hanging bool // a sync is hanging
 }
 
 // New moves the PE's data directory to a new disk of 64 MiB. Call it before the first start.
@@ -39,7 +39,7 @@ func New(pe *lab.PE) *Disk {
 	pe.DataDir = filepath.Join(d.root, "data")
 
 	// A seccomp filter belongs to a thread and passes to its children, so one thread
-	// starts the daemon each time. It never ends: that would kill all it has ever started.
+	// starts the daemon each time. That thread never exits, because its children would be killed with it.
 	calls := make(chan func())
 	go func() {
 		runtime.LockOSThread()
@@ -101,11 +101,13 @@ func interceptSyncs() (int, error) {
 	return int(fd), nil
 }
 
+// serve answers each intercepted sync, until stop is closed.
 func (d *Disk) serve(listener int, stop <-chan struct{}) {
 	ioctl := func(request uintptr, arg unsafe.Pointer) bool {
 		for {
-			if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(listener), request, uintptr(arg)); errno != unix.EINTR {
-				return errno == 0 // it fails if the daemon has been killed meanwhile
+			_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(listener), request, uintptr(arg))
+			if errno != unix.EINTR {
+				return errno == 0 // The call fails if the daemon was killed meanwhile.
 			}
 		}
 	}
@@ -115,14 +117,16 @@ func (d *Disk) serve(listener int, stop <-chan struct{}) {
 			return
 		default:
 		}
-		if n, _ := unix.Poll([]unix.PollFd{{Fd: int32(listener), Events: unix.POLLIN}}, 50); n <= 0 {
+		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(listener), Events: unix.POLLIN}}, 50)
+		if ready <= 0 {
 			continue
 		}
 		var request struct { // struct seccomp_notif
 			id uint64
 			_  [72]byte
 		}
-		if !ioctl(unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&request)) {
+		received := ioctl(unix.SECCOMP_IOCTL_NOTIF_RECV, unsafe.Pointer(&request))
+		if !received {
 			continue
 		}
 		d.admit()
@@ -140,18 +144,20 @@ func (d *Disk) admit() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for d.stalled && d.allowed == 0 {
-		d.holding = true
+		d.hanging = true
 		d.changed.Wait()
 	}
-	d.allowed, d.holding = max(d.allowed-1, 0), false
+	d.allowed = max(d.allowed-1, 0)
+	d.hanging = false
 }
 
-// Stall lets so many more syncs pass, and makes the next one hang. A commit has two:
-// one after its data, and one after the page that makes the data count.
+// Stall lets the given number of syncs pass, and makes the next one hang. A bbolt
+// commit has two: one after its data pages, and one after its meta page.
 func (d *Disk) Stall(after int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.stalled, d.allowed = true, after
+	d.stalled = true
+	d.allowed = after
 }
 
 // WaitHanging waits until a sync hangs.
@@ -160,7 +166,7 @@ func (d *Disk) WaitHanging() {
 	d.lab.Wait("a sync to hang", func() error {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		if !d.holding {
+		if !d.hanging {
 			return fmt.Errorf("%d more may pass", d.allowed)
 		}
 		return nil
@@ -171,16 +177,17 @@ func (d *Disk) WaitHanging() {
 func (d *Disk) Resume() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.stalled, d.holding = false, false
+	d.stalled = false
+	d.hanging = false
 	d.changed.Broadcast()
 }
 
-func (d *Disk) ballast() string { return filepath.Join(d.root, "ballast") }
+func (d *Disk) filler() string { return filepath.Join(d.root, "filler") }
 
 // Fill takes all the free space.
 func (d *Disk) Fill() {
 	d.lab.T().Helper()
-	if err := os.WriteFile(d.ballast(), make([]byte, 64<<20+1), 0o600); !errors.Is(err, syscall.ENOSPC) {
+	if err := os.WriteFile(d.filler(), make([]byte, 64<<20+1), 0o600); !errors.Is(err, syscall.ENOSPC) {
 		d.lab.T().Fatalf("fill the disk: %v", err)
 	}
 }
@@ -188,5 +195,5 @@ func (d *Disk) Fill() {
 // Free undoes Fill.
 func (d *Disk) Free() {
 	d.lab.T().Helper()
-	d.lab.Must(os.Remove(d.ballast()))
+	d.lab.Must(os.Remove(d.filler()))
 }

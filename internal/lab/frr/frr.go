@@ -24,7 +24,7 @@ type Config struct{ Zebra, LDP, BFD, BGP, OSPF string }
 type Router struct {
 	host    *lab.Host
 	dir     string
-	daemons []daemon // zebra first
+	daemons []daemon // Zebra comes first.
 }
 
 type daemon struct {
@@ -54,9 +54,9 @@ func Start(h *lab.Host, config Config) *Router {
 	return f
 }
 
-// A daemon that gives up root no longer dies with its parent, so each runs under a shell
-// that does, as the first process of a PID namespace. The trap makes that shell wait out
-// a SIGTERM, and the mounts keep what FRR writes elsewhere off this machine.
+// The kernel no longer kills a daemon with its parent once the daemon has dropped root. So each
+// runs under this shell, which is the first process of a PID namespace and takes the daemon with it.
+// The trap makes the shell survive SIGTERM. The mounts keep FRR's files out of this machine's /run and /var/tmp.
 const shell = `mount -t tmpfs tmpfs /run && mkdir -m 777 /run/frr && mount -t tmpfs tmpfs /var/tmp || exit; trap : TERM; "$@"; exit`
 
 // Start starts the daemons again after Stop or Kill, with their first configuration.

@@ -18,13 +18,13 @@ type binding struct {
 	From, To uint16
 }
 
-// RemoveEntry takes a label's entry out of the kernel behind the daemon's back, until undo is called.
+// RemoveEntry deletes a label's entry from the kernel without telling the daemon, until undo is called.
 func RemoveEntry(pe *lab.PE, in pw.Label) (undo func()) {
 	pe.Lab().T().Helper()
 	return tamper(pe, in, func(b *binding) { *b = binding{} })
 }
 
-// MisdirectEntry likewise makes eBPF swap a label for another than it should.
+// MisdirectEntry makes the kernel swap the label in for the wrong label out, until undo is called.
 func MisdirectEntry(pe *lab.PE, in, out pw.Label) (undo func()) {
 	pe.Lab().T().Helper()
 	return tamper(pe, in, func(b *binding) { b.Value = uint32(out)<<12 | b.Value&0xFFF })
@@ -102,7 +102,7 @@ func labelTable(pe *lab.PE) *ebpf.Map {
 func MPLSRoutes(h *lab.Host) []netlink.Route {
 	h.Lab().T().Helper()
 	var routes []netlink.Route
-	if ns.HasMPLS() { // without it, the kernel would answer with every family's routes
+	if ns.HasMPLS() { // Without AF_MPLS, the kernel would list every family's routes.
 		h.Lab().Wait("a whole listing of MPLS routes", func() (err error) {
 			routes, err = h.Netlink.RouteList(nil, netlink.FAMILY_MPLS)
 			return err

@@ -30,7 +30,7 @@ func Memory(pe *lab.PE) int {
 	return memory(pe, "RssAnon")
 }
 
-// CapMemory makes the running daemon crash if it grows by more than so many bytes.
+// CapMemory makes the running daemon crash if it grows by more than growth bytes.
 func CapMemory(pe *lab.PE, growth int) {
 	pe.Lab().T().Helper()
 	limit := uint64(memory(pe, "VmData") + growth)
@@ -45,12 +45,12 @@ func Descriptors(pe *lab.PE) int {
 	return len(files)
 }
 
-// Quit ends the daemon with SIGQUIT, and returns how many goroutines it had, the runtime's aside.
+// Quit ends the daemon with SIGQUIT, and returns how many goroutines it had, not counting the runtime's own.
 func Quit(pe *lab.PE) (goroutines int) {
 	pe.Lab().T().Helper()
 	before := len(pe.Log())
 	pe.Process.End(syscall.SIGQUIT)
 	dump := pe.Log()[before:]
-	pe.Lab().Must(os.Truncate(pe.Process.LogPath(), int64(before))) // it would bury the log
+	pe.Lab().Must(os.Truncate(pe.Process.LogPath(), int64(before))) // The stack dump would hide the log's last lines.
 	return strings.Count(dump, "\ncreated by ") - strings.Count(dump, "\ncreated by runtime.")
 }

@@ -86,6 +86,6 @@ func switchLabel(h, from, to *lab.Host, in, out pw.Label) {
 		if out != pw.ImplicitNull {
 			next = binary.BigEndian.AppendUint32(next, uint32(out)<<12|(entry&0xFFF-1))
 		}
-		_, _ = output.Write(append(next, frame.Payload[4:]...)) // a router drops what it cannot send
+		_, _ = output.Write(append(next, frame.Payload[4:]...)) // A router drops what it cannot send.
 	})
 }

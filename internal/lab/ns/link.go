@@ -15,11 +15,13 @@ var veths atomic.Int32
 // Veth joins two namespaces with a veth pair and sets both ends up.
 func Veth(a *Namespace, aName string, b *Namespace, bName string, mtu int) error {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.MTU = aName, mtu
+	attrs.Name = aName
+	attrs.MTU = mtu
 	// If both ends had the same index, the kernel would report carrier changes up to a second late.
 	attrs.Index = 1000 * int(veths.Add(1))
 	pair := netlink.NewVeth(attrs)
-	pair.PeerName, pair.PeerNamespace = bName, netlink.NsFd(b.handle)
+	pair.PeerName = bName
+	pair.PeerNamespace = netlink.NsFd(b.handle)
 	if err := a.Netlink.LinkAdd(pair); err != nil {
 		return fmt.Errorf("add veth %s to %s: %w", aName, bName, err)
 	}

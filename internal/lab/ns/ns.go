@@ -31,8 +31,9 @@ type Namespace struct {
 // New returns a namespace whose loopback interface is up.
 func New() (*Namespace, error) {
 	n := &Namespace{handle: netns.None()}
-	err := visit(func() (err error) {
-		if n.handle, err = netns.New(); err != nil {
+	err := restoringNamespace(func() (err error) {
+		n.handle, err = netns.New()
+		if err != nil {
 			return err
 		}
 		n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
@@ -48,7 +49,7 @@ func New() (*Namespace, error) {
 	return n, nil
 }
 
-// Close lets go of the namespace. The kernel removes it with its last socket and process.
+// Close releases the namespace. The kernel removes it with its last socket and process.
 func (n *Namespace) Close() {
 	if n.Netlink != nil {
 		n.Netlink.Close()
@@ -58,13 +59,13 @@ func (n *Namespace) Close() {
 	}
 }
 
-// Path names the namespace for as long as it is open, as nsenter --net wants it.
+// Path returns a file for nsenter --net. It is valid until Close.
 func (n *Namespace) Path() string { return fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), n.handle) }
 
-// Do calls f inside the namespace. Sockets that f opens stay there for good,
+// Do calls f inside the namespace. Sockets that f opens stay in the namespace,
 // but goroutines that it starts are outside.
 func (n *Namespace) Do(f func() error) error {
-	return visit(func() error {
+	return restoringNamespace(func() error {
 		if err := netns.Set(n.handle); err != nil {
 			return fmt.Errorf("enter a network namespace: %w", err)
 		}
@@ -72,20 +73,21 @@ func (n *Namespace) Do(f func() error) error {
 	})
 }
 
-// visit lets f move the calling thread to another namespace, and brings it back.
-func visit(f func() error) (err error) {
+// restoringNamespace calls f, which may move the thread to another namespace, and then moves the thread back.
+func restoringNamespace(f func() error) (err error) {
 	runtime.LockOSThread()
-	home, err := netns.Get()
+	original, err := netns.Get()
 	if err != nil {
 		runtime.UnlockOSThread()
 		return err
 	}
 	defer func() {
-		back := netns.Set(home)
-		if back == nil { // a thread that is stuck must not serve other goroutines
+		restoreErr := netns.Set(original)
+		// A thread that is still in the wrong namespace stays locked, so that no other goroutine runs on it.
+		if restoreErr == nil {
 			runtime.UnlockOSThread()
 		}
-		err = errors.Join(err, back, home.Close())
+		err = errors.Join(err, restoreErr, original.Close())
 	}()
 	return f()
 }

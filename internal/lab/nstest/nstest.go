@@ -10,7 +10,7 @@ import (
 	"github.com/mspw/mspw/internal/lab/ns"
 )
 
-// Missing skips the test for want of something. Under CI nothing may be missing, so it fails.
+// Missing skips a test that lacks something. In CI it fails the test, because CI must run everything.
 func Missing(tb testing.TB, what string) {
 	tb.Helper()
 	if os.Getenv("CI") != "" {

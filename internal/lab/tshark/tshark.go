@@ -16,8 +16,8 @@ type Capture struct {
 	host   *lab.Host
 	socket *lab.PacketSocket
 	done   <-chan struct{}
-	pcap   []byte // the reader's, until done
-	path   string // once stopped
+	pcap   []byte // Only the reading goroutine uses it until done is closed.
+	path   string // the pcap file, after Stop
 }
 
 // Record starts recording on one of a host's interfaces.
