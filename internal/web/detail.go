@@ -17,80 +17,114 @@ import (
 
 // detail is what one pseudowire's series are made from.
 type detail struct {
-	name, description, signaling, protection string
-	attachment                               pw.Attachment
-	id                                       pw.ID
-	remote, at                               pw.RouterID
-	state                                    report.State
-	cause                                    report.Cause
-	counters                                 *report.Counters
+	name        string
+	description string
+	signaling   string
+	protection  string
+	attachment  pw.Attachment
+	id          pw.ID
+	remote      pw.RouterID
+	state       report.State
+	cause       report.Cause
+	at          pw.RouterID // the PE at fault
+	counters    *report.Counters
 }
 
-// family is one per-pseudowire metric.
+// family is a metric that has a series for each pseudowire.
 type family struct {
 	name, help string
 	kind       dto.MetricType
 	value      func(*detail) (value float64, exists bool)
-	labels     func(*detail) []string // names and values by turns, if it has more than the pseudowire's name
+	labels     func(*detail) []string // the labels besides the name, as alternating names and values; may be nil
 }
 
 var families = []family{
-	{"mspw_pseudowire_info", "Always 1.", dto.MetricType_GAUGE,
-		func(*detail) (float64, bool) { return 1, true },
-		func(d *detail) []string {
+	{
+		name:  "mspw_pseudowire_info",
+		help:  "Always 1.",
+		kind:  dto.MetricType_GAUGE,
+		value: func(*detail) (float64, bool) { return 1, true },
+		labels: func(d *detail) []string {
 			return []string{
-				"description", d.description, "id", number(d.id), "interface", d.attachment.Interface,
-				"remote", router(d.remote), "signaling", d.signaling, "vlan", number(d.attachment.VLAN),
+				"description", d.description,
+				"id", numberLabel(d.id),
+				"interface", d.attachment.Interface,
+				"remote", addressLabel(d.remote),
+				"signaling", d.signaling,
+				"vlan", numberLabel(d.attachment.VLAN),
 			}
-		}},
-	{"mspw_pseudowire_up", "Whether the pseudowire is up.", dto.MetricType_GAUGE,
-		func(d *detail) (float64, bool) { return truth(d.state == report.Up), true }, nil},
-	{"mspw_pseudowire_fault", "1, and present only while the pseudowire is down.", dto.MetricType_GAUGE,
-		func(d *detail) (float64, bool) { return 1, d.state == report.Down },
-		func(d *detail) []string { return []string{"at", router(d.at), "cause", string(d.cause)} }},
-	{"mspw_pseudowire_protected", "Whether the pseudowire has a backup, if it wants one.", dto.MetricType_GAUGE,
-		func(d *detail) (float64, bool) { return truth(d.protection == "protected"), d.protection != "" }, nil},
-	traffic("mspw_pseudowire_sent_packets_total", "Frames sent towards the far end.", func(c *report.Counters) uint64 { return c.SentPackets }),
-	traffic("mspw_pseudowire_sent_bytes_total", "Bytes sent towards the far end.", func(c *report.Counters) uint64 { return c.SentBytes }),
-	traffic("mspw_pseudowire_sent_drops_total", "Frames for the far end that were dropped here.", func(c *report.Counters) uint64 { return c.SentDrops }),
-	traffic("mspw_pseudowire_received_packets_total", "Frames received from the far end.", func(c *report.Counters) uint64 { return c.ReceivedPackets }),
-	traffic("mspw_pseudowire_received_bytes_total", "Bytes received from the far end.", func(c *report.Counters) uint64 { return c.ReceivedBytes }),
-	traffic("mspw_pseudowire_received_drops_total", "Frames from the far end that were dropped here.", func(c *report.Counters) uint64 { return c.ReceivedDrops }),
+		},
+	},
+	{
+		name:  "mspw_pseudowire_up",
+		help:  "Whether the pseudowire is up.",
+		kind:  dto.MetricType_GAUGE,
+		value: func(d *detail) (float64, bool) { return boolValue(d.state == report.Up), true },
+	},
+	{
+		name:   "mspw_pseudowire_fault",
+		help:   "1, and present only while the pseudowire is down.",
+		kind:   dto.MetricType_GAUGE,
+		value:  func(d *detail) (float64, bool) { return 1, d.state == report.Down },
+		labels: func(d *detail) []string { return []string{"at", addressLabel(d.at), "cause", string(d.cause)} },
+	},
+	{
+		name:  "mspw_pseudowire_protected",
+		help:  "Whether the pseudowire has a backup, if it wants one.",
+		kind:  dto.MetricType_GAUGE,
+		value: func(d *detail) (float64, bool) { return boolValue(d.protection == "protected"), d.protection != "" },
+	},
+	traffic("mspw_pseudowire_sent_packets_total", "Frames sent towards the far end.",
+		func(c *report.Counters) uint64 { return c.SentPackets }),
+	traffic("mspw_pseudowire_sent_bytes_total", "Bytes sent towards the far end.",
+		func(c *report.Counters) uint64 { return c.SentBytes }),
+	traffic("mspw_pseudowire_sent_drops_total", "Frames for the far end that were dropped here.",
+		func(c *report.Counters) uint64 { return c.SentDrops }),
+	traffic("mspw_pseudowire_received_packets_total", "Frames received from the far end.",
+		func(c *report.Counters) uint64 { return c.ReceivedPackets }),
+	traffic("mspw_pseudowire_received_bytes_total", "Bytes received from the far end.",
+		func(c *report.Counters) uint64 { return c.ReceivedBytes }),
+	traffic("mspw_pseudowire_received_drops_total", "Frames from the far end that were dropped here.",
+		func(c *report.Counters) uint64 { return c.ReceivedDrops }),
 }
 
+// traffic returns the family for one of a pseudowire's counters.
 func traffic(name, help string, pick func(*report.Counters) uint64) family {
-	return family{name, help, dto.MetricType_COUNTER, func(d *detail) (float64, bool) {
+	value := func(d *detail) (float64, bool) {
 		if d.counters == nil {
 			return 0, false
 		}
 		return float64(pick(d.counters)), true
-	}, nil}
+	}
+	return family{name: name, help: help, kind: dto.MetricType_COUNTER, value: value}
 }
 
-func router(id pw.RouterID) string {
+// addressLabel formats a router ID as a label's value, which is empty if there is none.
+func addressLabel(id pw.RouterID) string {
 	if id == 0 {
 		return ""
 	}
 	return id.String()
 }
 
-// servePseudowireMetrics writes one family at a time, where a registry would hold a million series at once.
+// servePseudowireMetrics writes one family at a time. It uses no Prometheus registry, which could hold a million series at once.
 func (s *Server) servePseudowireMetrics(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), ClientTimeout)
 	defer cancel()
-	if s.detailing.take(ctx) != nil {
+	if err := s.detailLock.acquire(ctx); err != nil {
 		http.Error(w, "other scrapes of these series have not finished", http.StatusServiceUnavailable)
 		return
 	}
-	defer s.detailing.release()
+	defer s.detailLock.release()
 	details, err := s.details(ctx, r.URL.Query()["prefix"])
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		return
 	}
 	w.Header().Set("Content-Type", string(expfmt.NewFormat(expfmt.TypeTextPlain)))
-	out, self := bufio.NewWriterSize(w, 64<<10), pair(routerLabel, s.backend.Machine().RouterID.String())
+	out := bufio.NewWriterSize(w, 64<<10)
 	defer out.Flush()
+	self := pair(routerLabel, s.backend.Machine().RouterID.String())
 	names := make([]*dto.LabelPair, len(details))
 	for i, d := range details {
 		names[i] = pair("name", d.name)
@@ -111,19 +145,31 @@ func (s *Server) servePseudowireMetrics(w http.ResponseWriter, r *http.Request) 
 	}
 }
 
-// details returns the pseudowires whose names have one of the prefixes, or all. A follower has none.
+// details returns the pseudowires whose names start with one of the prefixes, or all if there is no prefix.
+// Only the leader reports pseudowires, so it returns none unless this member leads both before and after the walk.
 func (s *Server) details(ctx context.Context, prefixes []string) (details []*detail, err error) {
 	if !s.backend.Leading() {
 		return nil, nil
 	}
 	err = s.backend.WalkPseudowires(ctx, []report.Filter{{}}, func(p *report.Pseudowire) {
-		if prefixes == nil || slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(p.Name, prefix) }) {
-			details = append(details, &detail{
-				name: p.Name, description: p.Config.Description, signaling: p.Config.Signaling.String(), protection: p.Protection,
-				attachment: attachment(p), id: p.Config.ID, remote: cmp.Or(p.Config.Remote, p.Remote.Address),
-				at: p.At, state: p.State, cause: p.Cause, counters: s.backend.Counters(attachment(p)),
-			})
+		nameHasPrefix := func(prefix string) bool { return strings.HasPrefix(p.Name, prefix) }
+		if prefixes != nil && !slices.ContainsFunc(prefixes, nameHasPrefix) {
+			return
 		}
+		attachment := p.Config.Attachment()
+		details = append(details, &detail{
+			name:        p.Name,
+			description: p.Config.Description,
+			signaling:   p.Config.Signaling.String(),
+			protection:  p.Protection,
+			attachment:  attachment,
+			id:          p.Config.ID,
+			remote:      cmp.Or(p.Config.Remote, p.Remote.Address),
+			state:       p.State,
+			cause:       p.Cause,
+			at:          p.At,
+			counters:    s.backend.Counters(attachment),
+		})
 	})
 	if !s.backend.Leading() {
 		return nil, nil

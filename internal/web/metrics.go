@@ -35,7 +35,7 @@ func counter(name, help string, labels ...string) metric {
 	return metric{gauge(name, help, labels...).desc, prometheus.CounterValue}
 }
 
-// What every member says about its own machine.
+// Every member reports these metrics about its own machine.
 var (
 	info          = gauge("mspw_info", "Always 1.", "as", "dataplane")
 	ready         = gauge("mspw_ready", "Whether this member is ready.")
@@ -47,7 +47,7 @@ var (
 	tunnelUp      = gauge("mspw_dataplane_tunnel_up", "Whether this machine has a tunnel to the peer.", "peer")
 )
 
-// What the leader alone says about the PE.
+// Only the leader reports these metrics, which describe the whole PE.
 var (
 	memberAlive = gauge("mspw_cluster_member_alive", "Whether the leader hears the member.", "member")
 	memberVoter = gauge("mspw_cluster_member_voter", "Whether the member has a vote.", "member")
@@ -96,12 +96,16 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	machine := c.backend.Machine()
 	s := scrape{out, machine.RouterID.String()}
 	s.machine(machine)
-	s.put(scrapeError, truth(c.backend.Leading() && c.collectPE(ctx, s) != nil))
+	var err error
+	if c.backend.Leading() {
+		err = c.collectPE(ctx, s)
+	}
+	s.put(scrapeError, boolValue(err != nil))
 }
 
-// collectPE gives all of the PE's series or none.
+// collectPE reports all of the PE's series, or none if anything cannot be read.
 func (c collector) collectPE(ctx context.Context, s scrape) error {
-	census, err := c.census.get(ctx, c.backend)
+	scan, err := c.scans.get(ctx, c.backend)
 	if err != nil {
 		return err
 	}
@@ -114,24 +118,29 @@ func (c collector) collectPE(ctx context.Context, s scrape) error {
 		return err
 	}
 	status, err := c.backend.Status(ctx)
-	if err != nil || !census.leading || !c.backend.Leading() { // what a deposed leader read came from its records
+	if err != nil {
 		return err
 	}
+	if !scan.leading || !c.backend.Leading() {
+		// The leader has changed, so some of what we read came from the records and not from the running PE.
+		return nil
+	}
 	for _, m := range members {
-		s.put(memberAlive, truth(m.Alive), m.Name)
-		s.put(memberVoter, truth(m.Voter), m.Name)
+		s.put(memberAlive, boolValue(m.Alive), m.Name)
+		s.put(memberVoter, boolValue(m.Voter), m.Name)
 	}
 	s.put(labelsUsed, float64(status.LabelsUsed))
 	s.put(labelsCapacity, float64(status.LabelsTotal))
-	s.counts(pseudowires, pseudowiresDown, census.pseudowires.counts, report.Up, report.Down, report.Standby, report.Disabled)
-	s.counts(switches, switchesDown, census.switches.counts, report.Up, report.Down, report.Disabled)
-	s.put(unprotected, float64(census.pseudowires.Unprotected))
+	s.counts(pseudowires, pseudowiresDown, scan.pseudowires.counts, report.Up, report.Down, report.Standby, report.Disabled)
+	s.counts(switches, switchesDown, scan.switches.counts, report.Up, report.Down, report.Disabled)
+	s.put(unprotected, float64(scan.pseudowires.Unprotected))
 	for i := range peers {
 		s.peer(&peers[i], status.AS)
 	}
 	return nil
 }
 
+// scrape sends the series of one scrape to the Prometheus library.
 type scrape struct {
 	out    chan<- prometheus.Metric
 	router string
@@ -156,18 +165,18 @@ func labelValue(s string) string {
 }
 
 func (s scrape) machine(m Machine) {
-	s.put(info, 1, number(m.AS), m.Dataplane)
-	s.put(ready, truth(m.Ready))
-	s.put(hasLeader, truth(m.HasLeader))
+	s.put(info, 1, numberLabel(m.AS), m.Dataplane)
+	s.put(ready, boolValue(m.Ready))
+	s.put(hasLeader, boolValue(m.HasLeader))
 	for _, role := range []string{"leader", "follower", "candidate"} {
-		s.put(clusterRole, truth(m.Role == role), role)
+		s.put(clusterRole, boolValue(m.Role == role), role)
 	}
 	for reason, packets := range m.Drops {
 		s.put(dropped, float64(packets), reason)
 	}
 	s.put(failedEntries, float64(m.FailedEntries))
 	for peer, tunnel := range m.Tunnels {
-		s.put(tunnelUp, truth(tunnel.Fault == ""), peer.String())
+		s.put(tunnelUp, boolValue(tunnel.Fault == ""), peer.String())
 	}
 }
 
@@ -182,9 +191,9 @@ func (s scrape) counts(all, down metric, c counts, states ...report.State) {
 
 func (s scrape) peer(p *report.Peer, ownAS pw.ASN) {
 	peer := p.Address.String()
-	s.put(peerInfo, 1, peer, number(cmp.Or(p.Config.AS, ownAS)), p.Config.Description)
-	s.put(peerUp, truth(p.State == report.Up), peer)
-	s.put(peerRestarting, truth(p.Helping), peer)
+	s.put(peerInfo, 1, peer, numberLabel(cmp.Or(p.Config.AS, ownAS)), p.Config.Description)
+	s.put(peerUp, boolValue(p.State == report.Up), peer)
+	s.put(peerRestarting, boolValue(p.Helping), peer)
 	s.put(peerSegments, float64(p.Segments), peer)
 	s.put(peerRetained, float64(p.Retained), peer)
 	s.put(peerReserved, float64(p.Reserved)/8, peer)
@@ -192,13 +201,13 @@ func (s scrape) peer(p *report.Peer, ownAS pw.ASN) {
 		s.put(peerCapacity, float64(p.Config.Bandwidth)/8, peer)
 	}
 	if p.Config.BFD != 0 {
-		s.put(bfdUp, truth(p.BFD == "up"), peer)
+		s.put(bfdUp, boolValue(p.BFD == "up"), peer)
 	}
 	if p.Config.LDP == config.Off {
 		return
 	}
 	operational := p.Session.State == "operational"
-	s.put(sessionUp, truth(operational), peer)
+	s.put(sessionUp, boolValue(operational), peer)
 	if operational {
 		s.put(sessionStart, float64(p.Session.Since.Unix()), peer)
 	}
@@ -208,15 +217,15 @@ func (s scrape) peer(p *report.Peer, ownAS pw.ASN) {
 	s.put(sessionRefusals, float64(p.Session.Refusals), peer)
 }
 
-func truth(b bool) float64 {
+func boolValue(b bool) float64 {
 	if b {
 		return 1
 	}
 	return 0
 }
 
-// number writes a label's value, which is empty for the zero that means "none".
-func number[N pw.ASN | pw.VLAN | pw.ID](n N) string {
+// numberLabel formats a number as a label's value. Zero means "none", and gives an empty value.
+func numberLabel[N pw.ASN | pw.VLAN | pw.ID](n N) string {
 	if n == 0 {
 		return ""
 	}

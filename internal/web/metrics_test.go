@@ -67,7 +67,7 @@ func TestSeries(t *testing.T) {
 	}
 }
 
-func TestOnlyAWorkingLeaderSpeaksForThePE(t *testing.T) {
+func TestOnlyAWorkingLeaderReportsThePE(t *testing.T) {
 	follower, failing := everything(), everything()
 	follower.follower, failing.broken = true, errors.New("the disk hangs")
 	for f, wantError := range map[*fake]float64{follower: 0, failing: 1} {
@@ -84,7 +84,7 @@ func TestOnlyAWorkingLeaderSpeaksForThePE(t *testing.T) {
 	}
 }
 
-// TestTheManualListsEveryMetric holds names, types and labels, which are a promise, against the manual's tables.
+// TestTheManualListsEveryMetric compares the names, types and labels, on which users rely, with the manual's tables.
 func TestTheManualListsEveryMetric(t *testing.T) {
 	listed, served := map[string]string{}, map[string]string{}
 	for _, row := range regexp.MustCompile("(?m)^\\| `(mspw_\\w+)` \\| (\\w+) \\|([^|]*)\\|").FindAllStringSubmatch(doc(t, "monitoring.md"), -1) {

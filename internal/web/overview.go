@@ -13,7 +13,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -21,7 +20,7 @@ const (
 	pageSize  = 20
 	maxFaults = 6
 	maxSearch = 256
-	// dialTimeout is short because a frozen leader accepts connections and then says nothing.
+	// dialTimeout is short because a frozen leader accepts a connection and then never answers.
 	dialTimeout = time.Second
 	// memberPath is where the leader gives the other members the overview.
 	memberPath = "/web/v1/overview"
@@ -29,21 +28,21 @@ const (
 
 // overview is all that the page shows at one time.
 type overview struct {
-	Status      report.Status             `json:"status"`
-	Members     []report.Member           `json:"members"`
-	Faults      []fault                   `json:"faults"`
-	Pseudowires window[report.Pseudowire] `json:"pseudowires"`
-	Switches    window[report.Switch]     `json:"switches"`
-	Peers       window[report.Peer]       `json:"peers"`
+	Status      report.Status               `json:"status"`
+	Members     []report.Member             `json:"members"`
+	Faults      []fault                     `json:"faults"`
+	Pseudowires listPage[report.Pseudowire] `json:"pseudowires"`
+	Switches    listPage[report.Switch]     `json:"switches"`
+	Peers       listPage[report.Peer]       `json:"peers"`
 }
 
 type fault struct {
-	place
+	faultKey
 	Count int `json:"count"`
 }
 
-// window is one page of the rows that match. Its counts are of all rows.
-type window[T any] struct {
+// listPage is one page of the rows that match a search. Its counts include the rows that do not match.
+type listPage[T any] struct {
 	counts
 	Matched int `json:"matched"`
 	Offset  int `json:"offset"`
@@ -51,7 +50,7 @@ type window[T any] struct {
 	Rows    []T `json:"rows"`
 }
 
-// query is a search, and the offset of each list's window.
+// query is a search, and the offset of the page to show of each list.
 type query struct {
 	search                       search
 	pseudowires, switches, peers int
@@ -63,70 +62,78 @@ func parseQuery(values url.Values) (q query, err error) {
 	}
 	q.search = parseSearch(values.Get("q"))
 	for key, offset := range map[string]*int{"pseudowires": &q.pseudowires, "switches": &q.switches, "peers": &q.peers} {
-		if *offset, err = strconv.Atoi(cmp.Or(values.Get(key), "0")); err != nil || *offset < 0 {
-			return q, fmt.Errorf("%s: %q is not a row's number", key, values.Get(key))
+		*offset, err = strconv.Atoi(cmp.Or(values.Get(key), "0"))
+		if err != nil || *offset < 0 {
+			return q, fmt.Errorf("%s: %q is not a row number", key, values.Get(key))
 		}
 	}
 	return q, nil
 }
 
-// cut returns the empty window at an offset, and the names that belong in it. Past the end it gives the last one.
-func cut[T any](x *index, s search, offset int) (w window[T], names []report.Filter) {
-	w = window[T]{counts: x.counts, Size: pageSize, Rows: []T{}}
+// selectPage finds the page of matching rows that holds offset, or the last page if offset is past the end.
+// It returns the page without its rows, and a filter for each row by which the caller can fetch it.
+func selectPage[T any](x *index, s search, offset int) (w listPage[T], names []report.Filter) {
+	w = listPage[T]{counts: x.counts, Size: pageSize, Rows: []T{}}
 	offset -= offset % pageSize
 	for i := range x.entries {
 		if !s.matches(x.entries[i].words) {
 			continue
 		}
 		if w.Matched%pageSize == 0 && w.Matched <= offset {
-			w.Offset, names = w.Matched, names[:0]
+			// This row starts a page that is not past the wanted one, so we drop the page before it.
+			w.Offset = w.Matched
+			names = names[:0]
 		}
-		if w.Matched++; len(names) < pageSize {
+		w.Matched++
+		if len(names) < pageSize {
 			names = append(names, report.Filter{Name: x.entries[i].name})
 		}
 	}
 	return w, names
 }
 
-// overview answers from this member. The order comes from the census, and the rows are read afresh.
+// overview answers from this member. The choice and order of the rows come from the cached scan, but the rows are read now.
 func (s *Server) overview(ctx context.Context, q query) (o overview, err error) {
 	b := s.backend
-	c, err := s.census.get(ctx, b)
+	c, err := s.scans.get(ctx, b)
 	if err != nil {
 		return o, err
 	}
 	var names []report.Filter
-	o.Pseudowires, names = cut[report.Pseudowire](&c.pseudowires, q.search, q.pseudowires)
-	if err := b.WalkPseudowires(ctx, names, func(p *report.Pseudowire) {
-		p.Counters = b.Counters(attachment(p))
+	o.Pseudowires, names = selectPage[report.Pseudowire](&c.pseudowires, q.search, q.pseudowires)
+	addPseudowire := func(p *report.Pseudowire) {
+		p.Counters = b.Counters(p.Config.Attachment())
 		o.Pseudowires.Rows = append(o.Pseudowires.Rows, *p)
-	}); err != nil {
+	}
+	if err := b.WalkPseudowires(ctx, names, addPseudowire); err != nil {
 		return o, err
 	}
-	o.Switches, names = cut[report.Switch](&c.switches, q.search, q.switches)
-	if err := b.WalkSwitches(ctx, names, func(x *report.Switch) { o.Switches.Rows = append(o.Switches.Rows, *x) }); err != nil {
+	o.Switches, names = selectPage[report.Switch](&c.switches, q.search, q.switches)
+	addSwitch := func(x *report.Switch) { o.Switches.Rows = append(o.Switches.Rows, *x) }
+	if err := b.WalkSwitches(ctx, names, addSwitch); err != nil {
 		return o, err
 	}
 	peers, err := b.Peers(ctx, report.Filter{})
 	if err != nil {
 		return o, err
 	}
-	o.Peers, o.Faults = peerWindow(peers, q), c.worstFaults()
-	if o.Members, err = b.Members(ctx); err != nil {
+	o.Peers = peerPage(peers, q)
+	o.Faults = c.worstFaults()
+	o.Members, err = b.Members(ctx)
+	if err != nil {
 		return o, err
 	}
 	o.Status, err = b.Status(ctx)
 	return o, err
 }
 
-func attachment(p *report.Pseudowire) pw.Attachment {
-	return pw.Attachment{Interface: p.Config.Interface, VLAN: p.Config.VLAN}
-}
-
-func peerWindow(peers []report.Peer, q query) window[report.Peer] {
-	x, byName := newIndex(), map[string]report.Peer{}
+// peerPage returns the page of peers that q selects. Peers are few, so they are indexed for each request.
+func peerPage(peers []report.Peer, q query) listPage[report.Peer] {
+	x := newIndex()
+	byName := map[string]report.Peer{}
 	for _, p := range peers {
-		p.Config.Password, p.Config.PasswordFile = "", ""
+		p.Config.Password = ""
+		p.Config.PasswordFile = ""
 		name := p.Address.String()
 		t := newTerms(name, p.Condition)
 		t.add(p.Config.Description, p.Tunnel.Interface)
@@ -134,18 +141,20 @@ func peerWindow(peers []report.Peer, q query) window[report.Peer] {
 		x.add(name, p.Condition, rankOf(p.Condition), t)
 		byName[name] = p
 	}
-	slices.SortStableFunc(x.entries, func(a, b entry) int { return cmp.Compare(a.rank, b.rank) }) // they came in order of address
-	w, names := cut[report.Peer](&x, q.search, q.peers)
+	// The peers came in order of address, and a stable sort keeps that order within a rank.
+	slices.SortStableFunc(x.entries, func(a, b entry) int { return cmp.Compare(a.rank, b.rank) })
+	w, names := selectPage[report.Peer](&x, q.search, q.peers)
 	for _, f := range names {
 		w.Rows = append(w.Rows, byName[f.Name])
 	}
 	return w
 }
 
-func (c *census) worstFaults() []fault {
+// worstFaults returns the faults that affect the most rows.
+func (s *scan) worstFaults() []fault {
 	faults := []fault{}
-	for place, count := range c.faults {
-		faults = append(faults, fault{place, count})
+	for key, count := range s.faults {
+		faults = append(faults, fault{key, count})
 	}
 	slices.SortFunc(faults, func(a, b fault) int {
 		return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.At, b.At), cmp.Compare(a.Cause, b.Cause))
@@ -153,34 +162,39 @@ func (c *census) worstFaults() []fault {
 	return faults[:min(len(faults), maxFaults)]
 }
 
-// serveOverview gives the leader's view or, with none in reach, this member's, marked stale.
+// serveOverview answers with the leader's overview. If it cannot reach a leader, it answers with this member's, marked stale.
 func (s *Server) serveOverview(w http.ResponseWriter, r *http.Request) {
-	answer(w, r, func(ctx context.Context, q query) (overview, error) {
+	respond(w, r, func(ctx context.Context, q query) (overview, error) {
 		if s.backend.Leading() {
 			return s.overview(ctx, q)
 		}
-		o, unreached := s.askLeader(ctx, r.URL.RawQuery)
-		if unreached != nil {
+		o, leaderErr := s.askLeader(ctx, r.URL.RawQuery)
+		if leaderErr != nil {
 			o, err := s.overview(ctx, q)
-			o.Status.Stale, o.Status.Reason = true, unreached.Error()
+			o.Status.Stale = true
+			o.Status.Reason = leaderErr.Error()
 			return o, err
 		}
+		// These fields describe the member that was asked, not the leader.
 		own := s.backend.Machine()
-		o.Status.Role, o.Status.Dataplane, o.Status.Started = own.Role, own.Dataplane, own.Started
-		o.Status.Ready, o.Status.Reason = own.Ready, own.Reason
+		o.Status.Role = own.Role
+		o.Status.Dataplane = own.Dataplane
+		o.Status.Started = own.Started
+		o.Status.Ready = own.Ready
+		o.Status.Reason = own.Reason
 		return o, nil
 	})
 }
 
-// MemberHandler serves the other members' pages, whether or not this one has a
-// monitoring port, and passes their other requests to next.
+// MemberHandler serves the overview to the other members, even if this one
+// has no monitoring port. It passes all their other requests to next.
 func (s *Server) MemberHandler(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path != memberPath {
 			next.ServeHTTP(w, r)
 			return
 		}
-		answer(w, r, func(ctx context.Context, q query) (overview, error) {
+		respond(w, r, func(ctx context.Context, q query) (overview, error) {
 			if !s.backend.Leading() {
 				return overview{}, errors.New("the leader has changed")
 			}
@@ -189,13 +203,14 @@ func (s *Server) MemberHandler(next http.Handler) http.Handler {
 	})
 }
 
-func answer(w http.ResponseWriter, r *http.Request, get func(context.Context, query) (overview, error)) {
+// respond parses the request's query, and answers with the overview that get returns for it.
+func respond(w http.ResponseWriter, r *http.Request, get func(context.Context, query) (overview, error)) {
 	q, err := parseQuery(r.URL.Query())
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), 2*readTimeout) // first the leader, then this member
+	ctx, cancel := context.WithTimeout(r.Context(), 2*readTimeout) // enough to ask the leader and then this member
 	defer cancel()
 	o, err := get(ctx, q)
 	if err != nil {

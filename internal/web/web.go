@@ -1,4 +1,4 @@
-// Package web is the daemon's read-only face on a TCP port: Prometheus metrics,
+// Package web serves the daemon's read-only monitoring port: Prometheus metrics,
 // health, readiness and the status page. See docs/monitoring.md.
 package web
 
@@ -17,7 +17,7 @@ import (
 
 // Backend is the daemon as the monitoring port sees it. Its methods are called concurrently.
 type Backend interface {
-	// Machine describes this member. It waits for nothing.
+	// Machine describes this member. It never blocks.
 	Machine() Machine
 	// Health says what is wrong with this member itself, if anything.
 	Health(context.Context) error
@@ -47,15 +47,15 @@ type Machine struct {
 }
 
 const (
-	// readTimeout is under the 10 s that Prometheus gives a scrape.
+	// readTimeout is less than the 10 s that Prometheus allows a scrape by default.
 	readTimeout   = 8 * time.Second
 	healthTimeout = 5 * time.Second
 	// ClientTimeout is how long a client may take to send its request, and to read the answer.
 	ClientTimeout = time.Minute
 )
 
-// policy lets the page load its own files and nothing else, and makes it an error to turn text into markup.
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+// contentSecurityPolicy lets the page load only its own files, and forbids its scripts to turn text into markup.
+const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
 
 //go:embed page
@@ -64,14 +64,14 @@ var page embed.FS
 // Server answers for one member.
 type Server struct {
 	backend Backend
-	census  censusCache
-	// detailing is held for a scrape of per-pseudowire series, which can take much memory.
-	detailing turn
+	scans   scanCache
+	// detailLock allows one scrape of the per-pseudowire series at a time, since each can take much memory.
+	detailLock lock
 }
 
 // New returns a member's server.
 func New(b Backend) *Server {
-	return &Server{backend: b, census: censusCache{turn: newTurn()}, detailing: newTurn()}
+	return &Server{backend: b, scans: scanCache{lock: newLock()}, detailLock: newLock()}
 }
 
 // Handler serves the monitoring port.
@@ -88,7 +88,7 @@ func (s *Server) Handler() http.Handler {
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		h := w.Header()
-		h.Set("Content-Security-Policy", policy)
+		h.Set("Content-Security-Policy", contentSecurityPolicy)
 		h.Set("X-Content-Type-Options", "nosniff")
 		h.Set("Cross-Origin-Resource-Policy", "same-origin")
 		h.Set("Cache-Control", "no-store")
@@ -100,6 +100,7 @@ func file(name string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, page, "page/"+name) }
 }
 
+// check serves a health or readiness check.
 func check(f func(context.Context) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		ctx, cancel := context.WithTimeout(r.Context(), healthTimeout)
@@ -119,18 +120,18 @@ func (s *Server) ready(context.Context) error {
 	return nil
 }
 
-// turn is a lock that a request can give up waiting for.
-type turn chan struct{}
+// lock is a mutex that a request can stop waiting for.
+type lock chan struct{}
 
-func newTurn() turn { return make(turn, 1) }
+func newLock() lock { return make(lock, 1) }
 
-func (t turn) take(ctx context.Context) error {
+func (l lock) acquire(ctx context.Context) error {
 	select {
-	case t <- struct{}{}:
+	case l <- struct{}{}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (t turn) release() { <-t }
+func (l lock) release() { <-l }

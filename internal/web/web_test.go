@@ -93,7 +93,7 @@ func (f *fake) WalkSwitches(_ context.Context, filters []report.Filter, visit fu
 
 var up = report.Condition{State: report.Up}
 
-// everything returns a PE that has one of each thing that a metric can tell of.
+// everything returns a PE that has one of everything that a metric reports.
 func everything() *fake {
 	lost := report.Condition{State: report.Down, Cause: report.PeerDown, At: id(12)}
 	return &fake{
@@ -147,7 +147,7 @@ func TestFilterAndOrder(t *testing.T) {
 			t.Errorf("%q finds %q, want %q", filter, got, want)
 		}
 	}
-	if o, _ := overviewOf(t, h, ""); len(o.Faults) != 1 || o.Faults[0] != (fault{place{id(12), report.PeerDown}, 3}) {
+	if o, _ := overviewOf(t, h, ""); len(o.Faults) != 1 || o.Faults[0] != (fault{faultKey{id(12), report.PeerDown}, 3}) {
 		t.Errorf("the faults are %+v", o.Faults)
 	}
 }
@@ -175,7 +175,7 @@ func TestPages(t *testing.T) {
 	}
 }
 
-func TestWatchersShareOneCensus(t *testing.T) {
+func TestWatchersShareOneScan(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := everything()
 		f.walkTime = 100 * time.Millisecond
@@ -185,12 +185,13 @@ func TestWatchersShareOneCensus(t *testing.T) {
 			wg.Go(func() { get(h, "/page.json") })
 		}
 		wg.Wait()
-		time.Sleep(censusRest*f.walkTime - time.Millisecond)
+		time.Sleep(scanKeepFactor*f.walkTime - time.Millisecond)
 		get(h, "/page.json")
 		first := f.walks.Load()
 		time.Sleep(2 * time.Millisecond)
-		if get(h, "/page.json"); first != 1 || f.walks.Load() != 2 {
-			t.Errorf("%d walks within the rest and %d after it, want 1 and 2", first, f.walks.Load())
+		get(h, "/page.json")
+		if first != 1 || f.walks.Load() != 2 {
+			t.Errorf("%d walks while the scan was cached and %d after that, want 1 and 2", first, f.walks.Load())
 		}
 	})
 }
@@ -221,11 +222,12 @@ func TestThePortOnlyReads(t *testing.T) {
 	}
 	for _, path := range paths {
 		w := get(h, path)
-		if w.Code != http.StatusOK || w.Header().Get("Content-Security-Policy") != policy || strings.Contains(w.Body.String(), "secret") {
+		if w.Code != http.StatusOK || w.Header().Get("Content-Security-Policy") != contentSecurityPolicy || strings.Contains(w.Body.String(), "secret") {
 			t.Errorf("GET %s: %d %v %s", path, w.Code, w.Header(), w.Body)
 		}
 		w = httptest.NewRecorder()
-		if h.ServeHTTP(w, httptest.NewRequest(http.MethodPost, path, nil)); w.Code != http.StatusMethodNotAllowed {
+		h.ServeHTTP(w, httptest.NewRequest(http.MethodPost, path, nil))
+		if w.Code != http.StatusMethodNotAllowed {
 			t.Errorf("POST %s: %d", path, w.Code)
 		}
 	}
@@ -247,18 +249,18 @@ func TestAddress(t *testing.T) {
 	}
 }
 
-// BenchmarkCensus sets the pass over 100,000 pseudowires beside the search that each refresh of a page makes in it.
-func BenchmarkCensus(b *testing.B) {
+// BenchmarkScan times a scan of 100,000 pseudowires, and the search that each refresh of the status page makes in it.
+func BenchmarkScan(b *testing.B) {
 	f := many(100_000)
-	c, _, _ := takeCensus(b.Context(), f)
+	c, _ := scanAll(b.Context(), f)
 	b.Run("take", func(b *testing.B) {
 		for b.Loop() {
-			_, _, _ = takeCensus(b.Context(), f)
+			_, _ = scanAll(b.Context(), f)
 		}
 	})
 	b.Run("search", func(b *testing.B) {
 		for b.Loop() {
-			cut[report.Pseudowire](&c.pseudowires, parseSearch("pw09 up"), 0)
+			selectPage[report.Pseudowire](&c.pseudowires, parseSearch("pw09 up"), 0)
 		}
 	})
 }

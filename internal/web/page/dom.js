@@ -3,7 +3,7 @@
 // Control characters, and those that reorder text, are shown as the replacement character.
 const unprintable = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
 
-// Children that are false, null, undefined or empty are left out.
+// fill gives a node its attributes and children. It leaves out children that are false, null, undefined or empty.
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (value !== false) node.setAttribute(name, value);
@@ -27,10 +27,14 @@ export function show(id, ...children) {
 
 function patchChildren(node, wanted) {
   const children = [...wanted.childNodes];
-  children.forEach((child, i) => (i < node.childNodes.length ? patch(node.childNodes[i], child) : node.append(child)));
+  for (const [i, child] of children.entries()) {
+    if (i < node.childNodes.length) patch(node.childNodes[i], child);
+    else node.append(child);
+  }
   while (node.childNodes.length > children.length) node.lastChild.remove();
 }
 
+// patch makes node equal to wanted. It replaces the node only if it is text, or another kind of element.
 function patch(node, wanted) {
   if (node.isEqualNode(wanted)) return;
   if (node.nodeName !== wanted.nodeName || !(node instanceof Element)) {

@@ -1,92 +1,147 @@
-// Draws a pseudowire's paths, from this PE on the left to the far end on the right.
+// Draws the paths of a pseudowire, and the segments of a cross-connect, as SVG.
 import { svg } from './dom.js';
 
+// Sizes are in pixels. Each PE is a box, and each path of a pseudowire has a horizontal lane.
 const box = { width: 124, height: 26 };
 const laneHeight = 52;
 const labelHeight = 12;
-const leastWidth = 768;
-const leastGap = 30;
+const minWidth = 768;
+const minGap = 30;
 
-// An AII is written global:prefix:id, and its prefix is the far end.
-const farEnd = (p) => p.remote.address || p.config.remote || p.config.taii?.match(/^\d+:([\d.]+):\d+$/)?.[1] || '?';
+// The daemon reports an address that it does not know as this.
+const noAddress = '0.0.0.0';
 
-// lane lists the PEs of a path after this one. The far end is last.
-function lane(p, path, self) {
-  let far = farEnd(p);
-  if (p.config['backup-remote'] && !path.hops?.length && path.peer !== '0.0.0.0') far = path.peer;
-  const hops = (path.hops ?? []).filter((hop) => hop !== far);
-  // Before the far end answers, only the first hop and the one that refused are known.
-  for (const hop of [hops.length ? null : path.peer, path.state === 'down' && !path.hops?.length && path.at]) {
-    if (hop && ![self, far, '0.0.0.0', ...hops].includes(hop)) hops.push(hop);
+// farEnd returns the address of the pseudowire's other end.
+function farEnd(pw) {
+  // An AII is written global:prefix:id, and its prefix is the PE's address.
+  const fromTAII = pw.config.taii?.match(/^\d+:([\d.]+):\d+$/)?.[1];
+  return pw.remote.address || pw.config.remote || fromTAII || '?';
+}
+
+// pathPEs returns the S-PEs of a path, and the PE where it ends.
+function pathPEs(pw, path, self) {
+  const hopsKnown = path.hops?.length > 0;
+  let far = farEnd(pw);
+  if (pw.config['backup-remote'] && !hopsKnown && path.peer !== noAddress) {
+    far = path.peer; // a provisioned backup may end at another PE
   }
+  const hops = (path.hops ?? []).filter((hop) => hop !== far);
+  const add = (hop) => {
+    if (hop && ![self, far, noAddress, ...hops].includes(hop)) hops.push(hop);
+  };
+  // Until the far end answers, we know only the first hop and the PE that refused the path.
+  if (hops.length === 0) add(path.peer);
+  if (path.state === 'down' && !hopsKnown) add(path.at);
   return { hops, far };
 }
 
-function lanes(p, self) {
-  const list = p.paths.map((path, i) => {
-    const carrying = path.active && p.state === 'up';
-    const name = p.paths.length > 1 || p.protection ? (i === 0 ? 'primary · ' : 'backup · ') : '';
-    const style = path.state === 'down' ? 'down' : carrying ? 'active' : path.state === 'disabled' ? 'absent' : 'standby';
-    return { ...lane(p, path, self), style, label: name + (carrying ? 'active' : path.state === 'up' ? 'idle' : path.state) };
-  });
-  if (list.length === 0) {
-    list.push({ ...lane(p, p, self), style: p.state === 'down' ? 'down' : 'absent', label: 'no path' });
-  } else if (list.length === 1 && p.protection) {
-    list.push({ hops: [], far: list[0].far, style: 'absent', label: 'no backup' });
-  }
-  return list;
+const carriesTraffic = (pw, path) => path.active && pw.state === 'up';
+
+function laneStyle(pw, path) {
+  if (path.state === 'down') return 'down';
+  if (carriesTraffic(pw, path)) return 'active';
+  if (path.state === 'disabled') return 'absent';
+  return 'standby';
 }
 
-function node(x, y, address, faults, style) {
+function laneLabel(pw, path, index) {
+  let state = path.state;
+  if (carriesTraffic(pw, path)) state = 'active';
+  else if (path.state === 'up') state = 'idle';
+  if (pw.paths.length === 1 && !pw.protection) return state;
+  return `${index === 0 ? 'primary' : 'backup'} · ${state}`;
+}
+
+// lanesOf returns a lane for each path. It adds one that shows a missing path, or a missing backup.
+function lanesOf(pw, self) {
+  const lanes = pw.paths.map((path, i) => ({ ...pathPEs(pw, path, self), style: laneStyle(pw, path), label: laneLabel(pw, path, i) }));
+  if (lanes.length === 0) {
+    // The pseudowire stands in for the path, since it too has a state and a PE at fault.
+    lanes.push({ ...pathPEs(pw, pw, self), style: pw.state === 'down' ? 'down' : 'absent', label: 'no path' });
+  } else if (lanes.length === 1 && pw.protection) {
+    lanes.push({ hops: [], far: lanes[0].far, style: 'absent', label: 'no backup' });
+  }
+  return lanes;
+}
+
+// drawPE draws a PE's box around x and y, with a mark if its address is among the faults.
+function drawPE(x, y, address, faults, style) {
   const faulty = faults.includes(address);
   return svg('g', { class: `node ${faulty ? 'fault' : style}`, 'data-address': address, transform: `translate(${x} ${y})` },
     svg('rect', { x: -box.width / 2, y: -box.height / 2, ...box, rx: style === 'end' ? 5 : 13 }),
     svg('text', { y: 4 }, address),
     faulty && svg('g', { class: 'mark', transform: `translate(${box.width / 2 - 4} ${-box.height / 2})` },
-      svg('title', {}, 'the fault is at or next to this PE'), svg('circle', { r: 8 }), svg('path', { d: 'M-3-3 3 3M3-3-3 3' })));
+      svg('title', {}, 'the fault is at or next to this PE'),
+      svg('circle', { r: 8 }),
+      svg('path', { d: 'M-3-3 3 3M3-3-3 3' })));
 }
 
-export function drawPaths(p, self) {
-  const list = lanes(p, self);
-  const faults = [p, ...p.paths].filter((c) => c.state === 'down' && c.at).map((c) => c.at);
-  const width = Math.max(leastWidth, (Math.max(...list.map((l) => l.hops.length)) + 2) * (box.width + leastGap));
-  const height = list.length * laneHeight;
-  const left = box.width / 2 + 2, right = width - box.width / 2 - 6;
-  const middle = (height + labelHeight) / 2;
-  const oneFarEnd = list.every((l) => l.far === list[0].far);
+// picture returns an SVG image. A screen reader says its description.
+function picture(width, height, description, ...children) {
+  return svg('svg', { class: 'paths', width, height, viewBox: `0 0 ${width} ${height}`, role: 'img', 'aria-label': description }, children);
+}
 
-  const drawn = list.map((l, i) => {
-    const y = i * laneHeight + (laneHeight + labelHeight) / 2, endY = oneFarEnd ? middle : y;
-    const from = left + box.width / 2, to = right - box.width / 2, bend = leastGap;
-    const spare = (to - from - l.hops.length * box.width) / (l.hops.length + 1);
-    const xs = l.hops.map((_, n) => from + (n + 1) * spare + (n + 0.5) * box.width);
+// drawPaths draws a pseudowire's paths, from this PE on the left to the far end on the right.
+export function drawPaths(pw, self) {
+  const lanes = lanesOf(pw, self);
+  const faults = [pw, ...pw.paths].filter((c) => c.state === 'down' && c.at).map((c) => c.at);
+  const mostHops = Math.max(...lanes.map((lane) => lane.hops.length));
+  const width = Math.max(minWidth, (mostHops + 2) * (box.width + minGap));
+  const height = lanes.length * laneHeight;
+  // The boxes of the two ends are centred on left and right, and the lines run between their edges.
+  const left = box.width / 2 + 2;
+  const right = width - box.width / 2 - 6;
+  const from = left + box.width / 2;
+  const to = right - box.width / 2;
+  const middle = (height + labelHeight) / 2;
+  const bend = minGap;
+  const oneFarEnd = lanes.every((lane) => lane.far === lanes[0].far);
+
+  function drawLane(lane, i) {
+    const y = i * laneHeight + (laneHeight + labelHeight) / 2;
+    const endY = oneFarEnd ? middle : y;
+    const gap = (to - from - lane.hops.length * box.width) / (lane.hops.length + 1);
+    const hopX = (n) => from + (n + 1) * gap + (n + 0.5) * box.width;
+    // The line curves from this PE into its lane, runs along it, and curves to the far end.
     const line = `M${from} ${middle}C${from + bend / 2} ${middle} ${from + bend / 2} ${y} ${from + bend} ${y}` +
       `H${to - bend}C${to - bend / 2} ${y} ${to - bend / 2} ${endY} ${to} ${endY}`;
-    return svg('g', { class: `lane ${l.style}` },
+    // A healthy standby path shows no fault, even at a PE that it shares with a failed path.
+    const hopFaults = lane.style === 'standby' && pw.state !== 'down' ? [] : faults;
+    return svg('g', { class: `lane ${lane.style}` },
       svg('path', { class: 'line', d: line }),
-      svg('text', { class: 'label', x: from + bend + 4, y: y - (xs.length ? 18 : 8) }, l.label),
-      l.hops.map((hop, n) => node(xs[n], y, hop, l.style === 'standby' && p.state !== 'down' ? [] : faults, 'hop')),
-      !oneFarEnd && node(right, y, l.far, faults, 'end'));
-  });
-  const said = list.map((l) => `${l.label}: ${[self, ...l.hops, l.far].join(', ')}`).join('; ');
-  return svg('svg', { class: 'paths', width, height, viewBox: `0 0 ${width} ${height}`, role: 'img', 'aria-label': said },
-    drawn, node(left, middle, self, faults, 'end'), oneFarEnd && node(right, middle, list[0].far, faults, 'end'));
+      svg('text', { class: 'label', x: from + bend + 4, y: y - (lane.hops.length ? 18 : 8) }, lane.label),
+      lane.hops.map((hop, n) => drawPE(hopX(n), y, hop, hopFaults, 'hop')),
+      !oneFarEnd && drawPE(right, y, lane.far, faults, 'end'));
+  }
+
+  const description = lanes.map((lane) => `${lane.label}: ${[self, ...lane.hops, lane.far].join(', ')}`).join('; ');
+  return picture(width, height, description,
+    lanes.map(drawLane),
+    drawPE(left, middle, self, faults, 'end'),
+    oneFarEnd && drawPE(right, middle, lanes[0].far, faults, 'end'));
 }
 
-// drawSwitch draws a cross-connect: the upstream peer, this PE, and the downstream peers.
-export function drawSwitch(x, self) {
-  const [upstream, ...others] = [...new Set((x.segments ?? []).map((s) => s.peer))];
-  const downstream = others.length || x.segments?.length < 2 ? others : [upstream];
-  const faults = x.state === 'down' ? [x.at] : [];
-  const pitch = box.width + leastGap, step = box.height + 10;
-  const width = 3 * pitch - leastGap + 8, height = Math.max(1, downstream.length) * step + 8;
-  const [a, b, c] = [0, 1, 2].map((i) => box.width / 2 + 2 + i * pitch), middle = height / 2 + 2;
-  const ys = downstream.map((_, i) => (i + 0.5) * step + 6);
-  const style = { up: 'active', down: 'down' }[x.state] ?? 'absent';
-  const said = [upstream, self, downstream.join(' and ')].join(', ');
-  return svg('svg', { class: 'paths', width, height, viewBox: `0 0 ${width} ${height}`, role: 'img', 'aria-label': said },
+// drawSwitch draws a cross-connect in three columns: the upstream peer, this PE, and the downstream peers.
+export function drawSwitch(crossConnect, self) {
+  const segments = crossConnect.segments;
+  const [upstream, ...others] = [...new Set((segments ?? []).map((segment) => segment.peer))];
+  // If both segments run to one peer, it is drawn on both sides.
+  const downstream = others.length > 0 || segments?.length < 2 ? others : [upstream];
+  const faults = crossConnect.state === 'down' ? [crossConnect.at] : [];
+  const columnWidth = box.width + minGap;
+  const rowHeight = box.height + 10;
+  const width = 3 * columnWidth - minGap + 8;
+  const height = Math.max(1, downstream.length) * rowHeight + 8;
+  const [left, centre, right] = [0, 1, 2].map((column) => box.width / 2 + 2 + column * columnWidth);
+  const middle = height / 2 + 2;
+  const rowY = (i) => (i + 0.5) * rowHeight + 6;
+  const branches = downstream.map((_, i) => `M${centre + box.width / 2} ${middle}L${right - box.width / 2} ${rowY(i)}`);
+  const style = { up: 'active', down: 'down' }[crossConnect.state] ?? 'absent';
+  const description = [upstream, self, downstream.join(' and ')].join(', ');
+  return picture(width, height, description,
     svg('g', { class: `lane ${style}` },
-      svg('path', { class: 'line', d: `M${a} ${middle}H${b}` + ys.map((y) => `M${b + box.width / 2} ${middle}L${c - box.width / 2} ${y}`).join('') }),
-      upstream && node(a, middle, upstream, faults, 'hop'), downstream.map((peer, i) => node(c, ys[i], peer, faults, 'hop'))),
-    node(b, middle, self, faults, 'end'));
+      svg('path', { class: 'line', d: `M${left} ${middle}H${centre}` + branches.join('') }),
+      upstream && drawPE(left, middle, upstream, faults, 'hop'),
+      downstream.map((peer, i) => drawPE(right, rowY(i), peer, faults, 'hop'))),
+    drawPE(centre, middle, self, faults, 'end'));
 }
