@@ -15,7 +15,7 @@ import (
 func applyCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "apply",
-		Usage: "make the provisioning match a file, whole or not at all",
+		Usage: "make the provisioning match a file, in one atomic change",
 		Description: "The file is YAML or JSON with the sections peers, routes, pseudowires and switches, " +
 			"whose keys are the flags of add. An object in the file replaces the one of that name.",
 		Flags: []cli.Flag{
@@ -45,10 +45,12 @@ func apply(c *cli.Context) error {
 		warn(c, "the file is empty")
 	}
 	if file.Faults != nil {
-		// The daemon checks the sound objects too, so that one run shows every fault.
-		// Without all the peers it would blame whatever uses the missing ones.
+		// The file has faults, but we have the daemon check its valid objects in a dry run, so that the user sees every
+		// fault at once. We skip that if a peer is invalid, because the daemon would also refuse everything that uses it.
 		if file.Len() > 0 && file.PeersAreValid() {
-			change.DryRun, change.Brief, change.Prune = true, true, false
+			change.DryRun = true
+			change.Brief = true
+			change.Prune = false
 			_, err := client(c).Edit(c.Context, change)
 			faults, _ := errors.AsType[config.Faults](err)
 			file.AddFaults(faults)
@@ -65,7 +67,7 @@ func apply(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return present(c, diff, func(p *page, diff config.Diff) { drawApplied(p, diff, change.DryRun) })
+	return present(c, diff, func(p *printer, diff config.Diff) { printApplied(p, diff, change.DryRun) })
 }
 
 func readProvisioning(c *cli.Context, path string) (*config.File, error) {
@@ -88,7 +90,7 @@ func readProvisioning(c *cli.Context, path string) (*config.File, error) {
 	case file := <-read:
 		stop()
 		return file, loadPasswords(c, file, dir)
-	case <-c.Done(): // a read from a terminal or a pipe ignores the signal
+	case <-c.Done(): // a signal does not interrupt a read from a terminal or a pipe
 		stop()
 		return nil, c.Err()
 	}

@@ -20,27 +20,40 @@ func clusterCommand() *cli.Command {
 		Usage: "the machines that make up this PE",
 		Subcommands: []*cli.Command{
 			{
-				Name: "keygen", Usage: "print a new secret for a cluster", Action: keygen,
+				Name:        "keygen",
+				Usage:       "print a new secret for a cluster",
+				Action:      keygen,
 				Description: "(umask 077; mspw cluster keygen > /etc/mspw/cluster.key)",
 			},
 			{Name: "members", Usage: "list the members", Action: listMembers},
 			{Name: "step-down", Usage: "make the leader hand over to another member", Action: stepDown},
 			{
-				Name: "remove", Usage: "take a member out of the cluster for good", ArgsUsage: "NAME", Action: removeMember,
+				Name:        "remove",
+				Usage:       "take a member out of the cluster permanently",
+				ArgsUsage:   "NAME",
+				Action:      removeMember,
 				Description: "It can join again with an empty data directory.",
 			},
 			{
-				Name: "backup", Usage: "save every record to a file", ArgsUsage: "[FILE]", Action: backup,
+				Name:      "backup",
+				Usage:     "save every record to a file",
+				ArgsUsage: "[FILE]",
+				Action:    backup,
 				Description: "The backup holds the peers' passwords, so only its owner may read the file. " +
 					"Without FILE, or with -, it goes to standard output.",
 			},
 			{
-				Name: "restore", Usage: "replace every record with a backup's", ArgsUsage: "FILE", Action: restore,
+				Name:        "restore",
+				Usage:       "replace every record with a backup's",
+				ArgsUsage:   "FILE",
+				Action:      restore,
 				Description: "FILE may be - for standard input. The membership stays as it is.",
 			},
 			{
-				Name: "recover", Usage: "make a stopped member a cluster of one, after the quorum is lost for good",
-				Flags: settingsFlags("data-dir"), Action: recoverMember,
+				Name:        "recover",
+				Usage:       "make a stopped member a cluster of one, after the quorum is permanently lost",
+				Flags:       settingsFlags("data-dir"),
+				Action:      recoverMember,
 				Description: "Run it on one survivor and start that. The others then join with empty data directories.",
 			},
 		},
@@ -48,14 +61,14 @@ func clusterCommand() *cli.Command {
 }
 
 func keygen(c *cli.Context) error {
-	// A file that the shell has just made for us is still empty, so closing it now is in time.
+	// If the shell has redirected our output to a new file, we make that private before the secret is in it.
 	if file, ok := c.App.Writer.(*os.File); ok {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() == 0 {
-			_ = file.Chmod(0o600) // if this fails, run says that the file is open to others
+			_ = file.Chmod(0o600) // if this fails, `mspw run` reports that other users can read the file
 		}
 	}
 	secret := cluster.NewSecret().String()
-	return present(c, map[string]string{"secret": secret}, func(p *page, _ map[string]string) { p.line("%s", secret) })
+	return present(c, map[string]string{"secret": secret}, func(p *printer, _ map[string]string) { p.line("%s", secret) })
 }
 
 func listMembers(c *cli.Context) error {
@@ -63,7 +76,7 @@ func listMembers(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return present(c, members, func(p *page, members []report.Member) {
+	return present(c, members, func(p *printer, members []report.Member) {
 		p.row("NAME", "ADDRESS", "LEADER", "VOTER", "ALIVE")
 		for _, m := range members {
 			p.row(m.Name, cell(m.Address), yesNo(m.Leader), yesNo(m.Voter), yesNo(m.Alive))
@@ -75,7 +88,7 @@ func stepDown(c *cli.Context) error {
 	if err := client(c).StepDown(c.Context); err != nil {
 		return err
 	}
-	return done(c, "another member now leads")
+	return printResult(c, "another member now leads")
 }
 
 func removeMember(c *cli.Context) error {
@@ -86,13 +99,14 @@ func removeMember(c *cli.Context) error {
 	if err := client(c).RemoveMember(c.Context, name); err != nil {
 		return err
 	}
-	return done(c, "member %s is removed", name)
+	return printResult(c, "member %s is removed", name)
 }
 
 func backup(c *cli.Context) error {
 	path := c.Args().First()
 	write := func(w io.Writer) error {
-		defer progress(c, "saving the records")()
+		stop := progress(c, "saving the records")
+		defer stop()
 		return client(c).Backup(c.Context, w)
 	}
 	if path == "" || path == "-" {
@@ -104,10 +118,10 @@ func backup(c *cli.Context) error {
 	if err := replaceFile(path, write); err != nil {
 		return err
 	}
-	return done(c, "the records are saved in %s", path)
+	return printResult(c, "the records are saved in %s", path)
 }
 
-// replaceFile makes a file that only its owner can read. Unless write succeeds, an older one stays.
+// replaceFile writes a file that only its owner can read. An existing file is replaced only if write succeeds.
 func replaceFile(path string, write func(io.Writer) error) error {
 	if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 		return fmt.Errorf("%s is not a regular file: name one, or - for standard output", path)
@@ -115,7 +129,8 @@ func replaceFile(path string, write func(io.Writer) error) error {
 	file, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		return fmt.Errorf("create %s: %w", path, failed.Err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer os.Remove(file.Name())
@@ -141,7 +156,7 @@ func restore(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	return done(c, "the records are restored from %s", name)
+	return printResult(c, "the records are restored from %s", name)
 }
 
 func recoverMember(c *cli.Context) error {
@@ -152,5 +167,5 @@ func recoverMember(c *cli.Context) error {
 	if err := cluster.Recover(s.DataDir); err != nil {
 		return err
 	}
-	return done(c, "%s is now a cluster of one: start it, and let the others join with empty data directories", s.DataDir)
+	return printResult(c, "%s is now a cluster of one: start it, and let the others join with empty data directories", s.DataDir)
 }

@@ -12,6 +12,7 @@ import (
 // change is one object before and after. One of the two may be nil.
 type change struct{ before, after config.Object }
 
+// changes pairs each object's old and new version. The deleted objects come last.
 func changes(diff config.Diff) (list []change) {
 	type key struct{ section, name string }
 	keyOf := func(o config.Object) (k key) {
@@ -37,23 +38,25 @@ func changes(diff config.Diff) (list []change) {
 func (c change) String() string {
 	switch {
 	case c.before == nil:
-		return join(": ", "+ "+config.Title(c.after), chosen(c.after))
+		return join(": ", "+ "+config.Title(c.after), nonDefaults(c.after))
 	case c.after == nil:
 		return "- " + config.Title(c.before)
 	}
 	var parts []string
 	old := config.Fields(c.before)
 	for i, f := range config.Fields(c.after) {
-		if was, is := old[i].String(), f.String(); was != is {
+		was := old[i].String()
+		is := f.String()
+		if was != is {
 			parts = append(parts, fmt.Sprintf("%s %s -> %s", f.Key, cmp.Or(quoted(was), "default"), cmp.Or(quoted(is), "default")))
 		}
 	}
-	// The daemon keeps passwords to itself, so a change that shows nowhere is there.
+	// The daemon never returns a password. So if no field differs, it is the password that changed.
 	return "~ " + config.Title(c.after) + ": " + cmp.Or(strings.Join(parts, ", "), "new password")
 }
 
-// chosen writes the keys that are not at their defaults, besides the name.
-func chosen(o config.Object) string {
+// nonDefaults lists an object's keys that differ from their defaults, except its name.
+func nonDefaults(o config.Object) string {
 	var parts []string
 	for _, f := range config.Fields(o)[1:] {
 		if value := f.String(); value != "" {
@@ -70,7 +73,7 @@ func quoted(value string) string {
 	return value
 }
 
-func drawChanges(p *page, diff config.Diff) {
+func printChanges(p *printer, diff config.Diff) {
 	list := changes(diff)
 	if len(list) == 0 {
 		p.line("nothing changed")
@@ -80,7 +83,7 @@ func drawChanges(p *page, diff config.Diff) {
 	}
 }
 
-func drawApplied(p *page, diff config.Diff, dryRun bool) {
+func printApplied(p *printer, diff config.Diff, dryRun bool) {
 	for _, c := range changes(diff) {
 		p.line("%s", c)
 	}

@@ -34,7 +34,7 @@ Every command takes these flags:
 
 `
 
-// TestReference holds docs/cli.md against the commands.
+// TestReference compares docs/cli.md with the help of the commands.
 func TestReference(t *testing.T) {
 	var page strings.Builder
 	page.WriteString(strings.ReplaceAll(referenceHead, "~", "`"))

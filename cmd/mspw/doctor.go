@@ -17,13 +17,13 @@ const serviceConfig = "/etc/mspw/mspw.yaml"
 func doctorCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "doctor",
-		Usage: "check this machine, and say how to mend what is wrong",
-		Description: "It works with or without a daemon; with one, it also holds the core's MTU against the pseudowires. " +
+		Usage: "check this machine, and say how to fix what is wrong",
+		Description: "It works with or without a daemon; with one, it also checks that the core's MTU is enough for the pseudowires. " +
 			"It takes its settings as run does, and by default from " + serviceConfig + " if that exists. " +
 			"The exit status is 1 if a check failed, and 0 if there are only warnings.",
 		Flags: settingsFlags("router-id", "data-dir", "dataplane", "labels", "core-interfaces", "floating-interface"),
 		Action: func(c *cli.Context) error {
-			if _, err := os.Stat(serviceConfig); err == nil && cmp.Or(c.String("config"), os.Getenv(variable("config"))) == "" {
+			if _, err := os.Stat(serviceConfig); err == nil && cmp.Or(c.String("config"), os.Getenv(envName("config"))) == "" {
 				_ = c.Set("config", serviceConfig) // the flag exists, and takes any text
 			}
 			s, err := readSettings(c)
@@ -33,22 +33,24 @@ func doctorCommand() *cli.Command {
 			stop := progress(c, "checking")
 			findings := doctor.Run(c.Context, s.node())
 			stop()
-			if err := cmp.Or(c.Err(), present(c, findings, drawFindings)); err != nil {
+			interrupted := c.Err()
+			err = present(c, findings, printFindings)
+			if err := cmp.Or(interrupted, err); err != nil {
 				return err
 			}
 			if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Result == doctor.Failed }) {
-				return shownError{errors.New("a check failed")}
+				return reportedError{errors.New("a check failed")}
 			}
 			return nil
 		},
 	}
 }
 
-func drawFindings(p *page, findings []doctor.Finding) {
+func printFindings(p *printer, findings []doctor.Finding) {
 	for _, f := range findings {
-		p.row(cmp.Or(when(f.Result == doctor.Failed, "FAILED"), string(f.Result)), f.Check, f.Detail)
+		p.row(choose(f.Result == doctor.Failed, "FAILED", string(f.Result)), f.Check, f.Detail)
 		if f.Remedy != "" {
-			p.row("", "", "to mend: "+f.Remedy)
+			p.row("", "", "to fix: "+f.Remedy)
 		}
 	}
 }

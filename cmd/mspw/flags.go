@@ -10,12 +10,13 @@ import (
 	"github.com/mspw/mspw/internal/config"
 )
 
-// fieldFlags makes a flag of each field that has a usage. The flags only hold
-// text: config.Parse reads it, as it reads files.
+// fieldFlags makes a flag for each field that has help in usage. The flags only hold text,
+// which package config parses, so that a flag accepts the same values as a key in a file.
 func fieldFlags(fields []config.Field, usage map[string]string) (flags []cli.Flag) {
 	for _, f := range fields {
 		switch text := usage[f.Key]; {
 		case text == "":
+			// This field has no flag.
 		case f.Value.Kind() == reflect.Bool:
 			flags = append(flags, &cli.BoolFlag{Name: f.Key, Usage: text, DisableDefaultText: true})
 		case f.IsList():

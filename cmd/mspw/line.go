@@ -10,37 +10,41 @@ import (
 	"github.com/mspw/mspw/internal/config"
 )
 
-// line is a command line taken apart. The library stops reading flags at the
-// first argument, so we put them in the order that it wants.
-type line struct {
-	path, flags, args []string
-	json, help        bool
+// commandLine is a parsed command line. We allow flags anywhere, but the library stops
+// reading them at the first argument. So we sort the words before we pass them to it.
+type commandLine struct {
+	path       []string // the command and its subcommands, such as mspw pw add
+	flags      []string // each with its value, as in --id=42
+	args       []string
+	json, help bool
 }
 
-func (l *line) ordered() []string {
+// ordered returns the words in the order that the library expects.
+func (l *commandLine) ordered() []string {
 	if l.help {
 		return slices.Concat(l.path, []string{"--help"})
 	}
 	return slices.Concat(l.path, l.flags, []string{"--"}, l.args)
 }
 
-func (l *line) name() string { return strings.Join(l.path, " ") }
+func (l *commandLine) name() string { return strings.Join(l.path, " ") }
 
-func parseLine(app *cli.App, words []string) (*line, error) {
-	l := &line{path: []string{app.Name}, json: slices.Contains(words, "--json")}
+func parseLine(app *cli.App, words []string) (*commandLine, error) {
+	l := &commandLine{path: []string{app.Name}, json: slices.Contains(words, "--json")}
 	cmd := &cli.Command{Subcommands: app.Commands}
 	for len(words) > 0 {
 		word := words[0]
 		words = words[1:]
 		switch {
 		case word == "--" && cmd.Subcommands == nil:
-			l.args, words = append(l.args, words...), nil
+			l.args = append(l.args, words...)
+			words = nil
 		case word == "--help", word == "-h", word == "help" && cmd.Subcommands != nil:
 			l.help = true
 		case word == "--version" && len(l.path) == 1:
 			words = append([]string{"version"}, words...)
 		case len(word) > 1 && word[0] == '-':
-			n, err := l.flag(slices.Concat(cmd.Flags, app.Flags), word, words)
+			n, err := l.addFlag(slices.Concat(cmd.Flags, app.Flags), word, words)
 			if err != nil {
 				return l, err
 			}
@@ -65,8 +69,8 @@ func parseLine(app *cli.App, words []string) (*line, error) {
 	return l, l.checkArgs(cmd.ArgsUsage)
 }
 
-// flag takes word, and returns how many of the words after it were its value.
-func (l *line) flag(known []cli.Flag, word string, rest []string) (int, error) {
+// addFlag adds the flag in word. It returns 1 if it took the flag's value from rest, and otherwise 0.
+func (l *commandLine) addFlag(known []cli.Flag, word string, rest []string) (int, error) {
 	name, _, hasValue := strings.Cut(strings.TrimLeft(word, "-"), "=")
 	flag := findFlag(known, name)
 	if flag == nil {
@@ -91,10 +95,11 @@ func (l *line) flag(known []cli.Flag, word string, rest []string) (int, error) {
 	return 1, nil
 }
 
-// checkArgs holds the arguments against a usage such as "NAME [SEGMENT SEGMENT]" or "NAME...".
-func (l *line) checkArgs(usage string) error {
+// checkArgs compares the number of arguments with a usage such as "NAME [SEGMENT SEGMENT]" or "NAME...".
+func (l *commandLine) checkArgs(usage string) error {
 	required, _, _ := strings.Cut(usage, "[")
-	least, most := len(strings.Fields(required)), len(strings.Fields(usage))
+	least := len(strings.Fields(required))
+	most := len(strings.Fields(usage))
 	switch n := len(l.args); {
 	case n == least, n == most, n > most && strings.HasSuffix(usage, "..."):
 		return nil

@@ -49,28 +49,34 @@ func newApp() *cli.App {
 		Commands:                  commands(),
 		HideHelpCommand:           true,
 		DisableSliceFlagSeparator: true,
-		ExitErrHandler:            func(*cli.Context, error) {}, // execute exits, not the library
+		ExitErrHandler:            func(*cli.Context, error) {}, // stops the library from exiting; execute chooses the status
 	}
-	var finish func([]*cli.Command)
-	finish = func(list []*cli.Command) {
-		for _, cmd := range list {
-			cmd.HideHelpCommand = true // "help" and "h" are good names for a pseudowire
-			for _, flag := range commonFlags() {
-				if cmd.Subcommands == nil && findFlag(cmd.Flags, flag.Names()[0]) == nil {
-					cmd.Flags = append(cmd.Flags, flag)
-				}
-			}
-			cmd.OnUsageError = func(_ *cli.Context, err error, _ bool) error { return usageError{err} }
-			finish(cmd.Subcommands)
-		}
-	}
-	finish(app.Commands)
+	prepareCommands(app.Commands)
 	return app
+}
+
+// prepareCommands gives commands and their subcommands the flags and the error handling that they all share.
+func prepareCommands(commands []*cli.Command) {
+	for _, cmd := range commands {
+		cmd.HideHelpCommand = true // so that a pseudowire may be named "help" or "h"
+		for _, flag := range commonFlags() {
+			if cmd.Subcommands == nil && findFlag(cmd.Flags, flag.Names()[0]) == nil {
+				cmd.Flags = append(cmd.Flags, flag)
+			}
+		}
+		cmd.OnUsageError = func(_ *cli.Context, err error, _ bool) error { return usageError{err} }
+		prepareCommands(cmd.Subcommands)
+	}
 }
 
 func commonFlags() []cli.Flag {
 	return []cli.Flag{
-		&cli.StringFlag{Name: "socket", Value: api.DefaultSocket, EnvVars: []string{"MSPW_SOCKET"}, Usage: "the daemon's control socket at `PATH`"},
+		&cli.StringFlag{
+			Name:    "socket",
+			Value:   api.DefaultSocket,
+			EnvVars: []string{"MSPW_SOCKET"},
+			Usage:   "the daemon's control socket at `PATH`",
+		},
 		&cli.BoolFlag{Name: "json", Usage: "write JSON", DisableDefaultText: true},
 	}
 }
@@ -78,7 +84,9 @@ func commonFlags() []cli.Flag {
 // execute runs one command line and returns its exit status.
 func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	app := newApp()
-	app.Reader, app.Writer, app.ErrWriter = stdin, stdout, stderr
+	app.Reader = stdin
+	app.Writer = stdout
+	app.ErrWriter = stderr
 	if len(args) > 1 && args[0] == completeWord {
 		complete(ctx, app, args[1:], stdout)
 		return 0
@@ -93,30 +101,35 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	if errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(ctx)) {
 		err = errors.New("interrupted; a change that was already sent may still take effect")
 	}
-	status := exitFailed
-	if _, wrong := errors.AsType[usageError](err); wrong {
-		status = exitUsage
-	} else if coded, ok := errors.AsType[cli.ExitCoder](err); ok && coded.ExitCode() == exitUsage {
-		status = exitUsage
-	}
-	if _, shown := errors.AsType[shownError](err); line.json && !shown {
-		_ = writeJSON(stdout, describeFailure(err)) // the same goes to stderr
+	if _, reported := errors.AsType[reportedError](err); line.json && !reported {
+		_ = writeJSON(stdout, describeFailure(err)) // if this fails, standard error still has the message
 	}
 	for text := range strings.SplitSeq(err.Error(), "\n") {
 		fmt.Fprintf(stderr, "mspw: %s\n", printable(text))
 	}
-	return status
+	return exitStatus(err)
 }
 
-// usageError is a command line that is wrong whatever state the daemon is in.
+// exitStatus returns the exit status of a command that failed.
+func exitStatus(err error) int {
+	if _, ok := errors.AsType[usageError](err); ok {
+		return exitUsage
+	}
+	if coded, ok := errors.AsType[cli.ExitCoder](err); ok && coded.ExitCode() == exitUsage {
+		return exitUsage
+	}
+	return exitFailed
+}
+
+// usageError reports a command line that is wrong whatever state the daemon is in.
 type usageError struct{ error }
 
 func (e usageError) Unwrap() error { return e.error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
-// shownError is a failure whose result is on standard output already.
-type shownError struct{ error }
+// reportedError is a failure of a command that has already written its result, so --json must not write a second object.
+type reportedError struct{ error }
 
 // failure is an error as --json writes it.
 type failure struct {
@@ -132,7 +145,7 @@ func describeFailure(err error) failure {
 	return f
 }
 
-// client returns a client of the daemon that says, once, if its answers are stale.
+// client returns a client of the daemon. It warns once if the answers are stale.
 func client(c *cli.Context) *api.Client {
 	daemon := api.NewClient(socketPath(c))
 	warned := false

@@ -21,37 +21,37 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// present writes value as JSON if that was asked for, and otherwise as text draws it.
-func present[T any](c *cli.Context, value T, text func(*page, T)) error {
+// present writes a command's result: as JSON with --json, and otherwise as text, by calling format.
+func present[T any](c *cli.Context, value T, format func(*printer, T)) error {
 	if c.Bool("json") {
 		return writeJSON(c.App.Writer, value)
 	}
-	p := &page{out: bufio.NewWriter(c.App.Writer)}
-	text(p, value)
+	p := &printer{out: bufio.NewWriter(c.App.Writer)}
+	format(p, value)
 	p.endTable()
 	return p.out.Flush()
 }
 
-// done reports a command that has nothing to show.
-func done(c *cli.Context, format string, args ...any) error {
+// printResult writes the result of a command that has only a message to show.
+func printResult(c *cli.Context, format string, args ...any) error {
 	message := fmt.Sprintf(format, args...)
-	return present(c, map[string]string{"result": message}, func(p *page, _ map[string]string) { p.line("%s", message) })
+	return present(c, map[string]string{"result": message}, func(p *printer, _ map[string]string) { p.line("%s", message) })
 }
 
-// page is text for a terminal. All that goes into it is made printable, since peers write some of it.
-type page struct {
-	out  *bufio.Writer // keeps the first error for Flush
-	rows [][]string
+// printer writes lines and tables for a terminal. It escapes all control characters, since some of the text comes from peers.
+type printer struct {
+	out  *bufio.Writer // it remembers the first error, which Flush returns
+	rows [][]string    // the current table, which is written when it ends
 }
 
 // line ends the table, if there is one, and writes a line.
-func (p *page) line(format string, args ...any) {
+func (p *printer) line(format string, args ...any) {
 	p.endTable()
 	fmt.Fprintln(p.out, printable(fmt.Sprintf(format, args...)))
 }
 
-// row adds a row to the table. Its last cell does not widen its column.
-func (p *page) row(cells ...string) {
+// row adds a row to the table. It drops empty cells at the end, so that the line has no trailing spaces.
+func (p *printer) row(cells ...string) {
 	for len(cells) > 0 && cells[len(cells)-1] == "" {
 		cells = cells[:len(cells)-1]
 	}
@@ -62,13 +62,14 @@ func (p *page) row(cells ...string) {
 }
 
 // field adds a row if any of the values is not empty.
-func (p *page) field(name string, values ...string) {
+func (p *printer) field(name string, values ...string) {
 	if value := join(", ", values...); value != "" {
 		p.row(name, value)
 	}
 }
 
-func (p *page) endTable() {
+// endTable writes the table with its columns aligned.
+func (p *printer) endTable() {
 	var widths []int
 	for _, row := range p.rows {
 		widths = append(widths, make([]int, max(0, len(row)-len(widths)))...)
@@ -108,7 +109,8 @@ func unprintable(r rune) bool { return r == utf8.RuneError || !unicode.IsPrint(r
 
 func writeJSON(w io.Writer, value any) error { return encodeJSON(w, value, "  ") }
 
-// encodeJSON also escapes the controls above ASCII, which JSON allows and terminals obey.
+// encodeJSON writes value as JSON. It also escapes the control characters
+// above ASCII, which JSON would allow as they are, because terminals act on them.
 func encodeJSON(w io.Writer, value any, indent string) error {
 	var buf bytes.Buffer
 	encoder := json.NewEncoder(&buf)
@@ -118,7 +120,8 @@ func encodeJSON(w io.Writer, value any, indent string) error {
 		return err
 	}
 	out := bufio.NewWriter(w)
-	for data := buf.Bytes(); ; {
+	data := buf.Bytes()
+	for {
 		i := bytes.IndexFunc(data, func(r rune) bool { return r > '~' && !unicode.IsPrint(r) })
 		if i < 0 {
 			_, _ = out.Write(data) // Flush reports errors
@@ -152,8 +155,8 @@ func joinAll[T any](separator string, items []T) string {
 	return strings.Join(parts, separator)
 }
 
-// given formats v, or returns "" if v is zero.
-func given[T comparable](format string, v T) string {
+// optional formats v, or returns "" if v is zero.
+func optional[T comparable](format string, v T) string {
 	var zero T
 	if v == zero {
 		return ""
@@ -161,9 +164,10 @@ func given[T comparable](format string, v T) string {
 	return fmt.Sprintf(format, v)
 }
 
-// cell is v in a table, where a dash stands for nothing.
-func cell[T comparable](v T) string { return cmp.Or(given("%v", v), "-") }
+// cell formats v for a table. A zero value is shown as a dash.
+func cell[T comparable](v T) string { return cmp.Or(optional("%v", v), "-") }
 
+// when returns text if the condition holds, and otherwise "".
 func when(condition bool, text string) string {
 	if condition {
 		return text
@@ -171,21 +175,29 @@ func when(condition bool, text string) string {
 	return ""
 }
 
-func yesNo(b bool) string { return cmp.Or(when(b, "yes"), "no") }
+// choose returns one of two texts.
+func choose(condition bool, ifTrue, ifFalse string) string {
+	if condition {
+		return ifTrue
+	}
+	return ifFalse
+}
 
-func stamp(t time.Time) string { return when(!t.IsZero(), t.Local().Format(time.RFC3339)) }
+func yesNo(b bool) string { return choose(b, "yes", "no") }
 
-// why is a condition's reason, with the PE at fault unless the reason names it.
-func why(c report.Condition) string {
+func formatTime(t time.Time) string { return when(!t.IsZero(), t.Local().Format(time.RFC3339)) }
+
+// reasonText returns a condition's reason. It adds the PE at fault, unless the reason names it.
+func reasonText(c report.Condition) string {
 	if c.At == 0 || strings.Contains(c.Reason, c.At.String()) {
 		return c.Reason
 	}
 	return join(" ", c.Reason, "(at "+c.At.String()+")")
 }
 
-func (p *page) condition(c report.Condition, notes ...string) {
+func (p *printer) condition(c report.Condition, notes ...string) {
 	p.field("State", append([]string{string(c.State)}, notes...)...)
-	p.field("Reason", why(c))
+	p.field("Reason", reasonText(c))
 	p.field("Cause", string(c.Cause))
 }
 
@@ -198,30 +210,36 @@ func isTerminal(stream any) bool {
 	return err == nil
 }
 
-// progress shows on a terminal what is taking long, until the function that it returns is called.
+// progress shows a message and the elapsed time on standard error, until stop is called.
+// It shows nothing if that is not a terminal, or if the wait is short.
 func progress(c *cli.Context, format string, args ...any) (stop func()) {
 	w := c.App.ErrWriter
 	if !isTerminal(w) {
 		return func() {}
 	}
-	quit, quiet := make(chan struct{}), make(chan struct{})
+	quit := make(chan struct{})
+	finished := make(chan struct{})
 	go func() {
-		defer close(quiet)
+		defer close(finished)
 		const eraseLine = "\r\x1b[K"
-		what, start, erase := printable(fmt.Sprintf(format, args...)), time.Now(), ""
+		message := printable(fmt.Sprintf(format, args...))
+		start := time.Now()
+		shown := false
 		for {
 			select {
 			case <-time.After(300 * time.Millisecond):
-				erase = eraseLine
-				fmt.Fprintf(w, "%s%s: %.1f s", erase, what, time.Since(start).Seconds())
+				shown = true
+				fmt.Fprintf(w, "%s%s: %.1f s", eraseLine, message, time.Since(start).Seconds())
 			case <-quit:
-				fmt.Fprint(w, erase)
+				if shown {
+					fmt.Fprint(w, eraseLine)
+				}
 				return
 			}
 		}
 	}()
 	return func() {
 		close(quit)
-		<-quiet
+		<-finished
 	}
 }

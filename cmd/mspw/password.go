@@ -15,14 +15,15 @@ import (
 
 const maxPasswordFile = 4096
 
-// loadPassword reads the key if o is a peer that names a password file, and then returns that peer.
+// loadPassword reads the password if o is a peer that names a password file, and returns that peer. Otherwise it returns nil.
 func loadPassword(c *cli.Context, o config.Object) (*config.Peer, error) {
 	peer, ok := o.(*config.Peer)
 	if !ok || peer.PasswordFile == "" {
 		return nil, nil
 	}
 	var err error
-	if peer.PasswordFile, err = filepath.Abs(peer.PasswordFile); err == nil {
+	peer.PasswordFile, err = filepath.Abs(peer.PasswordFile)
+	if err == nil {
 		peer.Password, err = readPassword(c, peer.PasswordFile)
 	}
 	if err != nil {
@@ -51,8 +52,9 @@ func readPassword(c *cli.Context, path string) (string, error) {
 	return password, nil
 }
 
-// loadPasswords reads the keys of a file's peers; a relative path starts at dir. Where a
-// password file is gone, as after an export from another machine, the stored key stays.
+// loadPasswords reads the passwords of a provisioning file's peers. A relative path starts at dir.
+// A password file may be missing, for example if the provisioning was exported on another machine.
+// That is no fault if the daemon has stored a password from the same path, which it then keeps.
 func loadPasswords(c *cli.Context, file *config.File, dir string) error {
 	for i := range file.Peers {
 		peer := &file.Peers[i]
@@ -62,13 +64,13 @@ func loadPasswords(c *cli.Context, file *config.File, dir string) error {
 		if !filepath.IsAbs(peer.PasswordFile) {
 			peer.PasswordFile = filepath.Join(dir, peer.PasswordFile)
 		}
-		err := rereadable(peer.PasswordFile)
+		err := checkRereadable(peer.PasswordFile)
 		if err == nil {
 			peer.Password, err = readPassword(c, peer.PasswordFile)
 		} else {
-			stored, lookup := client(c).Peer(c.Context, peer.Address)
-			if _, absent := errors.AsType[config.Faults](lookup); lookup != nil && !absent {
-				return lookup
+			stored, lookupErr := client(c).Peer(c.Context, peer.Address)
+			if _, noSuchPeer := errors.AsType[config.Faults](lookupErr); lookupErr != nil && !noSuchPeer {
+				return lookupErr
 			}
 			if stored.Config.PasswordFile == peer.PasswordFile {
 				continue
@@ -82,8 +84,8 @@ func loadPasswords(c *cli.Context, file *config.File, dir string) error {
 	return nil
 }
 
-// rereadable refuses a pipe or a descriptor's name, which would not give the same key twice.
-func rereadable(path string) error {
+// checkRereadable fails if path is missing, or names a pipe or a file descriptor, which would not give the same password twice.
+func checkRereadable(path string) error {
 	info, err := os.Stat(path)
 	if err == nil && (!info.Mode().IsRegular() || strings.HasPrefix(path, "/dev/std") || strings.Contains(path, "/fd/")) {
 		return &fs.PathError{Op: "read", Path: path, Err: errors.New("not a regular file")}

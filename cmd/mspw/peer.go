@@ -13,13 +13,13 @@ import (
 )
 
 func peerCommand() *cli.Command {
-	n := noun{
-		word:  "peer",
-		arg:   "ADDRESS",
-		blank: func(d *config.Document) config.Object { return last(&d.Peers) },
-		pick:  func(names *config.Names) any { return last(&names.Peers) },
+	kind := objectKind{
+		word:      "peer",
+		arg:       "ADDRESS",
+		addObject: func(d *config.Document) config.Object { return appendZero(&d.Peers) },
+		addName:   func(names *config.Names) any { return appendZero(&names.Peers) },
 		usage: map[string]string{
-			"description":     "a note for people, as `TEXT`",
+			"description":     "any `TEXT` that describes the peer",
 			"as":              "the peer's AS `NUMBER` (default: our own)",
 			"gateway":         "try this peer for targets that no route covers",
 			"bandwidth":       "the `RATE` that pseudowires may reserve towards it, such as 10G (default: unlimited)",
@@ -29,49 +29,51 @@ func peerCommand() *cli.Command {
 			"allow-target":    "let the peer place pseudowires only towards these `PREFIXES` (default: any)",
 			"via":             "the tunnel's next hop, an `ADDRESS` (default: the kernel's route to the peer)",
 			"tunnel-labels":   "the tunnel's `LABELS`, outermost first (default: those of the kernel's route)",
-			"ldp":             "turn LDP `on|off`; a peer with static segments only needs none (default: on)",
+			"ldp":             "turn LDP `on|off`; a peer that has only static segments does not need it (default: on)",
 		},
 	}
 	return &cli.Command{
 		Name:  "peer",
 		Usage: "the PEs that this one signals and tunnels to",
 		Subcommands: []*cli.Command{
-			n.add("mspw peer add 198.51.100.2 --as 65001 --bfd 10ms"),
-			listCommand("list the peers", (*api.Client).Peers, drawPeers),
-			queryCommand("show", n.arg, "show a peer's session, tunnel and bandwidth", (*api.Client).Peer, drawPeer),
-			n.set(), n.delete(),
+			kind.add("mspw peer add 198.51.100.2 --as 65001 --bfd 10ms"),
+			listCommand("list the peers", (*api.Client).Peers, printPeers),
+			queryCommand("show", kind.arg, "show a peer's session, tunnel and bandwidth", (*api.Client).Peer, printPeer),
+			kind.set(), kind.delete(),
 		},
 	}
 }
 
-func drawPeers(p *page, peers []report.Peer) {
+func printPeers(p *printer, peers []report.Peer) {
 	p.row("ADDRESS", "STATE", "AS", "SESSION", "BFD", "SEGMENTS", "RESERVED", "FREE", "REASON")
 	for _, peer := range peers {
 		p.row(peer.Address.String(), string(peer.State), cell(peer.Config.AS), cell(peer.Session.State), cell(peer.BFD),
-			strconv.Itoa(peer.Segments), peer.Reserved.String(), free(peer).String(), why(peer.Condition))
+			strconv.Itoa(peer.Segments), peer.Reserved.String(), freeBandwidth(peer).String(), reasonText(peer.Condition))
 	}
 }
 
-func drawPeer(p *page, peer report.Peer) {
-	s, t := peer.Session, peer.Tunnel
+func printPeer(p *printer, peer report.Peer) {
+	s := peer.Session
+	t := peer.Tunnel
 	p.field("Peer", peer.Address.String())
 	p.condition(peer.Condition, when(peer.Helping, "restarting: its bindings are kept"))
-	p.field("Settings", chosen(&peer.Config))
-	p.field("Session", s.State, given("%s role", s.Role), given("since %s", stamp(s.Since)),
-		given("keepalive %s", s.KeepAlive), when(s.MD5, "TCP MD5"))
+	p.field("Settings", nonDefaults(&peer.Config))
+	p.field("Session", s.State, optional("%s role", s.Role), optional("since %s", formatTime(s.Since)),
+		optional("keepalive %s", s.KeepAlive), when(s.MD5, "TCP MD5"))
 	p.field("Capabilities", s.Capabilities...)
 	p.field("Addresses", joinAll(", ", s.Addresses))
 	p.field("Messages", fmt.Sprintf("%d sent, %d received", s.Sent, s.Received))
-	p.field("Failures", given("flaps %d", s.Flaps), given("refusals %d", s.Refusals))
+	p.field("Failures", optional("flaps %d", s.Flaps), optional("refusals %d", s.Refusals))
 	p.field("Last error", s.LastError)
 	p.field("BFD", peer.BFD)
-	p.field("Tunnel", t.Interface, given("via %s", t.NextHop), given("labels %s", joinAll(",", t.Labels)), given("MTU %d", t.MTU))
+	p.field("Tunnel", t.Interface, optional("via %s", t.NextHop),
+		optional("labels %s", joinAll(",", t.Labels)), optional("MTU %d", t.MTU))
 	p.field("Tunnel fault", t.Fault)
-	p.field("Segments", strconv.Itoa(peer.Segments), given("retained Mappings %d", peer.Retained))
-	p.field("Bandwidth", peer.Reserved.String()+" reserved", free(peer).String()+" free")
+	p.field("Segments", strconv.Itoa(peer.Segments), optional("retained Mappings %d", peer.Retained))
+	p.field("Bandwidth", peer.Reserved.String()+" reserved", freeBandwidth(peer).String()+" free")
 }
 
-func free(peer report.Peer) pw.Bandwidth {
+func freeBandwidth(peer report.Peer) pw.Bandwidth {
 	if peer.Free == nil {
 		return pw.Unlimited
 	}

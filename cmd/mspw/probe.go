@@ -18,23 +18,24 @@ import (
 const (
 	defaultPings    = 5
 	defaultInterval = 200 * time.Millisecond
-	minInterval     = 10 * time.Millisecond // half the rate at which a PE answers
+	minInterval     = 10 * time.Millisecond // a PE answers at most twice this often
 )
 
-// series is how often a ping is repeated.
-type series struct {
+// pingSeries says how many probes a ping sends, and how far apart.
+type pingSeries struct {
 	Count    uint16          `json:"count"`
 	Interval config.Duration `json:"interval"`
 }
 
-// pings is the outcome of a series.
-type pings struct {
+// pingResult is the outcome of a series of probes.
+type pingResult struct {
 	Name     string       `json:"name"`
 	Sent     int          `json:"sent"`
-	Received int          `json:"received"` // the answers that tell of no fault
+	Received int          `json:"received"` // counts the answers that report no fault
 	Probes   []report.Hop `json:"probes"`
 }
 
+// probeFlags returns the flags that ping and trace share, and those whose help is in own.
 func probeFlags(own map[string]string) []cli.Flag {
 	usage := map[string]string{
 		"backup":     "probe the backup path, not the active one",
@@ -45,7 +46,7 @@ func probeFlags(own map[string]string) []cli.Flag {
 		"reply-mode": "the `WAY` that answers come back: pseudowire or ip (default: pseudowire)",
 	}
 	maps.Copy(usage, own)
-	return fieldFlags(slices.Concat(config.Fields(&series{}), config.Fields(&report.Probe{})), usage)
+	return fieldFlags(slices.Concat(config.Fields(&pingSeries{}), config.Fields(&report.Probe{})), usage)
 }
 
 func readProbe(c *cli.Context) (probe report.Probe, err error) {
@@ -63,10 +64,12 @@ func readProbe(c *cli.Context) (probe report.Probe, err error) {
 
 func pingCommand() *cli.Command {
 	return &cli.Command{
-		Name: "ping", Usage: "probe a pseudowire's far end through the data path, and fail unless every probe is answered", ArgsUsage: "NAME",
+		Name:      "ping",
+		Usage:     "probe a pseudowire's far end through the data path, and fail unless every probe is answered",
+		ArgsUsage: "NAME",
 		Flags: probeFlags(map[string]string{
 			"count":    fmt.Sprintf("the `NUMBER` of probes (default: %d)", defaultPings),
-			"interval": fmt.Sprintf("the least `TIME` between probes (default: %v)", defaultInterval),
+			"interval": fmt.Sprintf("the minimum `TIME` between probes (default: %v)", defaultInterval),
 		}),
 		Action: ping,
 	}
@@ -77,7 +80,7 @@ func ping(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	s := series{defaultPings, config.Duration(defaultInterval)}
+	s := pingSeries{defaultPings, config.Duration(defaultInterval)}
 	if _, err := readFlags(c, config.Fields(&s)); err != nil {
 		return err
 	}
@@ -91,34 +94,38 @@ func ping(c *cli.Context) error {
 	if c.Err() != nil {
 		err = nil // as with ping(8), an interrupt only ends the series
 	}
-	if err := present(c, result, drawPings); err != nil {
+	if err := present(c, result, printPings); err != nil {
 		return err
 	}
 	if err == nil && result.Received < result.Sent {
-		err = fmt.Errorf("%d of %d probes failed: `mspw pw trace %s` shows where", result.Sent-result.Received, result.Sent, probe.Name)
+		failed := result.Sent - result.Received
+		err = fmt.Errorf("%d of %d probes failed: `mspw pw trace %s` shows where", failed, result.Sent, probe.Name)
 	}
 	if err != nil {
-		return shownError{err}
+		return reportedError{err}
 	}
 	return nil
 }
 
-// repeatPing shows each probe's outcome as it comes, unless JSON is wanted.
-func repeatPing(c *cli.Context, probe report.Probe, s series) (pings, error) {
-	result, daemon := pings{Name: probe.Name}, client(c)
+// repeatPing sends a series of probes. Without --json, it prints each outcome at once.
+func repeatPing(c *cli.Context, probe report.Probe, s pingSeries) (pingResult, error) {
+	result := pingResult{Name: probe.Name}
+	daemon := client(c)
 	for {
 		next := time.After(time.Duration(s.Interval))
 		hop, err := daemon.Ping(c.Context, probe)
 		if err != nil {
 			return result, err
 		}
-		if result.Sent, result.Probes = result.Sent+1, append(result.Probes, hop); hop.OK {
+		result.Sent++
+		result.Probes = append(result.Probes, hop)
+		if hop.OK {
 			result.Received++
 		}
 		if !c.Bool("json") {
-			err = present(c, hop, func(p *page, hop report.Hop) {
+			err = present(c, hop, func(p *printer, hop report.Hop) {
 				p.line("%d: %v, hop %d: %s", result.Sent, hop.Address, hop.TTL,
-					join(", ", given("code %d", hop.Code), outcome(hop), given("%.3f ms", hop.Milliseconds)))
+					join(", ", optional("code %d", hop.Code), hopResult(hop), optional("%.3f ms", hop.Milliseconds)))
 			})
 		}
 		if err != nil || result.Sent == int(s.Count) {
@@ -132,16 +139,17 @@ func repeatPing(c *cli.Context, probe report.Probe, s series) (pings, error) {
 	}
 }
 
-func outcome(hop report.Hop) string {
+func hopResult(hop report.Hop) string {
 	return join(": ", hop.Result+when(hop.ReplyMode == report.ByIP, " (by IP)"), hop.Detail)
 }
 
-func drawPings(p *page, result pings) {
+func printPings(p *printer, result pingResult) {
 	var times []float64
 	var sum float64
 	for _, hop := range result.Probes {
 		if hop.OK {
-			times, sum = append(times, hop.Milliseconds), sum+hop.Milliseconds
+			times = append(times, hop.Milliseconds)
+			sum += hop.Milliseconds
 		}
 	}
 	var spread string
@@ -153,7 +161,10 @@ func drawPings(p *page, result pings) {
 
 func traceCommand() *cli.Command {
 	return &cli.Command{
-		Name: "trace", Usage: "probe each PE on a pseudowire's path, and name the first that fails", ArgsUsage: "NAME", Flags: probeFlags(nil),
+		Name:      "trace",
+		Usage:     "probe each PE on a pseudowire's path, and name the first that fails",
+		ArgsUsage: "NAME",
+		Flags:     probeFlags(nil),
 		Action: func(c *cli.Context) error {
 			probe, err := readProbe(c)
 			if err != nil {
@@ -161,20 +172,22 @@ func traceCommand() *cli.Command {
 			}
 			stop := progress(c, "tracing %s", probe.Name)
 			trace, err := client(c).Trace(c.Context, probe)
-			if stop(); err == nil {
-				err = present(c, trace, drawTrace)
+			stop()
+			if err == nil {
+				err = present(c, trace, printTrace)
 			}
 			if err == nil && trace.State != report.Up {
-				return shownError{errors.New(trace.Reason)}
+				return reportedError{errors.New(trace.Reason)}
 			}
 			return err
 		},
 	}
 }
 
-func drawTrace(p *page, trace report.Trace) {
+func printTrace(p *printer, trace report.Trace) {
 	p.row("HOP", "ADDRESS", "FEC", "CODE", "TIME", "RESULT")
 	for _, hop := range trace.Hops {
-		p.row(strconv.Itoa(hop.TTL), hop.Address.String(), hop.FEC, cell(hop.Code), cmp.Or(given("%.3f ms", hop.Milliseconds), "-"), outcome(hop))
+		roundTrip := cmp.Or(optional("%.3f ms", hop.Milliseconds), "-")
+		p.row(strconv.Itoa(hop.TTL), hop.Address.String(), hop.FEC, cell(hop.Code), roundTrip, hopResult(hop))
 	}
 }

@@ -8,11 +8,11 @@ import (
 )
 
 func pwCommand() *cli.Command {
-	n := noun{
-		word:  "pseudowire",
-		arg:   "NAME",
-		blank: func(d *config.Document) config.Object { return last(&d.Pseudowires) },
-		pick:  func(names *config.Names) any { return last(&names.Pseudowires) },
+	kind := objectKind{
+		word:      "pseudowire",
+		arg:       "NAME",
+		addObject: func(d *config.Document) config.Object { return appendZero(&d.Pseudowires) },
+		addName:   func(names *config.Names) any { return appendZero(&names.Pseudowires) },
 		usage: map[string]string{
 			"description":       "`TEXT` that is signalled to the far end, 80 bytes at most",
 			"interface":         "the `NAME` of the customer's interface",
@@ -36,10 +36,10 @@ func pwCommand() *cli.Command {
 			"backup-remote":     "pwid, aii: the `ADDRESS` of the backup's peer (default: the primary's)",
 			"backup-id":         "pwid: the backup's ID, a `NUMBER` (default: the primary's)",
 			"backup-taii":       "aii: the `IDENTIFIER` of the backup's far end (default: the primary's)",
-			"revert":            "go back to a mended primary path after this `TIME`, such as 30s (default: never)",
+			"revert":            "go back to the primary path once it has been healthy for this `TIME`, such as 30s (default: never)",
 			"mtu":               "the MTU to signal, in `BYTES` (default: the interface's)",
 			"ignore-mtu":        "come up even if the two ends' MTUs differ",
-			"control-word":      "turn the offer of the control word `on|off` (default: on)",
+			"control-word":      "whether to offer the control word: `on|off` (default: on)",
 			"sequencing":        "number frames, and drop those out of order (RFC 4385)",
 			"flow-label":        "the `DIRECTION` of flow labels (RFC 6391): off, transmit, receive or both (default: off)",
 			"request-vlan":      "ask the far end to write our VLAN ID (RFC 4448)",
@@ -52,14 +52,14 @@ func pwCommand() *cli.Command {
 		Aliases: []string{"pseudowire"},
 		Usage:   "the pseudowires that end here",
 		Subcommands: []*cli.Command{
-			n.add("mspw pw add acme --interface eth1 --remote 198.51.100.4 --id 42 --backup disjoint\n" +
+			kind.add("mspw pw add acme --interface eth1 --remote 198.51.100.4 --id 42 --backup disjoint\n" +
 				"mspw pw add bolt --interface eth2 --vlan 10 --signaling pwid --remote 198.51.100.2 --id 100\n" +
 				"mspw pw add cask --interface eth3 --signaling aii --saii 65001:198.51.100.1:7 --taii 65002:198.51.100.4:7"),
-			listCommand("list the pseudowires", (*api.Client).Pseudowires, drawPseudowires),
-			queryCommand("show", n.arg, "show both ends of a pseudowire, its paths, and why it is down", (*api.Client).Pseudowire, drawPseudowire),
-			n.set(), n.enable(), n.disable(),
-			{Name: "switchover", Usage: "move a pseudowire's traffic to its standby path", ArgsUsage: n.arg, Action: switchover},
-			pingCommand(), traceCommand(), n.delete(),
+			listCommand("list the pseudowires", (*api.Client).Pseudowires, printPseudowires),
+			queryCommand("show", kind.arg, "show both ends of a pseudowire, its paths, and why it is down", (*api.Client).Pseudowire, printPseudowire),
+			kind.set(), kind.enable(), kind.disable(),
+			{Name: "switchover", Usage: "move a pseudowire's traffic to its standby path", ArgsUsage: kind.arg, Action: switchover},
+			pingCommand(), traceCommand(), kind.delete(),
 		},
 	}
 }
@@ -72,5 +72,5 @@ func switchover(c *cli.Context) error {
 	if err := client(c).Switchover(c.Context, name); err != nil {
 		return err
 	}
-	return done(c, "pseudowire %s has moved to its other path", name)
+	return printResult(c, "pseudowire %s has moved to its other path", name)
 }

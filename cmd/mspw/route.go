@@ -14,23 +14,23 @@ import (
 )
 
 func routeCommand() *cli.Command {
-	n := noun{
-		word:  "route",
-		arg:   "PREFIX",
-		blank: func(d *config.Document) config.Object { return last(&d.Routes) },
-		pick:  func(names *config.Names) any { return last(&names.Routes) },
-		usage: map[string]string{"via": "the `PEERS` that lead to these targets"},
+	kind := objectKind{
+		word:      "route",
+		arg:       "PREFIX",
+		addObject: func(d *config.Document) config.Object { return appendZero(&d.Routes) },
+		addName:   func(names *config.Names) any { return appendZero(&names.Routes) },
+		usage:     map[string]string{"via": "the `PEERS` that lead to these targets"},
 	}
 	return &cli.Command{
 		Name:  "route",
 		Usage: "the next hops for pseudowires that are placed dynamically",
 		Subcommands: []*cli.Command{
-			n.add("mspw route add 198.51.100.0/24 --via 198.51.100.2,198.51.100.3\n" +
+			kind.add("mspw route add 198.51.100.0/24 --via 198.51.100.2,198.51.100.3\n" +
 				"mspw route add 65002:198.51.100.0/24 --via 198.51.100.2"),
 			{Name: "list", Usage: "list the routes", Flags: []cli.Flag{peerFilterFlag()}, Action: listRoutes},
-			queryCommand("show", n.arg, "show a route", findRoute, func(p *page, r config.Route) { drawRoutes(p, []config.Route{r}) }),
-			queryCommand("lookup", "TARGET", "explain the choice of next hops for a router ID or an AII", (*api.Client).Lookup, drawLookup),
-			n.set(), n.delete(),
+			queryCommand("show", kind.arg, "show a route", findRoute, func(p *printer, r config.Route) { printRoutes(p, []config.Route{r}) }),
+			queryCommand("lookup", "TARGET", "explain the choice of next hops for a router ID or an AII", (*api.Client).Lookup, printLookup),
+			kind.set(), kind.delete(),
 		},
 	}
 }
@@ -45,10 +45,13 @@ func listRoutes(c *cli.Context) error {
 		return err
 	}
 	routes = slices.DeleteFunc(routes, func(r config.Route) bool { return filter.Peer != 0 && !slices.Contains(r.Via, filter.Peer) })
-	return present(c, routes, drawRoutes)
+	return present(c, routes, printRoutes)
 }
 
-func findRoute(daemon *api.Client, ctx context.Context, to pw.Prefix) (config.Route, error) { //nolint:revive // shaped like a method expression
+// findRoute returns the route for exactly this prefix.
+//
+//nolint:revive // the context comes second, as in a method expression
+func findRoute(daemon *api.Client, ctx context.Context, to pw.Prefix) (config.Route, error) {
 	routes, err := daemon.Routes(ctx)
 	if err != nil {
 		return config.Route{}, err
@@ -62,14 +65,14 @@ func findRoute(daemon *api.Client, ctx context.Context, to pw.Prefix) (config.Ro
 	}}
 }
 
-func drawRoutes(p *page, routes []config.Route) {
+func printRoutes(p *printer, routes []config.Route) {
 	p.row("TO", "VIA")
 	for _, r := range routes {
 		p.row(r.To.String(), joinAll(",", r.Via))
 	}
 }
 
-func drawLookup(p *page, lookup report.Lookup) {
+func printLookup(p *printer, lookup report.Lookup) {
 	p.line("Next hops: %s", cmp.Or(joinAll(", ", lookup.NextHops), "none"))
 	if len(lookup.Candidates) == 0 {
 		p.line("The target is not a peer, and no route, kernel route or gateway leads to it.")
@@ -78,6 +81,12 @@ func drawLookup(p *page, lookup report.Lookup) {
 	p.line("")
 	p.row("CANDIDATE", "PROPOSED BY", "RESULT")
 	for _, c := range lookup.Candidates {
-		p.row(cell(c.Peer), c.Source, cmp.Or(given("dropped: %s", c.Dropped), when(slices.Contains(lookup.NextHops, c.Peer), "chosen"), "not needed"))
+		result := "not needed"
+		if c.Dropped != "" {
+			result = "dropped: " + c.Dropped
+		} else if slices.Contains(lookup.NextHops, c.Peer) {
+			result = "chosen"
+		}
+		p.row(cell(c.Peer), c.Source, result)
 	}
 }

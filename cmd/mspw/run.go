@@ -20,7 +20,7 @@ func runCommand(run func(context.Context, node.Config) error) *cli.Command {
 		Name:  "run",
 		Usage: "run the daemon in the foreground",
 		Description: "Each flag can also be a key of the --config file, or a variable such as MSPW_ROUTER_ID. " +
-			"A flag beats a variable, and a variable beats the file. With --json the log is JSON. " +
+			"A flag overrides a variable, and a variable overrides the file. With --json the log is JSON. " +
 			"Stopping the daemon does not stop forwarding; mspw purge does.",
 		Flags: settingsFlags(),
 		Action: func(c *cli.Context) error {
@@ -44,14 +44,14 @@ func runCommand(run func(context.Context, node.Config) error) *cli.Command {
 			}
 			err = run(c.Context, cfg)
 			if c.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(c.Context))) {
-				return nil // being told to stop is how a daemon ends well
+				return nil // a daemon that stops on a signal has not failed
 			}
 			return err
 		},
 	}
 }
 
-// notifySystemd speaks sd_notify(3), if systemd listens.
+// notifySystemd sends a state to systemd as sd_notify(3) does, if systemd asked for that.
 func notifySystemd(state string) error {
 	path := os.Getenv("NOTIFY_SOCKET")
 	if path == "" {
@@ -69,7 +69,7 @@ func notifySystemd(state string) error {
 func purgeCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "purge",
-		Usage: "remove all that mspw put in the kernel, which stops forwarding",
+		Usage: "remove everything that mspw put in the kernel, which stops forwarding",
 		Description: "The daemon must be stopped. The data directory is kept, " +
 			"so the next mspw run installs everything again.",
 		Flags: settingsFlags("socket"),
@@ -88,7 +88,7 @@ func purgeCommand() *cli.Command {
 			if err := stitch.Purge(); err != nil {
 				return err
 			}
-			return done(c, "mspw's kernel state is removed")
+			return printResult(c, "mspw's kernel state is removed")
 		},
 	}
 }

@@ -21,7 +21,7 @@ import (
 	"github.com/mspw/mspw/stitch"
 )
 
-// settings is one machine's own. Each key is a flag of run, a key of --config and an MSPW_* variable.
+// settings are the machine's own settings, which a cluster does not replicate. Each key is a flag of run, a key of --config and an MSPW_* variable.
 type settings struct {
 	RouterID          pw.RouterID     `json:"router-id"`
 	AS                pw.ASN          `json:"as"`
@@ -45,7 +45,7 @@ type settings struct {
 var defaults = settings{
 	DataDir: "/var/lib/mspw",
 	Socket:  api.DefaultSocket,
-	// The top million, which leaves the usual ranges of static labels, LDP and segment routing free.
+	// We take the top million labels, which leaves the usual ranges of static labels, LDP and segment routing free.
 	Labels:          pw.LabelRange{Lo: pw.MaxLabel + 1 - 1_000_000, Hi: pw.MaxLabel},
 	Transit:         true,
 	GracefulRestart: config.Duration(120 * time.Second),
@@ -60,7 +60,7 @@ var settingsUsage = map[string]string{
 	"dataplane":          "the `KIND` of label swap: auto, kernel (AF_MPLS) or ebpf (default: auto)",
 	"labels":             "allocate labels from `LO-HI` (default: " + defaults.Labels.String() + ")",
 	"pop-labels":         "our own tunnel `LABELS`, where the penultimate hop does not pop",
-	"core-interfaces":    "also accept labelled packets on these `INTERFACES`, which no tunnel leaves by",
+	"core-interfaces":    "also accept labelled packets on these `INTERFACES`, besides those that our tunnels use",
 	"transit":            "switch other PEs' dynamically placed pseudowires; on unless --transit=false",
 	"graceful-restart":   "wait this `TIME` for a restarting PE (RFC 3478), or off (default: " + defaults.GracefulRestart.String() + ")",
 	"member-name":        "this member's `NAME` in the cluster (default: made from the host's name, and then kept)",
@@ -69,7 +69,7 @@ var settingsUsage = map[string]string{
 	"join":               "join the cluster of these `MEMBERS`, each IP[:PORT]",
 	"floating-interface": "while leading, hold the router ID on the interface with this `NAME`",
 	"http":               "serve metrics, health and a read-only status page on `[IP]:PORT`, such as 127.0.0.1:9646 (default: off)",
-	"log-level":          "the least `LEVEL` to log: debug, info, warn or error (default: info)",
+	"log-level":          "the lowest `LEVEL` to log: debug, info, warn or error (default: info)",
 }
 
 // memberAddress is an address whose port may be left out.
@@ -96,12 +96,13 @@ func settingsFlags(keys ...string) []cli.Flag {
 		&cli.StringFlag{Name: "config", TakesFile: true, Usage: "read the machine's settings from `FILE`, in YAML or JSON"})
 }
 
-func variable(key string) string { return "MSPW_" + strings.ToUpper(strings.ReplaceAll(key, "-", "_")) }
+// envName returns the name of a key's environment variable.
+func envName(key string) string { return "MSPW_" + strings.ToUpper(strings.ReplaceAll(key, "-", "_")) }
 
-// readSettings takes the defaults, then the file, then the variables, then the flags.
+// readSettings applies the defaults, the file, the environment variables and the flags. Each overrides those before it.
 func readSettings(c *cli.Context) (settings, error) {
 	s := defaults
-	if path := cmp.Or(c.String("config"), os.Getenv(variable("config"))); path != "" {
+	if path := cmp.Or(c.String("config"), os.Getenv(envName("config"))); path != "" {
 		in, name, err := openInput(c, path)
 		if err != nil {
 			return s, fmt.Errorf("--config: %w", err)
@@ -113,16 +114,18 @@ func readSettings(c *cli.Context) (settings, error) {
 	}
 	fields := config.Fields(&s)
 	for _, f := range fields {
-		if text := os.Getenv(variable(f.Key)); text != "" && !c.IsSet(f.Key) {
+		if text := os.Getenv(envName(f.Key)); text != "" && !c.IsSet(f.Key) {
 			if err := f.Set(text); err != nil {
-				return s, usagef("%s: %w", variable(f.Key), err)
+				return s, usagef("%s: %w", envName(f.Key), err)
 			}
 		}
 	}
 	fromFile := s.Socket
 	_, err := readFlags(c, fields)
+	// These three settings are needed, so an empty value does not clear them.
 	s.Socket = cmp.Or(s.Socket, fromFile, defaults.Socket)
-	s.DataDir, s.Labels = cmp.Or(s.DataDir, defaults.DataDir), cmp.Or(s.Labels, defaults.Labels)
+	s.DataDir = cmp.Or(s.DataDir, defaults.DataDir)
+	s.Labels = cmp.Or(s.Labels, defaults.Labels)
 	return s, err
 }
 
@@ -134,7 +137,8 @@ func (s *settings) check() error {
 	case clustered && s.ClusterKeyFile == "":
 		return usagef("--cluster-address needs --cluster-key-file: make the secret with `mspw cluster keygen`")
 	case !clustered && (len(s.Join) > 0 || s.ClusterKeyFile != ""):
-		return usagef("--join and --cluster-key-file need --cluster-address: this machine's own address, where the other members reach it")
+		return usagef("--join and --cluster-key-file need --cluster-address: " +
+			"this machine's own address, where the other members reach it")
 	case s.GracefulRestart > maxGracefulRestart:
 		return usagef("--graceful-restart %s is longer than %s", s.GracefulRestart, maxGracefulRestart)
 	}
@@ -148,11 +152,21 @@ func (s *settings) check() error {
 
 func (s *settings) node() node.Config {
 	cfg := node.Config{
-		RouterID: s.RouterID, AS: s.AS, DataDir: s.DataDir, Socket: s.Socket,
-		Dataplane: s.Dataplane, Labels: s.Labels, PopLabels: s.PopLabels, Transit: s.Transit,
-		GracefulRestart: time.Duration(s.GracefulRestart),
-		MemberName:      s.MemberName, ClusterAddress: s.ClusterAddress.AddrPort, ClusterKeyFile: s.ClusterKeyFile,
-		FloatingInterface: s.FloatingInterface, CoreInterfaces: s.CoreInterfaces, HTTP: s.HTTP,
+		RouterID:          s.RouterID,
+		AS:                s.AS,
+		DataDir:           s.DataDir,
+		Socket:            s.Socket,
+		Dataplane:         s.Dataplane,
+		Labels:            s.Labels,
+		PopLabels:         s.PopLabels,
+		CoreInterfaces:    s.CoreInterfaces,
+		Transit:           s.Transit,
+		GracefulRestart:   time.Duration(s.GracefulRestart),
+		MemberName:        s.MemberName,
+		ClusterAddress:    s.ClusterAddress.AddrPort,
+		ClusterKeyFile:    s.ClusterKeyFile,
+		FloatingInterface: s.FloatingInterface,
+		HTTP:              s.HTTP,
 	}
 	for _, member := range s.Join {
 		cfg.Join = append(cfg.Join, member.AddrPort)

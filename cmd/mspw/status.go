@@ -13,29 +13,29 @@ import (
 func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "status",
-		Usage: "sum up the PE and this member",
+		Usage: "show a summary of the PE and of this member",
 		Action: func(c *cli.Context) error {
 			status, err := client(c).Status(c.Context)
 			if err != nil {
 				return err
 			}
-			return present(c, status, drawStatus)
+			return present(c, status, printStatus)
 		},
 	}
 }
 
-func drawStatus(p *page, s report.Status) {
+func printStatus(p *printer, s report.Status) {
 	up := func(c report.Count) string { return fmt.Sprintf("%d of %d up", c.Up, c.Total) }
-	p.field("Router ID", s.RouterID.String(), given("AS %d", s.AS))
+	p.field("Router ID", s.RouterID.String(), optional("AS %d", s.AS))
 	p.field("Ready", yesNo(s.Ready))
 	p.field("Role", s.Role, when(s.Stale, "with no leader: the counts may be stale"))
 	p.field("Reason", s.Reason)
 	p.field("Data plane", s.Dataplane)
-	p.field("Started", stamp(s.Started))
+	p.field("Started", formatTime(s.Started))
 	p.field("Peers", up(s.Peers))
 	p.field("Pseudowires", up(s.Pseudowires))
 	p.field("Switched", up(s.Switched))
-	p.field("Labels", fmt.Sprintf("%d of %d used", s.LabelsUsed, s.LabelsTotal), given("from %s", s.LabelRange))
+	p.field("Labels", fmt.Sprintf("%d of %d used", s.LabelsUsed, s.LabelsTotal), optional("from %s", s.LabelRange))
 }
 
 func eventsCommand() *cli.Command {
@@ -45,14 +45,13 @@ func eventsCommand() *cli.Command {
 		Description: "With --json, each event is an object on a line of its own.",
 		Action: func(c *cli.Context) error {
 			for event, err := range client(c).Events(c.Context) {
-				switch {
-				case err != nil:
-				case c.Bool("json"):
+				if err != nil {
+					return err
+				}
+				if c.Bool("json") {
 					err = encodeJSON(c.App.Writer, event, "")
-				default:
-					err = present(c, event, func(p *page, e report.Event) {
-						p.line("%s  %s", eventTime(e), join(": ", join(" ", e.Kind, e.Name, string(e.State)), why(e.Condition)))
-					})
+				} else {
+					err = present(c, event, printEvent)
 				}
 				if err != nil {
 					return err
@@ -61,6 +60,11 @@ func eventsCommand() *cli.Command {
 			return nil
 		},
 	}
+}
+
+func printEvent(p *printer, e report.Event) {
+	what := join(" ", e.Kind, e.Name, string(e.State))
+	p.line("%s  %s", eventTime(e), join(": ", what, reasonText(e.Condition)))
 }
 
 func eventTime(e report.Event) string { return e.Time.Local().Format("2006-01-02T15:04:05.000Z07:00") }
@@ -91,8 +95,8 @@ func versionCommand() *cli.Command {
 		Name:  "version",
 		Usage: "show this binary's version",
 		Action: func(c *cli.Context) error {
-			return present(c, thisBuild(), func(p *page, b build) {
-				p.line("mspw %s (%s)", b.Version, join(", ", given("commit %.12s", b.Commit), b.Go, b.Platform))
+			return present(c, thisBuild(), func(p *printer, b build) {
+				p.line("mspw %s (%s)", b.Version, join(", ", optional("commit %.12s", b.Commit), b.Go, b.Platform))
 			})
 		},
 	}

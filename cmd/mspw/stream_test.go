@@ -65,7 +65,8 @@ func TestProgressOnATerminal(t *testing.T) {
 	}()
 	shown := bufio.NewReader(screen)
 	for text := ""; !strings.Contains(text, "applying"); {
-		if text, err = shown.ReadString(':'); err != nil {
+		text, err = shown.ReadString(':')
+		if err != nil {
 			t.Fatalf("no progress was shown: %v", err)
 		}
 	}
@@ -75,7 +76,7 @@ func TestProgressOnATerminal(t *testing.T) {
 	}
 }
 
-// BenchmarkApply takes 10,000 pseudowires from text to a daemon that only stores them, and draws the answer.
+// BenchmarkApply takes 10,000 pseudowires from text to a daemon that only stores them, and prints the answer.
 func BenchmarkApply(b *testing.B) {
 	socket := apitest.Serve(b, api.Handler(&apitest.Backend{}))
 	var file strings.Builder

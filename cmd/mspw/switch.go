@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/urfave/cli/v2"
@@ -12,11 +11,11 @@ import (
 )
 
 func switchCommand() *cli.Command {
-	n := noun{
-		word:  "switch",
-		arg:   "NAME",
-		blank: func(d *config.Document) config.Object { return last(&d.Switches) },
-		pick:  func(names *config.Names) any { return last(&names.Switches) },
+	kind := objectKind{
+		word:      "switch",
+		arg:       "NAME",
+		addObject: func(d *config.Document) config.Object { return appendZero(&d.Switches) },
+		addName:   func(names *config.Names) any { return appendZero(&names.Switches) },
 		usage: map[string]string{
 			"segments":     "the two `SEGMENTS`, each PEER:ID, PEER/saii=X/taii=Y[/agi=Z] or PEER/local-label=N/remote-label=N",
 			"disabled":     "keep it out of service",
@@ -25,26 +24,28 @@ func switchCommand() *cli.Command {
 			"control-word": "turn a static segment's control word `on|off` (default: on)",
 		},
 	}
-	add := n.add("mspw switch add x1 198.51.100.2:100 198.51.100.3:200\n" +
+	add := kind.add("mspw switch add x1 198.51.100.2:100 198.51.100.3:200\n" +
 		"mspw switch add x2 198.51.100.2:101 198.51.100.3/saii=65001:198.51.100.1:7/taii=65002:198.51.100.3:7\n" +
 		"mspw switch add x3 198.51.100.2:102 198.51.100.3/local-label=1000/remote-label=2000 --mtu 9000")
-	add.ArgsUsage, add.Action = "NAME [SEGMENT SEGMENT]", addSwitch
+	add.ArgsUsage = "NAME [SEGMENT SEGMENT]"
+	add.Action = addSwitch
 	return &cli.Command{
 		Name:  "switch",
 		Usage: "the cross-connects that join two segments here",
 		Subcommands: []*cli.Command{
 			add,
-			listCommand("list the cross-connects, those that signalling made included", (*api.Client).Switches, drawSwitches),
-			queryCommand("show", n.arg, "show a cross-connect's segments", (*api.Client).Switch, drawSwitch),
-			n.set(), n.enable(), n.disable(), n.delete(),
+			listCommand("list the cross-connects, including those made by signalling", (*api.Client).Switches, printSwitches),
+			queryCommand("show", kind.arg, "show a cross-connect's segments", (*api.Client).Switch, printSwitch),
+			kind.set(), kind.enable(), kind.disable(), kind.delete(),
 		},
 	}
 }
 
 func addSwitch(c *cli.Context) error {
 	var doc config.Document
-	s := last(&doc.Switches)
+	s := appendZero(&doc.Switches)
 	segments := c.Args().Tail()
+	// The segments must come either as arguments or in --segments.
 	if (len(segments) > 0) == c.IsSet("segments") {
 		return usagef("give the two segments, once: mspw switch add NAME PEER:ID PEER:ID")
 	}
@@ -56,7 +57,7 @@ func addSwitch(c *cli.Context) error {
 	return create(c, &doc, s)
 }
 
-func drawSwitches(p *page, list []report.Switch) {
+func printSwitches(p *printer, list []report.Switch) {
 	p.row("NAME", "STATE", "SIGNALING", "PSEUDOWIRE", "SEGMENTS (PEER IN/OUT)", "REASON")
 	for i := range list {
 		s := &list[i]
@@ -64,30 +65,31 @@ func drawSwitches(p *page, list []report.Switch) {
 		for _, seg := range s.Segments {
 			segments = join("  ", segments, fmt.Sprintf("%s %s/%s", seg.Peer, cell(seg.Local.Label), cell(seg.Remote.Label)))
 		}
-		p.row(s.Name, string(s.State), s.Signaling, cell(carried(s)), cell(segments), why(s.Condition))
+		p.row(s.Name, string(s.State), s.Signaling, cell(pseudowireOf(s)), cell(segments), reasonText(s.Condition))
 	}
 }
 
-// carried names the pseudowire that a cross-connect is a part of.
-func carried(s *report.Switch) string {
+// pseudowireOf names the pseudowire that a cross-connect is a part of.
+func pseudowireOf(s *report.Switch) string {
 	if s.Config != nil {
 		return s.Config.Segments[0].String() + " " + s.Config.Segments[1].String()
 	}
-	return join(" ", given("%s", s.Source), given("to %s", s.Target), given("id %d", s.ID))
+	return join(" ", optional("%s", s.Source), optional("to %s", s.Target), optional("id %d", s.ID))
 }
 
-func drawSwitch(p *page, s report.Switch) {
+func printSwitch(p *printer, s report.Switch) {
 	p.field("Switch", s.Name)
 	p.condition(s.Condition)
 	p.field("Signaling", s.Signaling)
 	if s.Config != nil {
-		p.field("Settings", chosen(s.Config))
+		p.field("Settings", nonDefaults(s.Config))
 	} else {
-		p.field("Pseudowire", carried(&s))
+		p.field("Pseudowire", pseudowireOf(&s))
 	}
 	for _, seg := range s.Segments {
 		p.line("")
-		p.line("Segment with %s: %s", seg.Peer, cmp.Or(join(", ", seg.FEC, given("path %d", seg.Path), when(seg.Stale, "stale")), "-"))
-		drawEnds(p, seg.Local, seg.Remote)
+		about := join(", ", seg.FEC, optional("path %d", seg.Path), when(seg.Stale, "stale"))
+		p.line("Segment with %s: %s", seg.Peer, cell(about))
+		printEnds(p, seg.Local, seg.Remote)
 	}
 }
