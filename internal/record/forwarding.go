@@ -73,7 +73,7 @@ func (d *Differ) read(f *pw.Forwarding, value []byte) error {
 	if value == nil {
 		return nil
 	}
-	d.codec.read(value)
+	d.codec.read(value, LatestFormat)
 	Entries(&d.codec, f)
 	return d.codec.Err()
 }

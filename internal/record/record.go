@@ -11,7 +11,8 @@ import (
 // Table is a kind of record.
 type Table uint8
 
-// The tables. Provisioning is JSON; the others use a Codec.
+// The tables. Provisioning and addresses are JSON; the others use a Codec.
+// Each also has a line in tableFormats.
 const (
 	Peers Table = iota + 1
 	Routes
@@ -33,35 +34,53 @@ type Change struct {
 	Value []byte
 }
 
-// version starts every record that a Codec writes.
-const version = 1
-
 var errCorrupt = errors.New("the record is cut short or corrupt")
 
-// Codec writes or reads one record. After an error, reads yield zero.
+// Codec writes or reads one record, which starts with its format. After an error, reads yield zero.
 type Codec struct {
 	buf     []byte
+	format  Format
 	reading bool
 	err     error
 }
 
+// SetFormat chooses the format that Write uses from now on. It is FirstFormat until then.
+func (c *Codec) SetFormat(f Format) { c.format = f }
+
 // Write starts a new record, reusing the Codec's buffer.
-func (c *Codec) Write() { *c = Codec{buf: append(c.buf[:0], version)} }
+func (c *Codec) Write() {
+	*c = Codec{buf: c.buf[:0], format: max(c.format, FirstFormat)}
+	Uint(c, &c.format)
+}
 
 // Read returns a Codec that reads value.
 func Read(value []byte) *Codec {
 	c := new(Codec)
-	c.read(value)
+	c.read(value, LatestFormat)
 	return c
 }
 
-func (c *Codec) read(value []byte) {
+func (c *Codec) read(value []byte, latest Format) {
 	*c = Codec{buf: value, reading: true}
-	var v uint8
-	if Uint(c, &v); c.err == nil && v != version {
-		c.buf, c.err = nil, fmt.Errorf("the record has format %d and this mspw reads format %d: upgrade it", v, version)
+	Uint(c, &c.format)
+	c.Check(c.format >= FirstFormat)
+	if c.format > latest {
+		c.fail(fmt.Errorf("the record has format %d and this mspw reads up to format %d: upgrade it", c.format, latest))
 	}
 }
+
+func (c *Codec) fail(err error) {
+	c.buf = nil
+	c.err = err
+}
+
+// Has reports whether the record has the fields that a format introduced. Such a
+// field is coded only if it does, so an older record leaves it as it was:
+//
+//	if c.Has(record.SecondFormat) {
+//		record.Uint(c, &s.added)
+//	}
+func (c *Codec) Has(f Format) bool { return c.format >= f }
 
 // Reading reports whether the Codec reads.
 func (c *Codec) Reading() bool { return c.reading }
@@ -75,7 +94,7 @@ func (c *Codec) Err() error { return c.err }
 // Check marks the record as corrupt unless ok.
 func (c *Codec) Check(ok bool) {
 	if !ok && c.err == nil {
-		c.buf, c.err = nil, errCorrupt
+		c.fail(errCorrupt)
 	}
 }
 
@@ -86,7 +105,8 @@ func Uint[T ~uint8 | ~uint16 | ~uint32 | ~uint64](c *Codec, v *T) {
 		return
 	}
 	x, n := binary.Uvarint(c.buf)
-	if *v = T(x); n <= 0 || uint64(*v) != x {
+	*v = T(x)
+	if n <= 0 || uint64(*v) != x {
 		*v = 0
 		c.Check(false)
 		return
@@ -97,7 +117,8 @@ func Uint[T ~uint8 | ~uint16 | ~uint32 | ~uint64](c *Codec, v *T) {
 // Len codes the length of something whose items take at least a byte each.
 func Len(c *Codec, n int) int {
 	v := uint32(n)
-	if Uint(c, &v); c.reading && int(v) > len(c.buf) {
+	Uint(c, &v)
+	if c.reading && int(v) > len(c.buf) {
 		c.Check(false)
 		return 0
 	}
@@ -108,13 +129,15 @@ func Len(c *Codec, n int) int {
 func String[T ~string](c *Codec, v *T) {
 	n := Len(c, len(*v))
 	if c.reading {
-		*v, c.buf = T(c.buf[:n]), c.buf[n:]
+		*v = T(c.buf[:n])
+		c.buf = c.buf[n:]
 	} else {
 		c.buf = append(c.buf, *v...)
 	}
 }
 
-// Bools codes up to 32 flags as one number. A new flag goes last.
+// Bools codes up to 32 flags as one number. A new flag goes last, and needs a new
+// format like any other field: an older program would silently drop it.
 func Bools(c *Codec, flags ...*bool) {
 	var bits uint32
 	for i, f := range flags {
@@ -122,7 +145,8 @@ func Bools(c *Codec, flags ...*bool) {
 			bits |= 1 << i
 		}
 	}
-	if Uint(c, &bits); c.reading {
+	Uint(c, &bits)
+	if c.reading {
 		for i, f := range flags {
 			*f = bits&(1<<i) != 0
 		}
