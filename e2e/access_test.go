@@ -13,7 +13,7 @@ import (
 func TestFilesAreClosedToOtherUsers(t *testing.T) {
 	l := newLab(t)
 	pe := l.PE("pe", lab.ID(1), lab.West)
-	// With no umask, only the daemon's own choice of modes protects its files.
+	// With no umask, only the modes that the daemon sets protect its files.
 	script := l.File("mspw", "#!/bin/sh\numask 0\nexec "+binary+` "$@"`+"\n")
 	l.Must(os.Chmod(script, 0o700))
 	pe.Binary = script

@@ -33,7 +33,7 @@ func (f figures) report(b *testing.B) {
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
 
-// scope is a benchmark whose cleanups run early, so that each run has the machine to itself.
+// scope is one run of a benchmark. Its cleanups are called when that run ends, so that the next has the machine to itself.
 type scope struct {
 	*testing.B
 	cleanups []func()
@@ -57,7 +57,7 @@ func inLabs(b *testing.B, runs int, run func(*scope, *lab.Lab)) {
 	}
 }
 
-// program is the IDs of a host's processes that have one name.
+// program holds the IDs of a host's processes that have the same name.
 type program struct {
 	*lab.Lab
 	pids []int
@@ -120,7 +120,7 @@ func (p program) load(span time.Duration) float64 {
 	return 100 * (p.sum("task/*/schedstat", "") - before) / float64(span)
 }
 
-// waitIdle waits until all the work that was given to it is done.
+// waitIdle waits until the program has finished its work and stopped using the CPU.
 func (p program) waitIdle() {
 	p.Wait("a daemon to be idle", func() error {
 		if load := p.load(700 * time.Millisecond); load > 10 {

@@ -17,7 +17,7 @@ import (
 )
 
 // browser is a tab of headless Chromium on one of the lab's hosts. It speaks the DevTools
-// protocol over pipes, which reach into the host's namespace where a socket would not.
+// protocol over pipes, because a socket would not reach into the host's network namespace.
 type browser struct {
 	t        *testing.T
 	lab      *lab.Lab
@@ -27,8 +27,8 @@ type browser struct {
 	session  string
 	lastID   int
 
-	complaints []string // exceptions, and whatever the browser logged as an error
-	fetched    []string // URLs
+	errors  []string // exceptions, and whatever the browser logged as an error
+	fetched []string // URLs
 }
 
 type devtools = map[string]any
@@ -43,7 +43,7 @@ func newBrowser(t *testing.T, l *lab.Lab, host *lab.PE) *browser {
 	home, err := os.MkdirTemp(l.Dir, "") //nolint:usetesting // Chromium's children may still write as the test ends
 	l.Must(err)
 	cmd := exec.Command("chromium", "--headless", "--remote-debugging-pipe", "--user-data-dir="+home,
-		"--no-sandbox", // a lab needs root, and as root Chromium starts only so
+		"--no-sandbox", // a lab needs root, and Chromium refuses to run as root without this flag
 		"--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
 		"--disable-component-update", "--disable-sync", "--disable-dev-shm-usage", "--hide-scrollbars")
 	cmd.Env, cmd.ExtraFiles = append(os.Environ(), "HOME="+home), []*os.File{theirCommands, theirAnswers}
@@ -69,7 +69,7 @@ func newBrowser(t *testing.T, l *lab.Lab, host *lab.PE) *browser {
 	return b
 }
 
-// call sends a command, notes the events that come before its answer, and decodes that into result.
+// call sends a command, records the events that come before its answer, and decodes the answer into result.
 func (b *browser) call(method string, params devtools, result any) {
 	b.t.Helper()
 	b.lastID++
@@ -102,7 +102,7 @@ func (b *browser) call(method string, params devtools, result any) {
 		case m.Method == "Network.requestWillBeSent":
 			b.fetched = append(b.fetched, m.Params.Request.URL)
 		case m.Method == "Runtime.exceptionThrown", m.Params.Entry.Level == "error":
-			b.complaints = append(b.complaints, string(data))
+			b.errors = append(b.errors, string(data))
 		case m.ID != b.lastID:
 		case m.Error != nil:
 			b.t.Fatalf("chromium: %s: %s", method, m.Error)
@@ -135,13 +135,13 @@ func (b *browser) eval(format string, args ...any) string {
 	return answer.Result.Value + answer.Result.Description
 }
 
-// text returns the text of all that a selector matches, parted by "|".
+// text returns the texts of the elements that a selector matches, separated by "|".
 func (b *browser) text(selector string) string {
 	b.t.Helper()
 	return b.eval("[...document.querySelectorAll(%q)].map(e => e.textContent).join('|')", selector)
 }
 
-// waitFor waits until a selector matches just these texts, in order.
+// waitFor waits until a selector matches exactly these texts, in order.
 func (b *browser) waitFor(selector string, texts ...any) {
 	b.t.Helper()
 	var want []string
@@ -161,7 +161,7 @@ func (b *browser) click(selector string) {
 	equal(b.t, "a click on "+selector, b.eval("document.querySelector(%q).click()", selector), "undefined")
 }
 
-// filter types over what the page's filter holds.
+// filter replaces the text in the page's filter by typing.
 func (b *browser) filter(text string) {
 	b.eval("(f => { f.focus(); f.select() })(document.getElementById('filter'))")
 	b.call("Input.insertText", devtools{"text": text}, nil)

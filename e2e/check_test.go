@@ -62,7 +62,7 @@ func carriesTCP(n *lab.Network) {
 	}
 }
 
-// across runs f under a stream between the two customers, from before it until frames flow after it.
+// across runs f while a stream flows between the two customers. It stops the stream once frames flow after f.
 func across(n *lab.Network, f func()) lab.Tally {
 	stream := n.Stream(n.CE1, n.CE2)
 	stream.Flowing()

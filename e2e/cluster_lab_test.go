@@ -17,7 +17,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// machines is the one or more that make up a PE.
+// machines are the members of one PE.
 type machines []*lab.PE
 
 func (ms machines) without(out ...*lab.PE) machines {
@@ -115,7 +115,7 @@ func (c *chain) configure(floating string) {
 	c.join(c.cluster[1:]...)
 }
 
-// join has members look for the others from their next start.
+// join makes members join the others when they next start.
 func (c *chain) join(joiners ...*lab.PE) {
 	for _, m := range joiners {
 		for _, other := range c.cluster.without(m) {
@@ -148,7 +148,7 @@ func (c *chain) route(neighbours machines) {
 	}
 }
 
-// kinds is a pseudowire of each kind of signalling. Each has the VLAN of its place, from 1.
+// kinds names a pseudowire of each kind of signalling. Each uses its position in the list, from 1, as its VLAN.
 var kinds = []string{"ms-pw", "ms-pw-129", "pwid", "aii", "aii-switched", "static"}
 
 // kindsAtEdge is a U-PE's provisioning, given its number, the far end's, and their AS numbers.
@@ -199,15 +199,16 @@ func (c *chain) up() *chain {
 
 func (c *chain) apply(pe machines, document string) {
 	c.t.Helper()
-	c.insist(pe[0], "apply -f", c.File("provisioning.yaml", document))
+	c.retry(pe[0], "apply -f", c.File("provisioning.yaml", document))
 }
 
-// insist runs a command that does no harm twice until it succeeds, since an election can fail any write.
-func (c *chain) insist(m *lab.PE, parts ...any) (out string) {
+// retry repeats an idempotent command until it succeeds, since an election can make any write fail.
+func (c *chain) retry(m *lab.PE, parts ...any) (out string) {
 	c.t.Helper()
 	c.Wait(fmt.Sprint(parts, " on ", m.Name), func() error {
 		r := m.Try(parts...)
-		if out = r.Stdout; r.Status != 0 || strings.Contains(r.Stderr, "stale") {
+		out = r.Stdout
+		if r.Status != 0 || strings.Contains(r.Stderr, "stale") {
 			return errors.New(r.Stderr)
 		}
 		return nil
@@ -223,7 +224,8 @@ func (c *chain) leader(among machines) (leader *lab.PE) {
 		for _, m := range among {
 			ctx, cancel := context.WithTimeout(c.t.Context(), 5*time.Second)
 			s, err := m.API.Status(ctx)
-			if cancel(); err == nil && s.Ready && s.Role == "leader" {
+			cancel()
+			if err == nil && s.Ready && s.Role == "leader" {
 				leader = m
 				return nil
 			}
@@ -234,7 +236,7 @@ func (c *chain) leader(among machines) (leader *lab.PE) {
 	return leader
 }
 
-// waitVoters waits until each of the members is ready and sees just these, alive and voting.
+// waitVoters waits until each of the members is ready and lists exactly these members, all alive and voting.
 func (c *chain) waitVoters(ms machines) {
 	c.t.Helper()
 	for _, m := range ms {
@@ -249,7 +251,7 @@ func (c *chain) waitVoters(ms machines) {
 	}
 }
 
-// settle waits until all is up and no binding is stale, leaving out some members. It
+// settle waits until everything is up and no binding is stale, ignoring the members in out. It
 // returns every label, path and reservation, as each PE knows them.
 func (c *chain) settle(out ...*lab.PE) (state []string) {
 	c.t.Helper()
@@ -267,8 +269,8 @@ func (c *chain) settle(out ...*lab.PE) (state []string) {
 	return state
 }
 
-// same waits until the chain has settled as it did before. A source may try for another path meanwhile, but must not move.
-func (c *chain) same(when string, state []string, out ...*lab.PE) {
+// waitSame waits until the chain has settled in the given state. A source may try for another path meanwhile, but must not move.
+func (c *chain) waitSame(when string, state []string, out ...*lab.PE) {
 	c.t.Helper()
 	c.Wait("the same bindings "+when, func() error {
 		if now := c.settle(out...); !slices.Equal(now, state) {
@@ -284,7 +286,8 @@ func bindings(ctx context.Context, pe *lab.PE) (lines []string, err error) {
 	switches, err3 := pe.API.Switches(ctx, report.Filter{})
 	err = errors.Join(err1, err2, err3)
 	add := func(up bool, row any, parts ...any) {
-		if lines = append(lines, fmt.Sprintln(append([]any{pe.ID}, parts...)...)); !up && err == nil {
+		lines = append(lines, fmt.Sprintln(append([]any{pe.ID}, parts...)...))
+		if !up && err == nil {
 			err = fmt.Errorf("%s has %+v", pe.Name, row)
 		}
 	}
@@ -305,7 +308,7 @@ func bindings(ctx context.Context, pe *lab.PE) (lines []string, err error) {
 	return lines, err
 }
 
-// stream starts one on a kind's VLAN, and waits until it flows.
+// stream starts a stream on a kind's VLAN, and waits until it flows.
 func (c *chain) stream(kind string) *lab.Stream {
 	c.t.Helper()
 	vlan := vlanOf(kind)
@@ -326,8 +329,8 @@ func (c *chain) carriesEveryKind() {
 
 func vlanOf(kind string) pw.VLAN { return pw.VLAN(slices.Index(kinds, kind) + 1) }
 
-// holds reports whether a machine has its router ID on an interface.
-func (c *chain) holds(m *lab.PE) bool {
+// hasRouterID reports whether a machine has its router ID on an interface.
+func (c *chain) hasRouterID(m *lab.PE) bool {
 	return strings.Contains(m.Output("ip", "-4", "-brief", "address"), " "+m.ID.String()+"/32")
 }
 
@@ -337,7 +340,7 @@ func (c *chain) waitOneSpeaker() {
 	c.Wait("one member to speak for the PE", func() error {
 		leader := c.leader(c.cluster)
 		for _, m := range c.cluster {
-			holds, listens := c.holds(m), m.Output("ss", "-Hltn", "sport", "=", "646") != ""
+			holds, listens := c.hasRouterID(m), m.Output("ss", "-Hltn", "sport", "=", "646") != ""
 			if holds != (m == leader) || listens != (m == leader) {
 				return fmt.Errorf("%s leads, and %s has the address: %t, listens: %t", leader.Name, m.Name, holds, listens)
 			}
@@ -346,11 +349,11 @@ func (c *chain) waitOneSpeaker() {
 	})
 }
 
-// cut takes the carrier from all of a member's links, and returns what mends them.
-func (c *chain) cut(m *lab.PE) (mend func()) {
+// cut takes the carrier from all of a member's links, and returns a function that restores it.
+func (c *chain) cut(m *lab.PE) (restore func()) {
 	for _, k := range m.Links() {
 		if strings.HasPrefix(k.Interface(m), "to-") {
-			k.Cut() // a cable has no switch to hide the loss from its other end
+			k.Cut() // on a direct cable, the other end loses its carrier too
 		} else {
 			k.Cut(m)
 		}
@@ -373,11 +376,11 @@ func (c *chain) wipe(m *lab.PE) {
 	m.Run("purge")
 }
 
-// waitLetGo waits until a member no longer has the router ID.
-func (c *chain) waitLetGo(m *lab.PE) {
+// waitRouterIDRemoved waits until a member no longer has the router ID.
+func (c *chain) waitRouterIDRemoved(m *lab.PE) {
 	c.t.Helper()
 	c.Wait(m.Name+" to let go of the router ID", func() error {
-		if c.holds(m) {
+		if c.hasRouterID(m) {
 			return errors.New("it has it")
 		}
 		return nil

@@ -60,8 +60,8 @@ func (d *demoRun) waitFor(text string) {
 // interrupt does what Ctrl-C does in a terminal.
 func (d *demoRun) interrupt() { d.Must(syscall.Kill(-d.cmd.Process.Pid, syscall.SIGINT)) }
 
-// ends checks the exit status, and that no file, process or interface is left.
-func (d *demoRun) ends(status int) {
+// expectExit checks the exit status, and that no file, process or interface is left.
+func (d *demoRun) expectExit(status int) {
 	d.t.Helper()
 	if err := d.cmd.Wait(); d.cmd.ProcessState.ExitCode() != status {
 		d.t.Fatalf("the demo ended with %v, want status %d:\n%s", err, status, d.output())
@@ -87,7 +87,7 @@ func (d *demoRun) ends(status int) {
 
 func TestForwardingInTheDemo(t *testing.T) {
 	d := startDemo(t, "--json")
-	d.ends(0)
+	d.expectExit(0)
 	var result demo.Result
 	if err := json.Unmarshal([]byte(d.output()), &result); err != nil {
 		t.Fatalf("%v in:\n%s", err, d.output())
@@ -118,14 +118,14 @@ func TestDemoKeepsTheNetwork(t *testing.T) {
 	commands, _, _ = strings.Cut(commands, "Ctrl-C")
 	mentions(t, d.host.Output("sh", "-ec", commands), fmt.Sprint(lab.ID(6)), "auto:", "3 received")
 	d.interrupt()
-	d.ends(0)
+	d.expectExit(0)
 }
 
 func TestDemoIsInterrupted(t *testing.T) {
 	d := startDemo(t, "--keep") // so that it cannot have ended by itself
 	d.waitFor("Building")
 	d.interrupt()
-	d.ends(1)
+	d.expectExit(1)
 	mentions(t, d.output(), "interrupted")
 }
 

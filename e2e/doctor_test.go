@@ -15,8 +15,8 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// diagnoses checks one of the doctor's findings, and that the exit status agrees with them all.
-func diagnoses(t *testing.T, r lab.Result, check string, want doctor.Result, parts ...any) {
+// expectFinding checks one of the doctor's findings, and that the exit status agrees with all of them.
+func expectFinding(t *testing.T, r lab.Result, check string, want doctor.Result, parts ...any) {
 	t.Helper()
 	var findings []doctor.Finding
 	if err := json.Unmarshal([]byte(r.Stdout), &findings); err != nil {
@@ -30,34 +30,34 @@ func diagnoses(t *testing.T, r lab.Result, check string, want doctor.Result, par
 	mentions(t, findings[i].Detail+" "+findings[i].Remedy, parts...)
 }
 
-// examine runs the doctor without the settings of an mspw that is installed on this machine.
-func examine(pe *lab.PE, flags ...any) lab.Result {
+// runDoctor runs the doctor. It ignores the settings of any mspw that is installed on this machine.
+func runDoctor(pe *lab.PE, flags ...any) lab.Result {
 	return pe.Try(append([]any{"doctor --json --config", os.DevNull, "--data-dir", pe.DataDir}, flags...)...)
 }
 
 func TestDoctorBeforeTheDaemon(t *testing.T) {
 	l := newLab(t)
 	pe := l.PE("pe", lab.ID(1), lab.West)
-	well := examine(pe, "--router-id", pe.ID)
+	well := runDoctor(pe, "--router-id", pe.ID)
 	for _, check := range []string{"privileges", "data-plane", "router-id", "ldp-port", "labels"} {
-		diagnoses(t, well, check, doctor.OK)
+		expectFinding(t, well, check, doctor.OK)
 	}
 	equal(t, "exit status", well.Status, 0)
 	equal(t, "entries left in the kernel", len(inspect.Bindings(pe)), 0)
 
-	diagnoses(t, examine(pe, "--router-id 198.51.100.9"), "router-id", doctor.Failed, "ip address add 198.51.100.9/32")
-	diagnoses(t, pe.Exec("setpriv", asNobody("doctor", "--json", "--config", os.DevNull, "--socket", "/nosuch")...), "privileges", doctor.Failed, "CAP_NET_ADMIN", "root")
+	expectFinding(t, runDoctor(pe, "--router-id 198.51.100.9"), "router-id", doctor.Failed, "ip address add 198.51.100.9/32")
+	expectFinding(t, pe.Exec("setpriv", asNobody("doctor", "--json", "--config", os.DevNull, "--socket", "/nosuch")...), "privileges", doctor.Failed, "CAP_NET_ADMIN", "root")
 	if !ns.HasMPLS() {
-		diagnoses(t, examine(pe, "--dataplane kernel"), "data-plane", doctor.Failed, "mpls_router")
+		expectFinding(t, runDoctor(pe, "--dataplane kernel"), "data-plane", doctor.Failed, "mpls_router")
 	}
 
-	var squatter net.Listener
+	var otherListener net.Listener
 	l.Must(pe.Do(func() (err error) {
-		squatter, err = net.Listen("tcp", ":646")
+		otherListener, err = net.Listen("tcp", ":646")
 		return err
 	}))
-	defer squatter.Close()
-	diagnoses(t, examine(pe, "--router-id", pe.ID), "ldp-port", doctor.Failed, fmt.Sprint("process ", os.Getpid()))
+	defer otherListener.Close()
+	expectFinding(t, runDoctor(pe, "--router-id", pe.ID), "ldp-port", doctor.Failed, fmt.Sprint("process ", os.Getpid()))
 }
 
 func TestDoctorWithTheDaemon(t *testing.T) {
@@ -68,14 +68,14 @@ func TestDoctorWithTheDaemon(t *testing.T) {
 	s1 := n.S[0]
 	hitless(t, n, "the doctor", func() {
 		for _, pe := range []*lab.PE{n.U1, s1} {
-			r := examine(pe)
+			r := runDoctor(pe)
 			for _, check := range []string{"data-plane", "sysctls", "router-id", "ldp-port", "labels", "daemon", "md5", "mtu"} {
-				diagnoses(t, r, check, doctor.OK)
+				expectFinding(t, r, check, doctor.OK)
 			}
 		}
 	})
 
-	// The MTU that the doctor asks for is the least that lets a full frame through.
+	// The MTU that the doctor asks for is the smallest that lets a full frame through.
 	for pe, next := range map[*lab.PE]*lab.PE{n.U1: s1, s1: n.S[1]} {
 		core := l.Link(pe, next).Interface(pe)
 		setMTU := func(mtu int) {
@@ -83,14 +83,14 @@ func TestDoctorWithTheDaemon(t *testing.T) {
 			pe.WaitPeer(next.ID, "the new MTU", func(p report.Peer) bool { return p.Tunnel.MTU == mtu })
 		}
 		setMTU(1521)
-		diagnoses(t, examine(pe), "mtu", doctor.Failed, "ip link set "+core+" mtu 1522")
+		expectFinding(t, runDoctor(pe), "mtu", doctor.Failed, "ip link set "+core+" mtu 1522")
 		setMTU(1522)
-		diagnoses(t, examine(pe), "mtu", doctor.OK, " 0 bytes to spare")
+		expectFinding(t, runDoctor(pe), "mtu", doctor.OK, " 0 bytes to spare")
 		carries(n, "acme")
 	}
 
 	l.Must(n.U1.Sysctl("net/ipv4/conf/all/rp_filter", "1"))
-	diagnoses(t, examine(n.U1), "sysctls", doctor.Warning, "rp_filter=2")
+	expectFinding(t, runDoctor(n.U1), "sysctls", doctor.Warning, "rp_filter=2")
 	n.U1.Run("peer add 198.51.100.99")
-	diagnoses(t, examine(n.U1), "daemon", doctor.Warning, "198.51.100.99")
+	expectFinding(t, runDoctor(n.U1), "daemon", doctor.Warning, "198.51.100.99")
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/mspw/mspw/internal/lab/nstest"
 )
 
-// BenchmarkFailover measures how long the worse direction is out when the active path's first S-PE goes silent.
+// BenchmarkFailover measures the longer of the two directions' outages when the active path's first S-PE goes silent.
 func BenchmarkFailover(b *testing.B) {
 	const failures = 9
 	nstest.NeedRoot(b)

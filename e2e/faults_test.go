@@ -13,8 +13,8 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// agree waits until the records, kernels and peers of a line agree on so many pseudowires, and hold nothing else.
-func agree(n *lab.Network, pseudowires int) {
+// waitAgreed waits until the records, kernels and peers of a line agree on the given number of pseudowires, and hold nothing else.
+func waitAgreed(n *lab.Network, pseudowires int) {
 	all := report.Count{Total: pseudowires, Up: pseudowires}
 	for _, u := range []*lab.PE{n.U1, n.U2} {
 		u.WaitStatus("a label for each pseudowire", func(s report.Status) bool { return s.Pseudowires == all && s.LabelsUsed == pseudowires })
@@ -49,7 +49,7 @@ func TestFullDisk(t *testing.T) {
 		equal(t, "provisioning after the failed change", s1.Run("export"), before)
 		s1.Run("apply -f", file)
 		s1.Restart()
-		agree(n, 1)
+		waitAgreed(n, 1)
 	})
 	equal(t, "routes", strings.Count(s1.Run("route list"), "203.0.113.0/24"), 5000)
 }
@@ -116,7 +116,7 @@ func TestKillAtEachStep(t *testing.T) {
 			}
 			s1.Start()
 
-			agree(n, 2)
+			waitAgreed(n, 2)
 			n.Stream(n.CE1.VLAN(2), n.CE2.VLAN(2)).Flowing()
 			if tally := old.Stop(); !tally.Perfect() {
 				t.Errorf("the older pseudowire: %v", tally)
@@ -125,7 +125,7 @@ func TestKillAtEachStep(t *testing.T) {
 	}
 }
 
-// tearLastWrite spoils the newer of bbolt's two meta pages, as a power cut during its write could.
+// tearLastWrite corrupts the newer of bbolt's two meta pages, as a power cut during its write could.
 func tearLastWrite(path string) error {
 	const transactionOffset, checksumOffset = 64, 72
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
@@ -148,7 +148,7 @@ func tearLastWrite(path string) error {
 
 func TestRefusedKernelWrite(t *testing.T) {
 	n := newLab(t).Line(lab.Direct)
-	// Someone else's filter has the place of ours, on a core link and on a customer's port.
+	// Another program's filter occupies the place of ours, on a core link and on a customer's port.
 	tc := func(pe *lab.PE, command string) { pe.Output("tc", strings.Fields(command)...) }
 	ports := map[*lab.PE]string{n.S[0]: "to-s2", n.U2: "ce2"}
 	for pe, port := range ports {
@@ -170,5 +170,5 @@ func TestRefusedKernelWrite(t *testing.T) {
 	mentions(t, n.U2.WaitDown("acme").Reason, "priority 10")
 	tc(n.U2, "filter del dev ce2 ingress prio 10")
 	carries(n, "acme")
-	agree(n, 1)
+	waitAgreed(n, 1)
 }

@@ -131,7 +131,7 @@ func TestForwardingOutlivesTheDaemon(t *testing.T) {
 	})
 	equal(t, "labels", activeSegments(n), before)
 
-	// What was adopted is still the daemons' own to remove.
+	// The daemons must still be able to remove the entries that they adopted.
 	n.U1.Run("pw delete acme")
 	n.U2.Run("pw delete acme")
 	waitClean(n.Lab, n.PEs()...)

@@ -12,7 +12,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// FRR cannot forward a pseudowire on Linux, and says so in its status. So these tests judge by both sides' bindings.
+// FRR cannot forward a pseudowire on Linux, and says so in its status. So these tests check both sides' bindings.
 
 // frrPE is FRR's ldpd as a U-PE, with one peer.
 type frrPE struct {
@@ -54,9 +54,9 @@ type frrBinding struct {
 	LastFailureReason                   string
 }
 
-// agrees waits until FRR and mspw hold each other's labels for a pseudowire, with the given
+// waitBound waits until FRR and mspw hold each other's labels for a pseudowire, with the given
 // C-bit. ours returns mspw's view. The result is FRR's.
-func (f *frrPE) agrees(id int, controlWord bool, ours func() (local, remote report.End)) (b frrBinding) {
+func (f *frrPE) waitBound(id int, controlWord bool, ours func() (local, remote report.End)) (b frrBinding) {
 	f.l.Wait(fmt.Sprintf("%s to agree on PW ID %d, control word %v", f.host.Name, id, controlWord), func() error {
 		b = f.binding(id)
 		local, remote := ours()
@@ -70,9 +70,9 @@ func (f *frrPE) agrees(id int, controlWord bool, ours func() (local, remote repo
 	return b
 }
 
-// holds waits until FRR has mspw's label, or none if mspw has withdrawn it. It is for a
+// waitHasOurLabel waits until FRR has mspw's label, or none if mspw has withdrawn it. It is for a
 // pseudowire without the status TLV, whose own label FRR withdraws, since it cannot forward.
-func (f *frrPE) holds(id int, ours func() (local, remote report.End)) {
+func (f *frrPE) waitHasOurLabel(id int, ours func() (local, remote report.End)) {
 	f.l.Wait(fmt.Sprintf("%s to follow our label for PW ID %d", f.host.Name, id), func() error {
 		local, _ := ours()
 		b := f.binding(id)
@@ -134,9 +134,9 @@ func TestFRRToOurUPE(t *testing.T) {
 			frr := startFRRPE(t, l, h, u.ID, "", append(wires, frrWire{line: frrNoStatus})...)
 			all := func() {
 				for i, c := range cases {
-					frr.agrees(i+1, c.controlWord, endsOf(u, i+1))
+					frr.waitBound(i+1, c.controlWord, endsOf(u, i+1))
 				}
-				frr.holds(noStatus, endsOf(u, noStatus))
+				frr.waitHasOurLabel(noStatus, endsOf(u, noStatus))
 			}
 			all()
 			equal(t, "our TCP role", u.Peer(h.ID).Session.Role, role)
@@ -146,8 +146,8 @@ func TestFRRToOurUPE(t *testing.T) {
 
 			l.Must(ce.SetUp(lab.CustomerInterface, false))
 			u.WaitPseudowire("p6", "withdrawn", func(p report.Pseudowire) bool { return p.Local.Label == 0 })
-			frr.holds(noStatus, endsOf(u, noStatus))
-			frr.agrees(1, true, endsOf(u, 1))
+			frr.waitHasOurLabel(noStatus, endsOf(u, noStatus))
+			frr.waitBound(1, true, endsOf(u, 1))
 			l.Must(ce.SetUp(lab.CustomerInterface, true))
 			all()
 
@@ -160,7 +160,7 @@ func TestFRRToOurUPE(t *testing.T) {
 			// FRR does not renegotiate: the control word comes back only with its next session.
 			for _, change := range []string{"set p1 --control-word off", "set p1 --control-word on"} {
 				u.Run("pw", change)
-				frr.agrees(1, false, endsOf(u, 1))
+				frr.waitBound(1, false, endsOf(u, 1))
 			}
 			frr.Kill()
 			u.WaitDown("p1", report.PeerDown)
@@ -199,7 +199,7 @@ func TestFRRWithMD5(t *testing.T) {
 	}
 	s.Run("switch add x1", pwid(lab.ID(1), 1), pwid(lab.ID(3), 1))
 	for side, f := range routers {
-		f.agrees(1, true, segmentOf(s, 1, side))
+		f.waitBound(1, true, segmentOf(s, 1, side))
 		equal(t, "MD5", s.Peer(f.host.ID).Session.MD5, true)
 	}
 }
@@ -237,7 +237,7 @@ func TestFRRThroughOurSPE(t *testing.T) {
 	all := func() {
 		for i, c := range cases {
 			for side, f := range routers {
-				b := f.agrees(i+1, c.controlWord, segmentOf(s, i+1, side))
+				b := f.waitBound(i+1, c.controlWord, segmentOf(s, i+1, side))
 				equal(t, "the far end's MTU at "+f.host.Name, b.RemoteIfMtu, max(c.wires[1-side].mtu, 1500))
 			}
 		}
@@ -246,7 +246,7 @@ func TestFRRThroughOurSPE(t *testing.T) {
 	// Each FRR's fault reaches the other in the way that it understands.
 	waitSwitch(s, "x6", report.Down, report.RemoteFault)
 	for side, f := range routers {
-		f.holds(noStatus, segmentOf(s, noStatus, side))
+		f.waitHasOurLabel(noStatus, segmentOf(s, noStatus, side))
 	}
 	s.Restart()
 	l.WaitPeers()

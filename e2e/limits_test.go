@@ -13,8 +13,8 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// frugal keeps a daemon from taking memory ahead of its need, in which a leak could hide.
-const frugal = "env GOGC=50 prlimit --data=1000000000"
+// tightMemory stops a daemon from taking more memory than it needs, since spare memory could hide a leak.
+const tightMemory = "env GOGC=50 prlimit --data=1000000000"
 
 // besideABadPeer is a line whose first S-PE has a scripted peer and little memory to spare.
 type besideABadPeer struct {
@@ -29,7 +29,7 @@ type besideABadPeer struct {
 func newBadPeer(t *testing.T, spareMiB int) *besideABadPeer {
 	t.Helper()
 	n := newLab(t).Line(lab.Direct)
-	n.S[0].Wrap(frugal)
+	n.S[0].Wrap(tightMemory)
 	n.Up()
 	b := &besideABadPeer{Network: n, t: t, s1: n.S[0], id: lab.ID(9)}
 	b.peer = scriptedPeer(t, n.Lab, b.s1, b.id)
@@ -66,7 +66,7 @@ func mappings(i int, m *pw.Message) {
 }
 
 func TestPeerFloodsMappings(t *testing.T) {
-	const flood = 1000000 // kept whole, they would not fit under the cap
+	const flood = 1000000 // if they were all kept, they would not fit under the cap
 	b := newBadPeer(t, 256)
 	conn := b.open()
 	refused := make(chan int, 1)
@@ -98,7 +98,7 @@ func TestPeerFloodsMappings(t *testing.T) {
 func TestPeerStopsReading(t *testing.T) {
 	b := newBadPeer(t, 768) // 192 MiB may wait for a peer, and the collector needs room too
 	conn := b.open()
-	// Each Withdraw draws a Release that is never read. Together they would not fit under the cap.
+	// Each Withdraw is answered with a Release that the peer never reads. Together they would not fit under the cap.
 	sent := make(chan error, 1)
 	go func() {
 		sent <- conn.SendEach(50000000, func(i int, m *pw.Message) {
@@ -168,5 +168,5 @@ func TestRunningOutOfLabels(t *testing.T) {
 		t.Errorf("the second: %v", tally)
 	}
 	n.U1.Run("pw delete first")
-	agree(n, 2)
+	waitAgreed(n, 2)
 }

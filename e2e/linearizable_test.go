@@ -50,7 +50,7 @@ var registerModel = porcupine.Model{
 	},
 }
 
-// operators provision a cluster through all its members at once, and note what they are told.
+// operators provision a cluster through all its members at once, and record the answers.
 type operators struct {
 	start time.Time
 
@@ -60,7 +60,7 @@ type operators struct {
 	acknowledged int
 }
 
-// one makes an access. Writes go to ever newer registers, so labels are allocated all along.
+// one reads or writes once. Writes keep moving to new registers, so that labels are allocated throughout the test.
 func (o *operators) one(ctx context.Context, m *lab.PE, value string) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
@@ -69,7 +69,8 @@ func (o *operators) one(ctx context.Context, m *lab.PE, value string) {
 	number := firstRegister + (o.progress()/4+rand.IntN(4))%registers
 	a, call := access{name: fmt.Sprint("r", number)}, time.Since(o.start)
 	var err error
-	if a.write = rand.IntN(2) == 0; a.write {
+	a.write = rand.IntN(2) == 0
+	if a.write {
 		a.value = value
 		_, err = client.Edit(ctx, config.Edit{Put: config.Document{Pseudowires: []config.Pseudowire{{
 			Name: a.name, Interface: "ce1", VLAN: pw.VLAN(number), Signaling: config.PWid, Remote: lab.ID(2), ID: pw.ID(1000 + number),
@@ -77,7 +78,8 @@ func (o *operators) one(ctx context.Context, m *lab.PE, value string) {
 		}}}})
 	} else {
 		var found []report.Pseudowire
-		if found, err = client.Pseudowires(ctx, report.Filter{Name: a.name}); len(found) > 0 {
+		found, err = client.Pseudowires(ctx, report.Filter{Name: a.name})
+		if len(found) > 0 {
 			a.value = found[0].Config.Description
 		}
 	}
@@ -87,7 +89,8 @@ func (o *operators) one(ctx context.Context, m *lab.PE, value string) {
 	defer o.mu.Unlock()
 	switch {
 	case err == nil && !stale:
-		if o.history = append(o.history, op); a.write {
+		o.history = append(o.history, op)
+		if a.write {
 			o.acknowledged++
 		}
 	case a.write && !strings.Contains(err.Error(), "nothing was done"): // if that was untrue, a read will show it
@@ -101,7 +104,7 @@ func (o *operators) progress() int {
 	return o.acknowledged
 }
 
-// complete returns the history. A write without an answer may land at any later time; if nobody read it, that can be never.
+// complete returns the history. A write without an answer may take effect at any later time, or never if nobody read its value.
 func (o *operators) complete() []porcupine.Operation {
 	history := slices.Clone(o.history)
 	for _, op := range o.unanswered {
@@ -131,9 +134,9 @@ func TestProvisioningIsLinearizable(t *testing.T) {
 		})
 	}
 
-	// The S-PE is the witness: it hears every label that any leader gives out.
+	// We check the labels at the S-PE, which receives every label that any leader advertises.
 	owners, labels := map[pw.Label]string{}, map[string]pw.Label{}
-	witness := func() {
+	checkLabels := func() {
 		for _, x := range c.middle[0].Switches() {
 			label := x.Segments[0].Remote.Label
 			if label == 0 || !strings.HasPrefix(x.Name, "r") {
@@ -148,21 +151,22 @@ func TestProvisioningIsLinearizable(t *testing.T) {
 	work := func() {
 		goal := o.progress() + 20
 		c.Wait("writes to succeed", func() error {
-			if witness(); o.progress() < goal {
+			checkLabels()
+			if o.progress() < goal {
 				return fmt.Errorf("%d of %d did", o.progress(), goal)
 			}
 			return nil
 		})
 	}
-	allAtOnce := mishap{"kill all", func(c *chain, _ *lab.PE) func() {
+	allAtOnce := leaderFailure{"kill all", func(c *chain, _ *lab.PE) func() {
 		c.restartCluster()
 		return nil
 	}}
-	for _, m := range append(slices.Clone(mishaps), allAtOnce) {
+	for _, m := range append(slices.Clone(leaderFailures), allAtOnce) {
 		work()
-		if mend := m.strike(c, c.leader(c.cluster)); mend != nil {
+		if restore := m.cause(c, c.leader(c.cluster)); restore != nil {
 			work()
-			mend()
+			restore()
 		}
 		c.waitVoters(c.cluster)
 	}
@@ -173,7 +177,7 @@ func TestProvisioningIsLinearizable(t *testing.T) {
 	// A last read of every register shows that no acknowledged write is lost.
 	var final config.Document
 	call := time.Since(o.start)
-	c.Must(json.Unmarshal([]byte(c.insist(c.cluster[0], "export --json")), &final))
+	c.Must(json.Unmarshal([]byte(c.retry(c.cluster[0], "export --json")), &final))
 	values := map[string]string{}
 	for _, op := range o.history {
 		values[op.Input.(access).name] = ""
@@ -190,7 +194,8 @@ func TestProvisioningIsLinearizable(t *testing.T) {
 		t.Errorf("the verdict is %s on %+v", result, o.complete())
 	}
 	c.Wait("the S-PE to hear of every pseudowire", func() error {
-		if witness(); len(labels) < len(final.Pseudowires)-len(kinds) {
+		checkLabels()
+		if len(labels) < len(final.Pseudowires)-len(kinds) {
 			return fmt.Errorf("it has %d labels", len(labels))
 		}
 		return nil

@@ -1,4 +1,4 @@
-// Package e2e tests mspw as its users meet it: real daemons, the real command
+// Package e2e tests mspw as its users run it: real daemons, the real command
 // line and real frames, in network namespaces. See docs/testing.md.
 package e2e
 
@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 }
 
 func runTests(m *testing.M) error {
-	// Daemons and namespaces end with this process, but files need help on Ctrl-C.
+	// Daemons and namespaces end with this process, but on Ctrl-C we must remove the files ourselves.
 	dir, err := os.MkdirTemp("", "mspw-e2e-")
 	if err != nil {
 		return err

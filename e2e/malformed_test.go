@@ -23,7 +23,7 @@ func scriptedPeer(t *testing.T, l *lab.Lab, pe *lab.PE, id pw.RouterID) *ldptest
 	return peer
 }
 
-// Each fault draws the Notification of RFC 5036 §3.5.1.2, and disturbs no other peer's pseudowire.
+// Each fault is answered with the Notification of RFC 5036 §3.5.1.2, and disturbs no other peer's pseudowire.
 func TestMalformedLDP(t *testing.T) {
 	n := working(newLab(t).Line(lab.Direct))
 	s1, id := n.S[0], lab.ID(9)
@@ -61,7 +61,7 @@ func TestMalformedLDP(t *testing.T) {
 		} {
 			conn, err := peer.Open()
 			n.Must(err)
-			// With the U bit, what is unknown draws nothing, so the first Notification is the case's own.
+			// With the U bit, anything unknown is ignored silently, so the first Notification answers this case's fault.
 			n.Must(conn.SendRaw(patched(10, "8777")))
 			n.Must(conn.SendRaw(c.pdu))
 			m, err := conn.Expect(ldp.TypeNotification)

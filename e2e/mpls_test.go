@@ -44,7 +44,7 @@ func TestForwardingWithMPLSRoutes(t *testing.T) {
 		s1.Start()
 	})
 	equal(t, "AF_MPLS routes after the repairs", swapLabels(s1), labels)
-	mentions(t, s1.Output("ip", "-M", "route"), "500 dev lo") // it is not ours to prune
+	mentions(t, s1.Output("ip", "-M", "route"), "500 dev lo") // mspw must not delete another's route
 }
 
 func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
@@ -64,7 +64,7 @@ func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
 	mentions(t, s1.Switches()[0].Reason, first)
 	s1.Output("ip", "-M", "route", "del", first)
 	carries(n, "acme")
-	agree(n, 1)
+	waitAgreed(n, 1)
 }
 
 func TestForwardingThroughJumpsOfTheClock(t *testing.T) {
@@ -79,7 +79,7 @@ func TestForwardingThroughJumpsOfTheClock(t *testing.T) {
 			n.Must(unix.ClockSettime(unix.CLOCK_REALTIME, new(unix.NsecToTimespec(time.Now().Add(jump).UnixNano()))))
 			n.S[0].Restart() // what it stored is now from the past or the future
 			n.WaitPeers()
-			agree(n, 1)
+			waitAgreed(n, 1)
 		})
 	}
 	equal(t, "flaps away from the restarts", n.U2.Peer(n.S[1].ID).Session.Flaps, 0)

@@ -20,8 +20,8 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// patient is long enough for any answer that is on its way.
-const patient = "--timeout 20s"
+// longTimeout is long enough for any answer that is on its way.
+const longTimeout = "--timeout 20s"
 
 // addEveryKind gives a Line pseudowires of every kind of signalling, with and without the control word.
 func addEveryKind(n *lab.Network) (names []string) {
@@ -71,7 +71,7 @@ func addEveryKind(n *lab.Network) (names []string) {
 	return names
 }
 
-// hops sums a trace up as each hop's address, return code and way back.
+// hops summarizes a trace as each hop's address, return code and reply mode.
 func hops(trace report.Trace) (list []string) {
 	for _, hop := range trace.Hops {
 		list = append(list, fmt.Sprint(hop.Address, " ", hop.Code, " ", hop.ReplyMode))
@@ -79,8 +79,8 @@ func hops(trace report.Trace) (list []string) {
 	return list
 }
 
-// sound is what hops gives for a working path.
-func sound(path ...pw.RouterID) (list []string) {
+// healthyHops returns what hops gives for a working path.
+func healthyHops(path ...pw.RouterID) (list []string) {
 	for _, id := range path[:len(path)-1] {
 		list = append(list, fmt.Sprint(id, " 8 pseudowire"))
 	}
@@ -98,7 +98,7 @@ func failedTrace(t *testing.T, u *lab.PE, args ...any) (trace report.Trace) {
 	return trace
 }
 
-// noProbeReaches returns a function that checks that the customers have been sent nothing like a probe since.
+// noProbeReaches returns a function that checks that no probe has reached a customer since this call.
 func noProbeReaches(t *testing.T, n *lab.Network) func() {
 	before := n.U1.Interface(n.CE1.Name).Statistics.TxPackets + n.U2.Interface(n.CE2.Name).Statistics.TxPackets
 	return func() {
@@ -117,7 +117,7 @@ func TestForwardingProbes(t *testing.T) {
 			probe := report.Probe{Name: name, Timeout: config.Duration(20 * time.Second)}
 			trace, err := u.API.Trace(context.Background(), probe)
 			n.Must(err)
-			equal(t, fmt.Sprintf("trace of %s from %s (%s)", name, u.Name, trace.Reason), hops(trace), sound(path...))
+			equal(t, fmt.Sprintf("trace of %s from %s (%s)", name, u.Name, trace.Reason), hops(trace), healthyHops(path...))
 			hop, err := u.API.Ping(context.Background(), probe)
 			n.Must(err)
 			if last := trace.Hops[len(trace.Hops)-1]; !hop.OK || hop.Address != path[2] || hop.FEC != last.FEC || hop.Milliseconds <= 0 {
@@ -158,30 +158,30 @@ func TestTracePointsAtTheFault(t *testing.T) {
 	n.WaitUp("other")
 	acme, other := activeSegments(n), n.U1.Segments(n.U1.Pseudowire("other").Paths[0])
 	defer noProbeReaches(t, n)()
-	mentions(t, n.U1.Run("pw trace acme", patient), s1.ID, s2.ID, n.U2.ID, "FEC 128 ID", "label switched", "egress", " ms")
-	mentions(t, n.U1.Run("pw ping acme --count 2 --interval 10ms", patient), n.U2.ID, "2 sent, 2 succeeded")
-	mentions(t, n.U1.Run("pw ping acme --count 1 --hop 2", patient), s2.ID, "label switched")
+	mentions(t, n.U1.Run("pw trace acme", longTimeout), s1.ID, s2.ID, n.U2.ID, "FEC 128 ID", "label switched", "egress", " ms")
+	mentions(t, n.U1.Run("pw ping acme --count 2 --interval 10ms", longTimeout), n.U2.ID, "2 sent, 2 succeeded")
+	mentions(t, n.U1.Run("pw ping acme --count 1 --hop 2", longTimeout), s2.ID, "label switched")
 
 	undo := inspect.MisdirectEntry(s2, acme[1].Forward, other[2].Forward)
-	trace := failedTrace(t, n.U1, "acme", patient)
+	trace := failedTrace(t, n.U1, "acme", longTimeout)
 	equal(t, "with a wrong entry", hops(trace)[1:], []string{fmt.Sprint(s2.ID, " 10 pseudowire")})
 	mentions(t, trace.Reason, s2.ID, other[2].Forward, acme[2].Forward)
-	ping := n.U1.Try("pw ping acme --count 1", patient)
+	ping := n.U1.Try("pw ping acme --count 1", longTimeout)
 	equal(t, "ping's exit status", ping.Status, 1)
 	mentions(t, ping.Stdout, n.U2.ID, "code 10", "1 sent, 0 succeeded")
 	undo()
 
 	undo = inspect.MisdirectEntry(s1, acme[1].Back, other[0].Back)
-	mentions(t, failedTrace(t, n.U1, "acme", patient).Reason, s1.ID, "way back")
+	mentions(t, failedTrace(t, n.U1, "acme", longTimeout).Reason, s1.ID, "way back")
 	undo()
 
 	// A stopped daemon forwards, so a ping gets past it.
 	s2.Freeze()
 	equal(t, "the silent PE", failedTrace(t, n.U1, "acme --timeout 1s").At, s2.ID)
-	n.U1.Run("pw ping acme --count 1", patient)
+	n.U1.Run("pw ping acme --count 1", longTimeout)
 	s2.Thaw()
 
-	n.U1.Run("pw ping acme --count 1 --size 1500", patient)
+	n.U1.Run("pw ping acme --count 1 --size 1500", longTimeout)
 	border := n.Link(s1, s2)
 	s1.SetMTU(border.Interface(s1), 1400)
 	n.Wait("large probes to be lost at the border", func() error {
@@ -190,11 +190,11 @@ func TestTracePointsAtTheFault(t *testing.T) {
 		}
 		return nil
 	})
-	n.U1.Run("pw trace acme", patient)
+	n.U1.Run("pw trace acme", longTimeout)
 
 	border.Cut()
 	n.U1.WaitDown("acme")
-	equal(t, "with a cut link", hops(failedTrace(t, n.U1, "acme", patient)), []string{fmt.Sprint(s1.ID, " 9 pseudowire")})
+	equal(t, "with a cut link", hops(failedTrace(t, n.U1, "acme", longTimeout)), []string{fmt.Sprint(s1.ID, " 9 pseudowire")})
 
 	for args, want := range map[string]string{"ping nobody": "does not exist", "trace acme --backup": "no backup path", "ping acme --path 2": "no path 2"} {
 		result := n.U1.Try("pw", args)
@@ -216,13 +216,13 @@ func TestProbesTakeTheBackup(t *testing.T) {
 		active, backup := lab.Paths(u.Pseudowire("acme"))
 		for flag, path := range map[string]*report.Path{"": active, "--backup": backup, "--path 2": backup} {
 			var trace report.Trace
-			u.JSON(&trace, "pw trace acme", flag, patient)
-			equal(t, u.Name+"'s trace "+flag, hops(trace), sound(append(slices.Clone(path.Hops), n.Far(u).ID)...))
+			u.JSON(&trace, "pw trace acme", flag, longTimeout)
+			equal(t, u.Name+"'s trace "+flag, hops(trace), healthyHops(append(slices.Clone(path.Hops), n.Far(u).ID)...))
 		}
 	}
 	_, backup := lab.Paths(n.U1.Pseudowire("acme"))
 	defer inspect.RemoveEntry(n.ByID(backup.Peer), backup.RemoteLabel)()
-	n.U1.Run("pw ping acme --count 1", patient)
+	n.U1.Run("pw ping acme --count 1", longTimeout)
 	equal(t, "ping on a broken backup", n.U1.Try("pw ping acme --count 1 --backup --timeout 200ms").Status, 1)
 }
 
@@ -236,7 +236,7 @@ func TestTsharkReadsTheProbes(t *testing.T) {
 	n.WaitProtected("on")
 	n.WaitUp("off")
 	for _, args := range []string{"on --size 1001", "off", "on --backup --reply-mode ip"} {
-		n.U1.Run("pw ping --count 1", args, patient)
+		n.U1.Run("pw ping --count 1", args, longTimeout)
 	}
 	equal(t, "probes", capture.Decode("mpls_echo.version && !_ws.malformed && !(_ws.expert.severity >= warning)", "-oip.check_checksum:TRUE", "-oudp.check_checksum:TRUE",
 		"mpls.ttl", "pwach.channel_type", "ip.dst", "mpls_echo.msg_type", "mpls_echo.reply_mode", "mpls_echo.return_code", "mpls_echo.tlv.fec.type", "mpls_echo.tlv.fec.l2cid_vcid"),
@@ -319,7 +319,7 @@ func TestStaticStatusTravelsInBand(t *testing.T) {
 	s2.Run("switch enable", strings.Join(names, " "))
 	allUp()
 
-	// What changed while a daemon was away is told when it is back.
+	// A status that changed while a daemon was stopped is sent when it starts again.
 	names = names[:2]
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, false))
 	allDown(n.U2, "attachment circuit", nil)
@@ -328,7 +328,7 @@ func TestStaticStatusTravelsInBand(t *testing.T) {
 	n.U1.Start()
 	allUp()
 
-	// An end that is provisioned anew need not wait for a refresh.
+	// An end that is provisioned again need not wait for a refresh.
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, false))
 	allDown(n.U2, "attachment circuit", nil)
 	n.U2.Run("pw delete", strings.Join(names, " "))

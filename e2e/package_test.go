@@ -20,7 +20,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// build runs a command that may take longer than a lab's patience, and may fetch modules.
+// build runs a command that may take longer than a lab's usual timeout, and may fetch modules.
 func build(t *testing.T, program string, args ...string) string {
 	t.Helper()
 	out, err := exec.CommandContext(t.Context(), program, args...).CombinedOutput()
@@ -30,7 +30,7 @@ func build(t *testing.T, program string, args ...string) string {
 	return string(out)
 }
 
-// runsTheDemo runs a binary in an empty directory, with no other program in reach.
+// runsTheDemo runs a binary in an empty directory, with no other program on its PATH.
 func runsTheDemo(t *testing.T, l *lab.Lab, program string) {
 	t.Helper()
 	file, err := elf.Open(program)
@@ -75,7 +75,7 @@ func TestDebianPackage(t *testing.T) {
 		t.Errorf("systemd finds fault with the unit:\n%s", out)
 	}
 
-	// The settings start nothing as they are, and are all good once their comment marks are gone.
+	// As shipped, the settings do not start the daemon. With their comment marks removed, they are all valid.
 	host, settings := l.Host("pe"), root+"/etc/mspw/mspw.yaml"
 	run := func(file string) lab.Result {
 		return host.Exec(mspw, "run", "--config", file, "--socket", l.Dir+"/sock", "--data-dir", l.Dir+"/data")
@@ -102,7 +102,7 @@ func TestBuildFromAClone(t *testing.T) {
 	runsTheDemo(t, l, mspw)
 }
 
-// TestWithTheUnitsCapabilities runs every PE with no more than systemd would leave it, and hears it say that it is ready.
+// TestWithTheUnitsCapabilities runs every PE with only the capabilities that systemd gives it, and waits for its ready notification.
 func TestWithTheUnitsCapabilities(t *testing.T) {
 	l := newLab(t)
 	unit, err := os.ReadFile("../cmd/mspw/packaging/mspw.service")

@@ -18,14 +18,14 @@ const (
 	circuitsPerPort = 4000
 )
 
-// crowd is a network with enough customer ports for many pseudowires.
-type crowd struct {
+// largeNetwork is a network with enough customer ports for many pseudowires.
+type largeNetwork struct {
 	*lab.Network
 	ports [2][]*lab.Customer
 }
 
-func newCrowd(n *lab.Network) *crowd {
-	c := &crowd{Network: n}
+func newLargeNetwork(n *lab.Network) *largeNetwork {
+	c := &largeNetwork{Network: n}
 	for end, u := range []*lab.PE{n.U1, n.U2} {
 		for i := range manyPseudowires/circuitsPerPort + 1 {
 			c.ports[end] = append(c.ports[end], n.Customer(fmt.Sprintf("%s-port%d", u.Name, i), u))
@@ -38,12 +38,12 @@ func newCrowd(n *lab.Network) *crowd {
 }
 
 // circuit returns one end of the i-th pseudowire.
-func (c *crowd) circuit(end, i int) (*lab.Customer, pw.VLAN) {
+func (c *largeNetwork) circuit(end, i int) (*lab.Customer, pw.VLAN) {
 	return c.ports[end][i/circuitsPerPort], pw.VLAN(i%circuitsPerPort + 1)
 }
 
-// place runs mspw apply on both U-PEs at once, and returns the time until both call every pseudowire up.
-func (c *crowd) place(n int, keys string) time.Duration {
+// place runs mspw apply on both U-PEs at once, and returns the time until both report every pseudowire up.
+func (c *largeNetwork) place(n int, keys string) time.Duration {
 	ends := []*lab.PE{c.U1, c.U2}
 	var files [2]string
 	for end, u := range ends {
@@ -65,7 +65,8 @@ func (c *crowd) place(n int, keys string) time.Duration {
 	for _, u := range ends {
 		// Lab.Wait backs off, which would be measured too.
 		for u.Status().Pseudowires.Up < n {
-			if time.Sleep(5 * time.Millisecond); time.Since(start) > lab.Patience {
+			time.Sleep(5 * time.Millisecond)
+			if time.Since(start) > lab.Patience {
 				c.Must(fmt.Errorf("%s has %+v after %+v", u.Name, u.Status().Pseudowires, results))
 			}
 		}
@@ -78,7 +79,7 @@ func BenchmarkPlacement(b *testing.B) {
 	f := figures{}
 	for b.Loop() {
 		inLabs(b, 5, func(_ *scope, l *lab.Lab) {
-			c := newCrowd(l.Line(lab.Direct))
+			c := newLargeNetwork(l.Line(lab.Direct))
 			c.Up()
 			f.add("ms", milliseconds(c.place(manyPseudowires, "")))
 		})
@@ -92,7 +93,7 @@ func BenchmarkMassFailover(b *testing.B) {
 	for b.Loop() {
 		for _, n := range []int{1, manyPseudowires} {
 			inLabs(b, 5, func(_ *scope, l *lab.Lab) {
-				c := newCrowd(l.TwoAS(lab.Direct))
+				c := newLargeNetwork(l.TwoAS(lab.Direct))
 				f.add(fmt.Sprint(n, "-pseudowires-ms"), milliseconds(c.failOver(n)))
 			})
 		}
@@ -101,13 +102,13 @@ func BenchmarkMassFailover(b *testing.B) {
 }
 
 // failOver returns the longest outage among the first, middle and last of n pseudowires, in either direction.
-func (c *crowd) failOver(n int) (longest time.Duration) {
+func (c *largeNetwork) failOver(n int) (longest time.Duration) {
 	a1, a2, b1, b2 := c.S[0], c.S[1], c.S[2], c.S[3]
 	c.Up()
 	for _, cross := range [][2]*lab.PE{{a1, b2}, {b2, a1}, {a2, b1}, {b1, a2}} {
 		cross[0].Run("peer delete", cross[1].ID)
 	}
-	// With the other border routers out of reach at first, every primary crosses a1 and b1.
+	// With the other border routers unreachable at first, every primary crosses a1 and b1.
 	c.U1.Run("peer delete", a2.ID)
 	c.U2.Run("peer delete", b2.ID)
 	c.place(n, ", backup: disjoint")

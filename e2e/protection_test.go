@@ -156,7 +156,7 @@ func TestReverting(t *testing.T) {
 			first := n.Link(n.U1, n.ByID(primary.Hops[0]))
 			first.Cut()
 			waitOn(n, backup.Hops)
-			hitless(t, n, "the primary is mended", func() {
+			hitless(t, n, "the primary is restored", func() {
 				first.Repair()
 				if flags != "" {
 					waitOn(n, primary.Hops)

@@ -23,12 +23,12 @@ const spareRoute = "routes: [{to: 203.0.113.0/24, via: [198.51.100.2]}]"
 func TestAnyMemberServesTheCommandLine(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{edge: true}).up()
 	for i, m := range c.cluster {
-		c.insist(m, "pw set ms-pw --description", m.Name)
+		c.retry(m, "pw set ms-pw --description", m.Name)
 		other := c.cluster[(i+1)%len(c.cluster)]
-		mentions(t, c.insist(other, "export"), "description: "+m.Name)
+		mentions(t, c.retry(other, "export"), "description: "+m.Name)
 		other.WaitStatus("the leader's counts", func(s report.Status) bool { return s.Pseudowires.Up == len(kinds) && !s.Stale })
-		mentions(t, c.insist(other, "peer show", lab.ID(2)), "operational")
-		mentions(t, c.insist(other, "cluster members"), "m1", "m2", "m3", c.members.Address(m))
+		mentions(t, c.retry(other, "peer show", lab.ID(2)), "operational")
+		mentions(t, c.retry(other, "cluster members"), "m1", "m2", "m3", c.members.Address(m))
 	}
 	for _, m := range c.cluster {
 		waitKernel(c.Lab, m)
@@ -37,7 +37,7 @@ func TestAnyMemberServesTheCommandLine(t *testing.T) {
 
 func TestWithoutAQuorum(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{edge: true}).up()
-	state, provisioning := c.settle(), c.insist(c.cluster[0], "export")
+	state, provisioning := c.settle(), c.retry(c.cluster[0], "export")
 	survivor := c.leader(c.cluster)
 	others := c.cluster.without(survivor)
 	for _, m := range others {
@@ -52,22 +52,22 @@ func TestWithoutAQuorum(t *testing.T) {
 		mentions(t, r.Stderr, "stale")
 	}
 	equal(t, "stale provisioning", survivor.Run("export"), provisioning)
-	c.waitLetGo(survivor)
+	c.waitRouterIDRemoved(survivor)
 	c.Must(c.Blocked(c.ce1.VLAN(1), c.ce2.VLAN(1)))
 
 	others[0].Start()
-	c.same("with a quorum again", state, others[1])
+	c.waitSame("with a quorum again", state, others[1])
 	c.carriesEveryKind()
 
-	// This time it is lost for good.
+	// This time the quorum is lost permanently.
 	others[0].Kill()
 	refuses(t, "recover beside the daemon", survivor.Try("cluster recover --data-dir", survivor.DataDir), 1, "in use")
 	survivor.Stop()
 	survivor.Run("cluster recover --data-dir", survivor.DataDir)
 	survivor.Start()
-	c.same("after recovery", state, others...)
+	c.waitSame("after recovery", state, others...)
 	c.carriesEveryKind()
-	c.outlives("the others' return", state, func(*lab.Stream) {
+	c.keepsLabels("the others' return", state, func(*lab.Stream) {
 		for _, m := range others {
 			c.wipe(m)
 			c.join(m)
@@ -78,21 +78,21 @@ func TestWithoutAQuorum(t *testing.T) {
 
 func TestBackupAndRestore(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{edge: true}).up()
-	state, provisioning := c.settle(), c.insist(c.cluster[0], "export")
+	state, provisioning := c.settle(), c.retry(c.cluster[0], "export")
 	backup, follower := filepath.Join(c.Dir, "backup"), c.cluster.without(c.leader(c.cluster))[0]
-	c.insist(follower, "cluster backup", backup)
+	c.retry(follower, "cluster backup", backup)
 
 	c.apply(c.cluster, spareRoute)
 	whole, err := os.ReadFile(backup)
 	c.Must(err)
 	refuses(t, "half a backup", follower.Try("cluster restore", c.File("half", string(whole[:len(whole)/2]))), 1)
 	refuses(t, "another PE's backup", c.middle[0].Try("cluster restore", backup), 1, lab.ID(1))
-	mentions(t, c.insist(follower, "route list"), "203.0.113.0/24")
-	c.outlives("a restore", state, func(*lab.Stream) { c.insist(follower, "cluster restore", backup) })
-	equal(t, "provisioning", c.insist(follower, "export"), provisioning)
+	mentions(t, c.retry(follower, "route list"), "203.0.113.0/24")
+	c.keepsLabels("a restore", state, func(*lab.Stream) { c.retry(follower, "cluster restore", backup) })
+	equal(t, "provisioning", c.retry(follower, "export"), provisioning)
 
 	// Every disk is lost, and a new cluster takes the backup.
-	c.outlives("a restore to new machines", state, func(*lab.Stream) {
+	c.keepsLabels("a restore to new machines", state, func(*lab.Stream) {
 		for _, m := range c.cluster {
 			m.Kill()
 		}
@@ -101,7 +101,7 @@ func TestBackupAndRestore(t *testing.T) {
 		}
 		c.Start()
 		c.waitVoters(c.cluster)
-		c.insist(follower, "cluster restore", backup)
+		c.retry(follower, "cluster restore", backup)
 	})
 	c.carriesEveryKind()
 }
@@ -113,14 +113,14 @@ func TestRemovingMembers(t *testing.T) {
 		removed := c.leader(c.cluster)
 		c.cluster = c.cluster.without(removed)
 		c.west = c.cluster
-		c.outlives("removing "+removed.Name, state, func(*lab.Stream) {
+		c.keepsLabels("removing "+removed.Name, state, func(*lab.Stream) {
 			c.Wait(removed.Name+" to be removed", func() error {
 				if r := c.cluster[0].Try("cluster remove", removed.Name); r.Status != 0 && !strings.Contains(r.Stderr, "no member") {
 					return errors.New(r.Stderr)
 				}
 				return nil
 			})
-			c.waitLetGo(removed)
+			c.waitRouterIDRemoved(removed)
 		})
 		removed.WaitStatus("word of its removal", func(s report.Status) bool { return !s.Ready && strings.Contains(s.Reason, "removed") })
 		refuses(t, "purge beside the daemon", removed.Try("purge"), 1, "stop it first")
@@ -137,7 +137,7 @@ func TestRemovingMembers(t *testing.T) {
 	// The last one is a single machine again, which forwards without its daemon.
 	last := c.cluster[0]
 	refuses(t, "removing the last", last.Try("cluster remove", last.Name), 1, "only voter")
-	c.Wait("the address to be for good", func() error {
+	c.Wait("the address to be permanent", func() error {
 		if out := last.Output("ip", "address", "show", "to", last.ID.String()); !strings.Contains(out, "valid_lft forever") {
 			return errors.New(out)
 		}
@@ -149,7 +149,7 @@ func TestRemovingMembers(t *testing.T) {
 	c.Must(c.Blocked(c.ce1.VLAN(1), c.ce2.VLAN(1)))
 }
 
-func TestStrangersCannotJoin(t *testing.T) {
+func TestMisconfiguredMembersCannotJoin(t *testing.T) {
 	c := &chain{Lab: newLab(t), t: t}
 	c.addMembers(lab.ID(2))
 	c.configure("members")
@@ -161,7 +161,7 @@ func TestStrangersCannotJoin(t *testing.T) {
 	refuses(t, "another router ID", wrongID.Exec(binary, wrongID.RunArgs()...), 1, lab.ID(2), lab.ID(9))
 	c.waitVoters(machines{first})
 
-	// Once the mistakes are put right, nothing is left of them.
+	// Once the settings are corrected, the mistakes leave no trace.
 	wrongSecret.Flags, wrongID.ID = wrongSecret.Flags[:len(wrongSecret.Flags)-2], first.ID
 	c.Start()
 	c.waitVoters(c.cluster)
@@ -169,7 +169,7 @@ func TestStrangersCannotJoin(t *testing.T) {
 
 func TestQuickStepDownsLeaveOneSpeaker(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{edge: true}).up()
-	c.outlives("50 transfers", c.settle(), func(*lab.Stream) {
+	c.keepsLabels("50 transfers", c.settle(), func(*lab.Stream) {
 		for i := range 50 {
 			c.Wait("a step-down", func() error { return c.cluster[i%len(c.cluster)].API.StepDown(t.Context()) })
 		}
@@ -181,10 +181,10 @@ func TestALeaderWhoseDiskHangsGivesWay(t *testing.T) {
 	disk := baddisk.New(c.cluster[0])
 	state, hung := c.up().settle(), c.cluster[0]
 	c.makeLeader(hung)
-	c.outlives("a hung disk", state, func(stream *lab.Stream) {
+	c.keepsLabels("a hung disk", state, func(stream *lab.Stream) {
 		disk.Stall(0)
 		c.apply(c.cluster[1:], spareRoute)
-		c.same("while the disk hangs", state, hung)
+		c.waitSame("while the disk hangs", state, hung)
 		stream.Flowing()
 		hung.WaitStatus("word of its disk", func(s report.Status) bool { return !s.Ready && strings.Contains(s.Reason, "disk") })
 		disk.Resume()
@@ -195,9 +195,9 @@ func TestALeaderWithADeadCoreLinkGivesWay(t *testing.T) {
 	c := newClusterChain(t, newLab(t), deployment{}).up()
 	state, old := c.settle(), c.leader(c.cluster)
 	border := c.Link(old, c.east[0])
-	c.outlives("a dead core link", state, func(stream *lab.Stream) {
+	c.keepsLabels("a dead core link", state, func(stream *lab.Stream) {
 		border.Cut(old)
-		c.same("with a dead core link", state, old)
+		c.waitSame("with a dead core link", state, old)
 		stream.Flowing()
 		border.Repair()
 	})
@@ -208,7 +208,7 @@ func TestAMemberReturnsAtANewAddress(t *testing.T) {
 	state, m := c.settle(), c.cluster[2]
 	address := c.members.Address(m)
 	for _, end := range []func(){m.Kill, m.Stop} {
-		c.outlives("a new address", state, func(*lab.Stream) {
+		c.keepsLabels("a new address", state, func(*lab.Stream) {
 			end()
 			address = address.Next()
 			m.Output("ip", "address", "flush", "dev", "members")
@@ -276,7 +276,7 @@ func TestReplayRepeatsNoOldState(t *testing.T) {
 		}
 		return err
 	})
-	c.same("after the replay", state)
+	c.waitSame("after the replay", state)
 }
 
 func TestFlappingLeavesTheLogBounded(t *testing.T) {

@@ -38,7 +38,7 @@ func scripted(s *scope, l *lab.Lab, id, remote pw.RouterID, to ...lab.Machine) *
 }
 
 // exchange opens the peers' sessions. Each sends n Mappings and expects n. It returns the time from the
-// last session's first KeepAlive until a Withdraw that trails each peer's Mappings has been answered.
+// last session's first KeepAlive until a Withdraw that follows each peer's Mappings has been answered.
 func exchange(l *lab.Lab, n int, peers ...*ldptest.Peer) time.Duration {
 	conns := make([]*ldptest.Conn, len(peers))
 	for i, peer := range peers {
@@ -63,7 +63,8 @@ func exchange(l *lab.Lab, n int, peers ...*ldptest.Peer) time.Duration {
 		group.Go(func() error {
 			mappings, released := 0, false
 			return conn.Each(func(m *pw.Message) bool {
-				if released = released || m.Kind == pw.KindRelease; m.Kind == pw.KindMapping {
+				released = released || m.Kind == pw.KindRelease
+				if m.Kind == pw.KindMapping {
 					mappings++
 				}
 				return mappings < n || !released

@@ -85,7 +85,7 @@ func switchReplayed(t *testing.T, fromA, fromB []byte, types map[pw.ID]pw.Type) 
 		a.Send("to-s", frame.Bytes())
 		want = append(want, fmt.Sprint(x.Segments[1].Remote.Label, " 254"))
 	}
-	b.quiet()
+	b.expectNothing()
 	equal(t, "labels and TTLs at b", capture.Decode("mpls", "mpls.label", "mpls.ttl"), want)
 }
 

@@ -33,20 +33,21 @@ func TestForwardingOfEveryKindThroughRestarts(t *testing.T) {
 		pe.Kill()
 		neighbour.WaitPeer(pe.ID, "helped, with BFD down", func(p report.Peer) bool { return p.Helping && p.BFD != "up" })
 		pe.Start()
-		c.same("after kill -9 of "+pe.Name, state)
+		c.waitSame("after kill -9 of "+pe.Name, state)
 
 		pe.Stop()
-		if c.upgrade(pe); pe != u1 {
+		c.upgrade(pe)
+		if pe != u1 {
 			c.underNetnsExec(pe)
 		}
 		pe.Start()
-		c.same("after an upgrade of "+pe.Name, state)
+		c.waitSame("after an upgrade of "+pe.Name, state)
 	}
 	for _, pe := range c.PEs() {
 		pe.Kill()
 	}
 	c.Start()
-	c.same("after a restart of every PE", state)
+	c.waitSame("after a restart of every PE", state)
 
 	for i, stream := range streams {
 		stream.Flowing()
@@ -56,12 +57,12 @@ func TestForwardingOfEveryKindThroughRestarts(t *testing.T) {
 	}
 }
 
-func TestStaleBindingsAreSwept(t *testing.T) {
+func TestStaleBindingsAreDeleted(t *testing.T) {
 	c := newChain(t, newLab(t)).up()
 	u1, s, u2 := c.west[0], c.middle[0], c.east[0]
 	kept := c.stream("ms-pw-129")
 
-	// The S-PE never hears of these deletions.
+	// The S-PE is never told of these deletions.
 	s.Kill()
 	for _, u := range []*lab.PE{u1, u2} {
 		u.WaitPeer(s.ID, "helped", func(p report.Peer) bool { return p.Helping })
@@ -82,7 +83,7 @@ func TestStaleBindingsAreSwept(t *testing.T) {
 		t.Errorf("the pseudowire that stayed: %v", tally)
 	}
 
-	// A peer that does not come back is waited for only so long.
+	// The bindings of a peer that does not come back are kept only for a limited time.
 	u1.Flags = []string{"--graceful-restart", "1s"}
 	u1.Restart()
 	s.WaitPeer(u1.ID, "up", func(p report.Peer) bool { return p.State == report.Up && !p.Helping })
@@ -133,7 +134,8 @@ func TestFRRFindsTheSameLabels(t *testing.T) {
 			labels = nil
 			for i, s := range x.Segments {
 				theirs := fmt.Sprint(routers[i].binding(1).RemoteLabel)
-				if labels = append(labels, theirs); theirs != fmt.Sprint(s.Local.Label) || s.Stale || leader.Peer(s.Peer).State != report.Up {
+				labels = append(labels, theirs)
+				if theirs != fmt.Sprint(s.Local.Label) || s.Stale || leader.Peer(s.Peer).State != report.Up {
 					return fmt.Errorf("%s has %s, and %s has %+v", routers[i].host.Name, theirs, leader.Name, s)
 				}
 			}

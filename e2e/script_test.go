@@ -9,8 +9,8 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// vendor is another maker's router, played message by message. It skips nothing
-// that mspw sends about pseudowires, so a message too many fails the test.
+// vendor is another vendor's router, scripted message by message. It skips nothing
+// that mspw sends about pseudowires, so an unexpected message fails the test.
 type vendor struct {
 	*lab.Host
 	t    *testing.T
@@ -79,16 +79,16 @@ func (v *vendor) expect(kind pw.Kind, code pw.Code) (m pw.Message) {
 	return m
 }
 
-// quiet checks that nothing more has come, by asking for a label that does not exist.
-func (v *vendor) quiet() {
+// expectNothing checks that no more messages have come. It asks for a label that does not exist, and expects that answer next.
+func (v *vendor) expectNothing() {
 	v.t.Helper()
 	const request = 0xABCD
 	v.send(pw.Message{Kind: pw.KindRequest, Request: request, Mapping: pw.Mapping{FEC: ldptest.Mapping(1<<31, 0).FEC}})
 	equal(v.t, "the Request that was declined", v.expect(pw.KindNotification, pw.NoRoute).Request, request)
 }
 
-// withdrawn expects a Withdraw and answers it.
-func (v *vendor) withdrawn(code pw.Code) pw.Message {
+// expectWithdraw expects a Withdraw and answers it.
+func (v *vendor) expectWithdraw(code pw.Code) pw.Message {
 	v.t.Helper()
 	m := v.expect(pw.KindWithdraw, code)
 	v.send(regarding(m, pw.KindRelease, 0))
@@ -103,15 +103,15 @@ func (v *vendor) withdraw(m pw.Message, code pw.Code) {
 	equal(v.t, "what was released", released.Mapping, pw.Mapping{FEC: m.FEC, Label: m.Label})
 }
 
-// told expects a status Notification.
-func (v *vendor) told(status pw.Status) pw.Message {
+// expectStatus expects a status Notification.
+func (v *vendor) expectStatus(status pw.Status) pw.Message {
 	v.t.Helper()
 	m := v.expect(pw.KindNotification, pw.PWStatus)
 	equal(v.t, "the status at "+v.Name, m.Status, status)
 	return m
 }
 
-// regarding returns a message about another's FEC and label.
+// regarding returns a message about the FEC and label of m.
 func regarding(m pw.Message, kind pw.Kind, code pw.Code) pw.Message {
 	return pw.Message{Kind: kind, Code: code, Mapping: pw.Mapping{FEC: m.FEC, Label: m.Label}}
 }

@@ -66,7 +66,7 @@ func TestSeeingManyRows(t *testing.T) {
 	b.waitFor("#switches .row:first-child .name", "x000019")
 	b.filter("x099998")
 	b.waitFor("#switches .name", "x099998")
-	equal(t, "the browser's complaints", b.complaints, nil)
+	equal(t, "the browser's errors", b.errors, nil)
 }
 
 func TestEvents(t *testing.T) {
@@ -93,7 +93,7 @@ func TestEvents(t *testing.T) {
 	}
 	n.Wait("mspw events to follow", func() error { flap(); return told("pseudowire acme disabled", "pseudowire acme up") })
 
-	// A pseudowire keeps its last few, with their reasons.
+	// A pseudowire keeps its last few events, with their reasons.
 	for range 4 {
 		flap()
 	}

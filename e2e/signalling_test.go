@@ -167,7 +167,7 @@ func TestTeardown(t *testing.T) {
 	carries(n, "acme")
 }
 
-func TestStatusRipples(t *testing.T) {
+func TestStatusIsRelayed(t *testing.T) {
 	n := working(newLab(t).Line(lab.Direct))
 	before := activeSegments(n)
 	for u, ce := range map[*lab.PE]*lab.Customer{n.U1: n.CE1, n.U2: n.CE2} {
@@ -199,7 +199,7 @@ func TestParametersAreCheckedEndToEnd(t *testing.T) {
 	n.CE1.SetCircuitMTU(9000)
 	carries(n, "acme")
 
-	// One end's refusal of the control word settles it for both.
+	// One end's refusal of the control word turns it off for both.
 	for _, u := range []*lab.PE{n.U1, n.U2} {
 		for _, setting := range []string{"off", "on"} {
 			u.Run("pw set acme --control-word", setting)
@@ -271,7 +271,7 @@ func TestOnlyConfiguredPeersAreAccepted(t *testing.T) {
 	n.U1.WaitDown("acme")
 	n.U2.WaitDown("acme")
 	n.Must(n.Blocked(n.CE1, n.CE2))
-	equal(t, "the stranger's session", n.U2.Peer(n.U1.ID).State, report.Down)
+	equal(t, "the unconfigured host's session", n.U2.Peer(n.U1.ID).State, report.Down)
 	n.U1.AddPeer(n.U2)
 	carries(n, "acme")
 }

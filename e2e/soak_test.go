@@ -21,7 +21,7 @@ import (
 const (
 	soakCustomers = 24
 	soakStreams   = 3
-	// soakLabels is few, so that each label is soon given to another customer.
+	// soakLabels is small, so that each label is soon given to another customer.
 	soakLabels = 600
 	// soakGrowth covers the collector's slack and Raft's cache of its log.
 	soakGrowth = 24 << 20
@@ -54,7 +54,7 @@ func TestSoak(t *testing.T) {
 	goroutines, descriptors, memory := map[*lab.PE]int{}, map[*lab.PE]int{}, map[*lab.PE]int{}
 	for _, pe := range watched {
 		goroutines[pe] = inspect.Quit(pe)
-		pe.Wrap(frugal)
+		pe.Wrap(tightMemory)
 		pe.Start()
 		s.WaitPeers()
 		descriptors[pe], memory[pe] = inspect.Descriptors(pe), inspect.Memory(pe)
@@ -98,7 +98,7 @@ func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 	s := &soak{t: t, random: rand.New(rand.NewPCG(seed, 0)), others: []*lab.PE{a2, b1, b2}, disk: baddisk.New(a2), live: map[pw.VLAN]bool{}}
 
 	// The router ID floats on one LAN, so all the cluster's peers are on it. They join as
-	// mere hosts, which keeps them from becoming each other's peers.
+	// plain hosts, which keeps them from becoming each other's peers.
 	lan := []lab.Machine{u1.Host, b1.Host, b2.Host}
 	for i := range 3 {
 		s.members = append(s.members, l.Member(fmt.Sprint("m", i+1), lab.ID(2), lab.West))
@@ -248,7 +248,7 @@ func (s *soak) round(name string, fault func() (undo func())) {
 	}
 }
 
-// converge waits until every pseudowire is protected, and the PEs hold just the labels for that.
+// converge waits until every pseudowire is protected, and the PEs hold only the labels for that.
 func (s *soak) converge() {
 	s.waitVoters()
 	s.WaitPeers()
@@ -256,7 +256,7 @@ func (s *soak) converge() {
 		for vlan := range s.live {
 			s.WaitProtected(soakName(vlan))
 		}
-		// A disjoint pair takes in all four S-PEs, so every PE has two labels for it.
+		// A disjoint pair crosses all four S-PEs, so every PE has two labels for it.
 		for _, pe := range s.PEs() {
 			if used := pe.Status().LabelsUsed; used != 2*len(s.live) {
 				return fmt.Errorf("%s has %d for %d pseudowires", pe.Name, used, len(s.live))

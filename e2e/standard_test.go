@@ -39,7 +39,8 @@ func crosses(t *testing.T, from, to *lab.Customer, frame lab.Frame, tags ...pw.V
 	t.Helper()
 	got := from.Deliver(to, frame)
 	sent := frame.VLANs
-	if frame.VLANs = tags; !bytes.Equal(got, frame.Bytes()) {
+	frame.VLANs = tags
+	if !bytes.Equal(got, frame.Bytes()) {
 		t.Errorf("a frame from %s with the tags %v arrived as %.40x, want %.40x", from.Name, sent, got, frame.Bytes())
 	}
 }
@@ -107,7 +108,7 @@ func TestSwitchEveryPairOfKinds(t *testing.T) {
 	n.Must(n.CE1.SetUp(lab.CustomerInterface, true))
 	all()
 
-	// What export writes is enough to make each PE again.
+	// What export writes is enough to provision each PE again.
 	for _, pe := range n.PEs() {
 		exported := pe.Run("export")
 		pe.Run("apply --prune -f", n.File("empty.yaml", "{}"))

@@ -79,7 +79,7 @@ func TestEveryStoredFormatLoads(t *testing.T) {
 				bindings, err := os.ReadFile(filepath.Join(dir, "bindings.txt"))
 				c.Must(err)
 				c.Start()
-				c.same("as stored", slices.Collect(strings.Lines(string(bindings))))
+				c.waitSame("as stored", slices.Collect(strings.Lines(string(bindings))))
 			})
 		}
 	}

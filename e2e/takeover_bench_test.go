@@ -83,15 +83,15 @@ func (c *chain) waitBGP() {
 	}
 }
 
-// BenchmarkTakeover measures how long the worse direction is out when the leadership moves.
+// BenchmarkTakeover measures the longer of the two directions' outages when the leadership moves.
 func BenchmarkTakeover(b *testing.B) {
-	dies := mishap{"machine dies", func(c *chain, leader *lab.PE) func() {
+	dies := leaderFailure{"machine dies", func(c *chain, leader *lab.PE) func() {
 		leader.Freeze()
-		mend := c.cut(leader)
+		restore := c.cut(leader)
 		leader.Kill()
 		return func() {
-			c.waitLetGo(leader)
-			mend()
+			c.waitRouterIDRemoved(leader)
+			restore()
 			leader.Start()
 		}
 	}}
@@ -100,16 +100,17 @@ func BenchmarkTakeover(b *testing.B) {
 			const times = 7
 			c := benchChain(b, d, switches)
 			for b.Loop() {
-				for _, m := range []mishap{dies, mishaps[0]} {
+				for _, m := range []leaderFailure{dies, leaderFailures[0]} {
 					var gaps []time.Duration
 					for range times {
 						c.waitBGP()
 						stream := c.stream(kinds[0])
-						mend := m.strike(c, c.leader(c.cluster))
+						restore := m.cause(c, c.leader(c.cluster))
 						stream.Flowing()
 						time.Sleep(2 * time.Second) // frames may also be lost while LDP resumes
-						if gaps = append(gaps, stream.Stop().LongestGap); mend != nil {
-							mend()
+						gaps = append(gaps, stream.Stop().LongestGap)
+						if restore != nil {
+							restore()
 						}
 						c.waitVoters(c.cluster)
 						c.waitCount(switches)
@@ -130,7 +131,7 @@ func BenchmarkTakeover(b *testing.B) {
 	run(deployment{edge: true}, 50_000)
 }
 
-// terms counts those that the members have begun.
+// terms counts the terms of leadership that the members have begun.
 func (c *chain) terms() (n int) {
 	for _, m := range c.cluster {
 		n += strings.Count(m.Log(), `msg="leading the cluster"`)

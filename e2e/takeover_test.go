@@ -9,13 +9,13 @@ import (
 	"github.com/mspw/mspw/internal/lab"
 )
 
-// mishap takes the leadership from a member, and returns what brings the member back.
-type mishap struct {
-	name   string
-	strike func(c *chain, leader *lab.PE) (mend func())
+// leaderFailure is a way to take the leadership from a member. Its cause returns a function that brings the member back, or nil.
+type leaderFailure struct {
+	name  string
+	cause func(c *chain, leader *lab.PE) (restore func())
 }
 
-var mishaps = []mishap{
+var leaderFailures = []leaderFailure{
 	{"step-down", func(c *chain, leader *lab.PE) func() {
 		c.stepDown(leader)
 		return nil
@@ -35,7 +35,7 @@ var mishaps = []mishap{
 	}},
 }
 
-// stepDown returns once a member does not lead.
+// stepDown makes a member step down, and returns once it no longer leads.
 func (c *chain) stepDown(leader *lab.PE) {
 	c.t.Helper()
 	c.Wait(leader.Name+" to step down", func() error {
@@ -46,17 +46,18 @@ func (c *chain) stepDown(leader *lab.PE) {
 	})
 }
 
-// outlives runs f under traffic. Afterwards the labels must be the same, and no frame may have come twice.
-func (c *chain) outlives(what string, state []string, f func(*lab.Stream)) {
+// keepsLabels runs f under traffic. Afterwards the labels must be the same, and no frame may have come twice.
+func (c *chain) keepsLabels(what string, state []string, f func(*lab.Stream)) {
 	c.t.Helper()
 	stream := c.stream("ms-pw")
 	f(stream)
 	c.waitVoters(c.cluster)
 	c.waitOneSpeaker()
-	c.same("after "+what, state)
+	c.waitSame("after "+what, state)
 	stream.Flowing()
 	tally := stream.Stop()
-	if c.t.Logf("%s: %v", what, tally); tally.Duplicated+tally.Misdelivered != 0 {
+	c.t.Logf("%s: %v", what, tally)
+	if tally.Duplicated+tally.Misdelivered != 0 {
 		c.t.Errorf("%s: %v", what, tally)
 	}
 }
@@ -66,17 +67,17 @@ func TestTakeover(t *testing.T) {
 		t.Run(d.String(), func(t *testing.T) {
 			c := newClusterChain(t, newLab(t), d).up()
 			state := c.settle()
-			for _, m := range mishaps {
-				c.outlives(m.name, state, func(stream *lab.Stream) {
+			for _, m := range leaderFailures {
+				c.keepsLabels(m.name, state, func(stream *lab.Stream) {
 					old := c.leader(c.cluster)
-					mend := m.strike(c, old)
-					if mend == nil {
+					restore := m.cause(c, old)
+					if restore == nil {
 						return
 					}
-					c.same("during "+m.name, state, old)
+					c.waitSame("during "+m.name, state, old)
 					stream.Flowing()
-					c.waitLetGo(old)
-					mend()
+					c.waitRouterIDRemoved(old)
+					restore()
 				})
 			}
 			c.carriesEveryKind()
@@ -90,8 +91,8 @@ func TestClusterMaintenance(t *testing.T) {
 			c := newClusterChain(t, newLab(t), d).up()
 			state := c.settle()
 
-			c.outlives("a restart of all three", state, func(*lab.Stream) { c.restartCluster() })
-			c.outlives("an upgrade", state, func(stream *lab.Stream) {
+			c.keepsLabels("a restart of all three", state, func(*lab.Stream) { c.restartCluster() })
+			c.keepsLabels("an upgrade", state, func(stream *lab.Stream) {
 				for _, m := range c.cluster {
 					m.Stop()
 					stream.Flowing()
@@ -100,7 +101,7 @@ func TestClusterMaintenance(t *testing.T) {
 					c.waitVoters(c.cluster)
 				}
 			})
-			c.outlives("a rebuild", state, func(*lab.Stream) {
+			c.keepsLabels("a rebuild", state, func(*lab.Stream) {
 				rebuilt := c.cluster[0]
 				rebuilt.Kill()
 				c.wipe(rebuilt)
@@ -152,17 +153,17 @@ func TestASingleMachineGrowsIntoACluster(t *testing.T) {
 	first.Stop()
 	first.Flags = clustered
 	first.Start()
-	c.same("with a cluster address", state)
+	c.waitSame("with a cluster address", state)
 	if tally := stream.Stop(); !tally.Perfect() {
 		t.Errorf("opening the cluster port: %v", tally)
 	}
 
 	c.west = c.cluster
-	c.outlives("growing", state, func(*lab.Stream) { c.Start() })
-	c.outlives("the loss of the first machine", state, func(*lab.Stream) {
-		mend := c.cut(first)
-		c.same("without the first machine", state, first)
-		mend()
+	c.keepsLabels("growing", state, func(*lab.Stream) { c.Start() })
+	c.keepsLabels("the loss of the first machine", state, func(*lab.Stream) {
+		restore := c.cut(first)
+		c.waitSame("without the first machine", state, first)
+		restore()
 	})
 	c.carriesEveryKind()
 }

@@ -27,7 +27,7 @@ shows() {
 }
 `
 
-// TestTutorial runs the tutorial's commands. Those whose output it shows are repeated until they print each line of that.
+// TestTutorial runs the tutorial's commands. Those whose output it shows are repeated until they print each line of it.
 func TestTutorial(t *testing.T) {
 	nstest.NeedTool(t, "ping")
 	l := newLab(t)

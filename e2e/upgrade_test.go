@@ -76,7 +76,7 @@ func (r *rollout) switchTo(program string, m *lab.PE) {
 	m.Binary = program
 	m.Start()
 	r.waitVoters(r.cluster)
-	r.same("after the restart of "+m.Name, r.state)
+	r.waitSame("after the restart of "+m.Name, r.state)
 }
 
 // reprovision replaces the extra pseudowire with a new one, which changes the provisioning of all three PEs.
@@ -156,7 +156,7 @@ func TestUpgradeOfAClusterFromTheFirstRelease(t *testing.T) {
 					r.makeLeader(m)
 					r.waitVoters(r.cluster)
 					r.waitOneSpeaker()
-					r.same("with "+m.Name+" leading", r.state)
+					r.waitSame("with "+m.Name+" leading", r.state)
 				})
 				r.underTraffic("provisioning under "+m.Name, traffic, r.reprovision)
 			}

@@ -36,17 +36,17 @@ func TestVendorParameters(t *testing.T) {
 	mentions(t, down.Reason, 1500, 1514)
 	equal(t, "their description", down.Remote.Description, "theirs")
 	u.Run("pw set p7 --ignore-mtu")
-	v.told(0)
+	v.expectStatus(0)
 	u.WaitUp("p7")
 
 	const frameRelay = 1
 	v.withdraw(theirs, 0)
 	theirs.FEC.Type = frameRelay
 	v.send(theirs)
-	v.told(pw.NotForwarding)
+	v.expectStatus(pw.NotForwarding)
 	mentions(t, u.WaitDown("p7", report.TypeMismatch).Reason, "frame-relay", "ethernet, ethernet-tagged and ip")
 	refuses(t, "a type that cannot be ended", u.Try("pw set p7 --type hdlc --request-vlan=false"), 1, "ethernet, ethernet-tagged or ip")
-	v.quiet()
+	v.expectNothing()
 }
 
 func TestVendorControlWord(t *testing.T) {
@@ -55,7 +55,7 @@ func TestVendorControlWord(t *testing.T) {
 		t.Helper()
 		p := u.WaitUp("p7")
 		equal(t, "the control word at both ends", []bool{p.Local.ControlWord, p.Remote.ControlWord}, []bool{controlWord, controlWord})
-		v.quiet()
+		v.expectNothing()
 	}
 	offered := func(controlWord bool) pw.Message {
 		t.Helper()
@@ -69,7 +69,7 @@ func TestVendorControlWord(t *testing.T) {
 	// We offer it, and the peer declines.
 	first := v.addPWid(u, 7)
 	v.send(off)
-	equal(t, "the label withdrawn", v.withdrawn(pw.WrongCBit).Label, first.Label)
+	equal(t, "the label withdrawn", v.expectWithdraw(pw.WrongCBit).Label, first.Label)
 	ours := offered(false)
 	upWith(false)
 
@@ -82,7 +82,7 @@ func TestVendorControlWord(t *testing.T) {
 
 	// We decline, and the peer withdraws with draft-martini's code.
 	u.Run("pw set p7 --control-word off")
-	v.withdrawn(0)
+	v.expectWithdraw(0)
 	offered(false)
 	mentions(t, u.WaitDown("p7", report.ControlWordMismatch).Reason, "local off, remote on")
 	v.withdraw(on, 0x20000002)
@@ -92,20 +92,20 @@ func TestVendorControlWord(t *testing.T) {
 
 	// We renegotiate.
 	u.Run("pw set p7 --control-word on")
-	v.withdrawn(0)
+	v.expectWithdraw(0)
 	equal(t, "the label released", v.expect(pw.KindRelease, 0).Label, off.Label)
 	on.Request = v.expect(pw.KindRequest, 0).Request
 	v.send(on)
 	offered(true)
 	upWith(true)
 
-	// A peer that comes to insist on it, with no renegotiation, is followed.
+	// If the peer later requires it, without renegotiating, we turn it on.
 	on.Request = 0
 	v.send(off)
-	v.withdrawn(pw.WrongCBit)
+	v.expectWithdraw(pw.WrongCBit)
 	offered(false)
 	v.send(on)
-	v.withdrawn(0)
+	v.expectWithdraw(0)
 	ours = offered(true)
 	upWith(true)
 
@@ -121,7 +121,7 @@ func TestVendorWithoutTheStatusTLV(t *testing.T) {
 	u.WaitUp("p7")
 
 	v.l.Must(ce.SetUp(lab.CustomerInterface, false))
-	v.withdrawn(0)
+	v.expectWithdraw(0)
 	u.WaitDown("p7", report.AttachmentDown)
 	v.l.Must(ce.SetUp(lab.CustomerInterface, true))
 	v.expect(pw.KindMapping, 0)
@@ -132,7 +132,7 @@ func TestVendorWithoutTheStatusTLV(t *testing.T) {
 	v.send(theirs)
 	u.WaitUp("p7")
 	equal(t, "the status TLV when it is turned off", v.addPWid(u, 8, "--status-tlv off").HasStatus, false)
-	v.quiet()
+	v.expectNothing()
 }
 
 func TestVendorWildcards(t *testing.T) {
@@ -158,7 +158,7 @@ func TestVendorWildcards(t *testing.T) {
 	// only waits for the pseudowires marked "+" to be up, and the others down.
 	only := func(marks string) {
 		t.Helper()
-		v.quiet()
+		v.expectNothing()
 		for i, name := range names {
 			if marks[i] == '+' {
 				u.WaitUp(name)
@@ -203,9 +203,9 @@ func TestVendorWildcards(t *testing.T) {
 
 	for _, status := range []pw.Status{pw.ACFault, 0} {
 		v.l.Must(ce.SetUp(lab.CustomerInterface, status == 0))
-		equal(t, "the port's FEC 128 wildcard", v.told(status).FEC, byGroup(pw.PWid, group))
-		equal(t, "the port's FEC 129 wildcard", v.told(status).FEC, byGroup(pw.Generalized, group))
-		v.quiet()
+		equal(t, "the port's FEC 128 wildcard", v.expectStatus(status).FEC, byGroup(pw.PWid, group))
+		equal(t, "the port's FEC 129 wildcard", v.expectStatus(status).FEC, byGroup(pw.Generalized, group))
+		v.expectNothing()
 	}
 }
 
@@ -221,12 +221,12 @@ func TestVendorUnknownTarget(t *testing.T) {
 	v.send(theirs)
 	u.WaitUp("p")
 
-	// Makers differ on whose view of the identifiers a Request carries.
+	// Vendors differ on whether a Request carries the sender's or the receiver's view of the identifiers.
 	for _, fec := range []pw.FEC{ours.FEC, theirs.FEC} {
 		v.send(requestFor(fec, 31))
 		equal(t, "the label in the answer", v.expect(pw.KindMapping, 0).Label, ours.Label)
 	}
-	v.quiet()
+	v.expectNothing()
 }
 
 // A peer may release a Mapping that it has no use for yet, and never ask for it again.
@@ -239,7 +239,7 @@ func TestVendorReleasesWhatItDoesNotKnow(t *testing.T) {
 	equal(t, "our label", u.WaitUp("p7").Local.Label, ours.Label)
 }
 
-// A PE that has kept nothing must say so, or its peers go on sending with labels that it gives out anew (RFC 3478 §3.1).
+// A PE that has kept nothing must say so, or its peers go on sending with labels that it allocates again (RFC 3478 §3.1).
 func TestRecoveryTime(t *testing.T) {
 	u, _, v := vendorAtEdge(t, pw.Capabilities{})
 	recovers := func() bool { return v.conn.Remote.Capabilities.Restart.Recovery > 0 }
@@ -260,11 +260,11 @@ func TestOnlyChangesAreSignalled(t *testing.T) {
 	v.send(ldptest.Mapping(7, 700), ldptest.Mapping(8, 800))
 	for _, local := range []string{"--vlan 70", "--ignore-mtu", "--sequencing", "--mtu 1500", "--mtu=", "--control-word on"} {
 		u.Run("pw set p7", local)
-		v.quiet()
+		v.expectNothing()
 	}
 	u.Run("peer set", v.ID, "--description far")
 	u.Run("apply --prune -f", v.l.File("same.yaml", u.Run("export")))
-	v.quiet()
+	v.expectNothing()
 
 	label := u.Pseudowire("p7").Local.Label
 	u.Run("pw set p7 --description new")
@@ -273,7 +273,7 @@ func TestOnlyChangesAreSignalled(t *testing.T) {
 	equal(t, "the label", described.Label, label)
 
 	u.Run("pw disable p7")
-	equal(t, "what is withdrawn", v.withdrawn(0).FEC.ID, 7)
+	equal(t, "what is withdrawn", v.expectWithdraw(0).FEC.ID, 7)
 	equal(t, "state", u.Pseudowire("p7").State, report.Disabled)
 	v.send(requestFor(ldptest.Mapping(7, 0).FEC, 41))
 	equal(t, "the Request that is declined", v.expect(pw.KindNotification, pw.NoRoute).Request, 41)
@@ -283,8 +283,8 @@ func TestOnlyChangesAreSignalled(t *testing.T) {
 
 	u.Run("pw set p8 --mtu 1500")
 	ce.SetCircuitMTU(9000)
-	equal(t, "what is withdrawn", v.withdrawn(0).FEC.ID, 7)
+	equal(t, "what is withdrawn", v.expectWithdraw(0).FEC.ID, 7)
 	equal(t, "the interface's new MTU", v.expect(pw.KindMapping, 0).Params.Uint16(pw.ParamMTU), 9000)
-	v.quiet()
+	v.expectNothing()
 	equal(t, "the other pseudowire's label", u.WaitUp("p8").Local.Label, bystander.Label)
 }

@@ -40,8 +40,8 @@ func TestSwitchRelaysMappings(t *testing.T) {
 	s, a, b := vendorsAcross(t)
 	s.Run("switch add x", pwid(a.ID, 1), b.ID.String()+"/saii=near-b/taii=far-b")
 	b.expect(pw.KindRequest, 0) // its Mapping may have been released as unknown
-	a.quiet()
-	b.quiet()
+	a.expectNothing()
+	b.expectNothing()
 
 	earlier := pw.SwitchPoints("").With(pw.SwitchPoint{ID: 9, Address: a.ID, Previous: lab.ID(77)})
 	fromA := ldptest.Mapping(1, 100)
@@ -55,7 +55,7 @@ func TestSwitchRelaysMappings(t *testing.T) {
 		Params:       pw.Params(ldptest.Hex("0104 05ea  7e05 010203  0c04 0502")),
 		SwitchPoints: earlier.With(pw.SwitchPoint{ID: 1, Address: s.ID}),
 	})
-	a.quiet()
+	a.expectNothing()
 	b.send(fromB)
 	equal(t, "b's Mapping at a", a.expect(pw.KindMapping, 0).Mapping, pw.Mapping{
 		FEC: ldptest.Mapping(1, 0).FEC, Label: s.Labels().Lo + 1, HasStatus: true, Params: fromB.Params,
@@ -64,12 +64,12 @@ func TestSwitchRelaysMappings(t *testing.T) {
 	waitSwitch(s, "x", report.Up, "")
 
 	a.withdraw(fromA, 0)
-	b.withdrawn(0)
+	b.expectWithdraw(0)
 	fromA.SwitchPoints = earlier.With(pw.SwitchPoint{Address: s.ID})
 	a.send(fromA)
 	a.expect(pw.KindRelease, pw.PWLoopDetected)
 	mentions(t, waitSwitch(s, "x", report.Down, report.Refused).Reason, "loop")
-	b.quiet()
+	b.expectNothing()
 }
 
 func TestSwitchTakesEveryType(t *testing.T) {
@@ -83,7 +83,8 @@ func TestSwitchTakesEveryType(t *testing.T) {
 	s.Run("apply -f", a.l.File("types.yaml", file))
 	for typ := pw.Type(1); typ <= lastType; typ++ {
 		m := withoutControlWord(ldptest.Mapping(pw.ID(typ), 100+pw.Label(typ)))
-		if m.FEC.Type = typ; slices.Contains(needControlWord, typ) {
+		m.FEC.Type = typ
+		if slices.Contains(needControlWord, typ) {
 			a.send(m)
 			a.expect(pw.KindRelease, pw.IllegalCBit)
 			m.FEC.ControlWord = true
@@ -97,7 +98,7 @@ func TestSwitchTakesEveryType(t *testing.T) {
 
 	tagged := withoutControlWord(ldptest.Mapping(5, 105))
 	b.withdraw(tagged, 0)
-	a.withdrawn(0)
+	a.expectWithdraw(0)
 	tagged.FEC.Type = pw.EthernetTagged
 	b.send(tagged)
 	equal(t, "a type that differs is relayed as it is", a.expect(pw.KindMapping, 0).FEC.Type, pw.EthernetTagged)
@@ -110,25 +111,25 @@ func TestSwitchMergesStatus(t *testing.T) {
 	joined(s, a, b, fromA, ldptest.Mapping(2, 200))
 
 	a.send(statusFor(fromA.FEC, pw.ACReceiveFault|pw.Standby))
-	relayed := b.told(pw.ACReceiveFault | pw.Standby)
+	relayed := b.expectStatus(pw.ACReceiveFault | pw.Standby)
 	equal(t, "its PW ID", relayed.FEC.ID, 2)
 	equal(t, "the SP-PE TLV on the far end's status", relayed.SwitchPoints, "")
 
 	s.Run("peer set", a.ID, "--via 192.0.2.254") // no route leads there
-	a.told(pw.PSNTransmitFault)
-	equal(t, "who reports the tunnel", b.told(pw.ACReceiveFault|pw.Standby|pw.PSNReceiveFault).SwitchPoints.Last().Address, s.ID)
+	a.expectStatus(pw.PSNTransmitFault)
+	equal(t, "who reports the tunnel", b.expectStatus(pw.ACReceiveFault|pw.Standby|pw.PSNReceiveFault).SwitchPoints.Last().Address, s.ID)
 	a.send(statusFor(fromA.FEC, 0))
-	b.told(pw.PSNReceiveFault)
+	b.expectStatus(pw.PSNReceiveFault)
 	a.send(statusFor(fromA.FEC, pw.ACTransmitFault))
-	b.told(pw.PSNReceiveFault | pw.ACTransmitFault)
+	b.expectStatus(pw.PSNReceiveFault | pw.ACTransmitFault)
 	s.Run("peer set", a.ID, "--via=")
-	a.told(0)
-	b.told(pw.ACTransmitFault)
+	a.expectStatus(0)
+	b.expectStatus(pw.ACTransmitFault)
 
 	a.send(statusFor(pw.FEC{Form: pw.PWid, Scope: pw.ByGroup, Type: pw.Ethernet}, 0))
-	equal(t, "a wildcard is relayed for each pseudowire", b.told(0).FEC.ID, 2)
-	a.quiet()
-	b.quiet()
+	equal(t, "a wildcard is relayed for each pseudowire", b.expectStatus(0).FEC.ID, 2)
+	a.expectNothing()
+	b.expectNothing()
 }
 
 func TestSwitchBridgesToTheWithdrawMethod(t *testing.T) {
@@ -137,20 +138,20 @@ func TestSwitchBridgesToTheWithdrawMethod(t *testing.T) {
 	joined(s, a, b, fromA, fromB)
 
 	a.send(statusFor(fromA.FEC, pw.ACFault))
-	b.withdrawn(0)
-	b.quiet()
-	a.quiet()
+	b.expectWithdraw(0)
+	b.expectNothing()
+	a.expectNothing()
 	a.send(statusFor(fromA.FEC, 0))
 	b.expect(pw.KindMapping, 0)
 	waitSwitch(s, "x", report.Up, "")
 
 	b.withdraw(fromB, 0)
-	a.withdrawn(0)
+	a.expectWithdraw(0)
 	waitSwitch(s, "x", report.Down, report.RemoteFault)
 	b.send(fromB)
 	a.expect(pw.KindMapping, 0)
 	waitSwitch(s, "x", report.Up, "")
-	b.quiet()
+	b.expectNothing()
 }
 
 // The steps are those of RFC 6723 §4.1, sent at once so that their order has to be kept.
@@ -161,7 +162,7 @@ func TestSwitchPassesRenegotiationThrough(t *testing.T) {
 
 	a.send(regarding(withoutControlWord(fromA), pw.KindWithdraw, 0), regarding(toA, pw.KindRelease, 0), requestFor(fromA.FEC, 51))
 	a.expect(pw.KindRelease, 0)
-	b.withdrawn(0)
+	b.expectWithdraw(0)
 	equal(t, "the label released at b", b.expect(pw.KindRelease, 0).Label, fromB.Label)
 	fromB.Request = b.expect(pw.KindRequest, 0).Request
 	b.send(fromB)
@@ -174,7 +175,7 @@ func TestSwitchPassesRenegotiationThrough(t *testing.T) {
 
 	// A Request that the other side leaves unanswered is declined.
 	b.withdraw(fromB, pw.WrongCBit)
-	a.withdrawn(pw.WrongCBit)
+	a.expectWithdraw(pw.WrongCBit)
 	a.send(requestFor(fromA.FEC, 52))
 	b.expect(pw.KindRequest, 0)
 	equal(t, "the Request that is declined", a.expect(pw.KindNotification, pw.NoRoute).Request, 52)
@@ -188,7 +189,7 @@ func TestSwitchSignalsOnlyChanges(t *testing.T) {
 		f(b)
 	}
 	s.Run("switch disable x")
-	both(func(v *vendor) { v.withdrawn(0) })
+	both(func(v *vendor) { v.expectWithdraw(0) })
 	waitSwitch(s, "x", report.Disabled, report.AdminDown)
 	equal(t, "entries while disabled", len(inspect.Bindings(s)), 0)
 	s.Run("switch enable x")
@@ -196,20 +197,20 @@ func TestSwitchSignalsOnlyChanges(t *testing.T) {
 	before := waitSwitch(s, "x", report.Up, "")
 
 	s.Run("apply --prune -f", a.l.File("same.yaml", s.Run("export")))
-	both((*vendor).quiet)
+	both((*vendor).expectNothing)
 
 	b.send(ldptest.Mapping(3, 300))
-	b.quiet()
+	b.expectNothing()
 	s.Run("apply -f", a.l.File("moved.yaml", fmt.Sprintf("switches: [{name: x, segments: [%q, %q]}]", pwid(a.ID, 1), pwid(b.ID, 3))))
-	equal(t, "what is withdrawn", b.withdrawn(0).FEC.ID, 2)
+	equal(t, "what is withdrawn", b.expectWithdraw(0).FEC.ID, 2)
 	equal(t, "what is advertised", b.expect(pw.KindMapping, 0).FEC.ID, 3)
 	updated := a.expect(pw.KindMapping, 0)
 	equal(t, "the label of the segment that stays", updated.Label, before.Segments[0].Local.Label)
 	equal(t, "the PW ID in its SP-PE TLV", updated.SwitchPoints.Last().ID, 3)
 
 	s.Run("switch delete x")
-	both(func(v *vendor) { v.withdrawn(0) })
-	both((*vendor).quiet)
+	both(func(v *vendor) { v.expectWithdraw(0) })
+	both((*vendor).expectNothing)
 }
 
 func TestSwitchByAIIRoutes(t *testing.T) {
@@ -234,7 +235,7 @@ func TestSwitchByAIIRoutes(t *testing.T) {
 	refused(a, between(local, target), pw.PWLoopDetected)
 	refused(b, forward, pw.PWLoopDetected) // the route leads back to the sender
 	a.send(between(source, local))
-	a.quiet()
+	a.expectNothing()
 	equal(t, "Mappings retained for an unknown AC ID", s.Peer(a.ID).Retained, 1)
 
 	a.send(forward)
@@ -247,7 +248,7 @@ func TestSwitchByAIIRoutes(t *testing.T) {
 	equal(t, "the FEC at a, to which no route leads", a.expect(pw.KindMapping, 0).FEC, reverse.FEC)
 
 	b.send(regarding(onward, pw.KindRelease, pw.NoBandwidth))
-	a.withdrawn(pw.NoBandwidth)
+	a.expectWithdraw(pw.NoBandwidth)
 	a.expect(pw.KindRelease, pw.NoBandwidth)
 	b.expect(pw.KindRelease, pw.NoBandwidth)
 	s.WaitStatus("no cross-connect", func(status report.Status) bool { return status.Switched.Total == 0 })

@@ -250,7 +250,7 @@ func TestStatusPage(t *testing.T) {
 	n.AddEnd(n.U2, "school", "--id 44 --vlan 30 --mtu 1400")
 	b.waitFor("#pseudowires button.name", "school", "acme", "bank")
 
-	// With no reload, the page shows the move to the backup, and marks the PE that has lost the next one.
+	// With no reload, the page shows the move to the backup, and marks the PE that has lost its next hop.
 	lost := n.ByID(primary.Hops[1])
 	lost.Isolate()
 	b.waitFor(row("acme")+".lane.active .node text", backup.Hops[0], backup.Hops[1])
@@ -286,7 +286,7 @@ func TestStatusPage(t *testing.T) {
 	b.waitFor(".details bdi", markup)
 	equal(t, "elements made from text", b.eval("document.querySelectorAll('main img, main script, bdi *').length"), "0")
 
-	equal(t, "the browser's complaints", b.complaints, nil)
+	equal(t, "the browser's errors", b.errors, nil)
 	for _, url := range b.fetched {
 		if !strings.HasPrefix(url, monitorURL+"/") {
 			t.Errorf("the page fetched %s", url)
