@@ -142,13 +142,14 @@ func TestEventsFollowTheLeader(t *testing.T) {
 	for event, err := range client.Events(t.Context()) {
 		check(t, err)
 		got = append(got, event.Name)
+		if len(got) == 3 {
+			break
+		}
 		if len(got) == 1 {
 			follower.Leader.Store(&socket)
-		} else if len(got) == 2 {
+		} else {
 			follower.Leader.Store(nil)
 			leader.Leader.Store(new(""))
-		} else {
-			break
 		}
 	}
 	if want := "follower leader follower"; strings.Join(got, " ") != want {

@@ -113,7 +113,8 @@ func (r *receiver) handle(m *ldp.Message, fault *ldp.Error) error {
 		return fault
 	case fault != nil:
 		r.setLastError("ignored a message: " + fault.Error())
-		// A Notification that we have no use for is ignored silently, even if it has a fault (RFC 5919 §3).
+		// We announce that we ignore Notifications with unknown status codes (RFC 5919 §3).
+		// So we answer a fault in a Notification only if that is about pseudowires.
 		if m.Type != ldp.TypeNotification || concernsPseudowires(m.Status) {
 			r.reply(func(w *ldp.Writer) { w.Reject(fault) })
 		}
