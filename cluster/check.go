@@ -10,6 +10,11 @@ import (
 	raftboltdb "github.com/hashicorp/raft-boltdb/v2"
 )
 
+const currentTermKey = "CurrentTerm"
+
+// raftKeys is what Raft keeps in the stable store. It does not export the names.
+var raftKeys = []string{currentTermKey, "LastVoteTerm", "LastVoteCand"}
+
 // logSpan is the unbroken run of entries at the end of a log.
 type logSpan struct {
 	first, last uint64  // zero if there are none
@@ -39,7 +44,7 @@ func checkEntries(path string) (span logSpan, err error) {
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 
-	for _, key := range []string{"CurrentTerm", "LastVoteTerm", "LastVoteCand"} {
+	for _, key := range raftKeys {
 		if _, err := s.Get([]byte(key)); err != nil && !errors.Is(err, raftboltdb.ErrKeyNotFound) {
 			return span, fmt.Errorf("%s: %w", key, err)
 		}
@@ -47,7 +52,7 @@ func checkEntries(path string) (span logSpan, err error) {
 	if _, err := loadAnnouncements(s); err != nil {
 		return span, fmt.Errorf("%s: %w", announcementsKey, err)
 	}
-	term, _ := s.GetUint64([]byte("CurrentTerm"))
+	term, _ := s.GetUint64([]byte(currentTermKey))
 	span.used = term > 0
 	if span.last, err = s.LastIndex(); err != nil {
 		return span, err

@@ -3,6 +3,9 @@
 //
 // A member learns the records from [Cluster.Events]. When it leads, an event
 // brings it a [Term], through which it writes and holds a lease.
+//
+// docs/storage.md describes the formats, and lists what this package assumes
+// of the insides of Raft and bbolt.
 package cluster
 
 import (
