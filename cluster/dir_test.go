@@ -168,8 +168,9 @@ func TestATornWriteLosesOnlyItself(t *testing.T) {
 	m.crash()
 
 	all, page := files(t, m.cfg.Dir), os.Getpagesize()
+	const metaChecksum = 72 // torn here, the page names the newest transaction, and only its checksum is wrong
 	for _, meta := range []int{0, page} {
-		copy(all[logFile][meta+56:meta+page], before[meta+56:])
+		copy(all[logFile][meta+metaChecksum:meta+page], before[meta+metaChecksum:])
 	}
 	all[identityFile+newSuffix] = []byte(`{"form`)
 	all[snapshotDir+"/2-9-1.tmp/state.bin"] = []byte("mspws")
