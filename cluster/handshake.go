@@ -89,23 +89,23 @@ func (g *handshaker) joinCluster(cluster string) error {
 	return nil
 }
 
-// check returns why the two ends must not work together, or nil.
-func (own handshake) check(other handshake) error {
+// check returns why this end, which sent h, must not work with the other, or nil.
+func (h handshake) check(other handshake) error {
 	switch {
-	case other.RouterID != own.RouterID:
-		return fmt.Errorf("%w: its router ID is %s and this member's is %s", errRefused, other.RouterID, own.RouterID)
-	case own.Cluster == "" || other.Cluster == "":
+	case other.RouterID != h.RouterID:
+		return fmt.Errorf("%w: its router ID is %s and this member's is %s", errRefused, other.RouterID, h.RouterID)
+	case h.Cluster == "" || other.Cluster == "":
 		return errors.New("it has not joined a cluster yet")
-	case other.Cluster != own.Cluster:
+	case other.Cluster != h.Cluster:
 		return fmt.Errorf("%w: it belongs to a cluster that was formed or recovered apart from this member's; a member can join one only with an empty data directory", errRefused)
-	case own.Removed || other.Removed:
+	case h.Removed || other.Removed:
 		return fmt.Errorf("%w: %w", errRefused, errRemoved)
-	case own.To != "" && own.To != other.Member, other.To != "" && other.To != own.Member:
+	case h.To != "" && h.To != other.Member, other.To != "" && other.To != h.Member:
 		return errors.New("another member has that address now")
-	case !other.reads().covers(own.requires()):
-		return errOtherTooOld(other.reads(), own.requires())
-	case !own.reads().covers(other.requires()):
-		return fmt.Errorf("%w: the cluster uses %v, and this member reads up to %v: upgrade this member", errRefused, other.requires(), own.reads())
+	case !other.reads().covers(h.requires()):
+		return errOtherTooOld(other.reads(), h.requires())
+	case !h.reads().covers(other.requires()):
+		return fmt.Errorf("%w: the cluster uses %v, and this member reads up to %v: upgrade this member", errRefused, other.requires(), h.reads())
 	}
 	return nil
 }
