@@ -10,8 +10,8 @@ import (
 const (
 	// defaultMaxPseudowires keeps one peer from using up the label space.
 	defaultMaxPseudowires = 100_000
-	// maxHolders bounds the segments that one pseudowire has with one peer.
-	maxHolders = 128
+	// maxSegments bounds the segments that one pseudowire has with one peer.
+	maxSegments = 128
 )
 
 // Reserved returns the bandwidth that is reserved on the tunnel to the peer.
@@ -28,10 +28,10 @@ func (p *Peer) Available(service pw.Service) pw.Bandwidth {
 
 // Check returns why the service cannot have a further segment of the given rate, or zero.
 func (p *Peer) Check(service pw.Service, rate pw.Bandwidth) pw.Code {
-	holders, known := p.services[service]
-	held := greatest(holders)
+	rates, known := p.services[service]
+	held := greatest(rates)
 	switch {
-	case !known && len(p.services) >= cmp.Or(p.Config.MaxPseudowires, defaultMaxPseudowires), len(holders) >= maxHolders:
+	case !known && len(p.services) >= cmp.Or(p.Config.MaxPseudowires, defaultMaxPseudowires), len(rates) >= maxSegments:
 		return pw.NoResources
 	case rate > held && (rate > p.Available(service) || rate-held > pw.Unlimited-p.reserved):
 		return pw.NoBandwidth
@@ -39,27 +39,28 @@ func (p *Peer) Check(service pw.Service, rate pw.Bandwidth) pw.Code {
 	return 0
 }
 
-// Reserve books a segment. However many a service has, it is counted once, at
-// their greatest rate (draft §9.1.2).
+// Reserve counts one segment of a service. However many segments the service has with
+// the peer, it is counted once, at their greatest rate (draft §9.1.2).
 func (p *Peer) Reserve(service pw.Service, rate pw.Bandwidth) {
 	if p.services == nil {
 		p.services = map[pw.Service][]pw.Bandwidth{}
 	}
-	holders := p.services[service]
-	p.reserved += rate - min(rate, greatest(holders))
-	p.services[service] = append(holders, rate)
+	rates := p.services[service]
+	p.reserved += rate - min(rate, greatest(rates))
+	p.services[service] = append(rates, rate)
 }
 
 // Return undoes one Reserve.
 func (p *Peer) Return(service pw.Service, rate pw.Bandwidth) {
-	holders := p.services[service]
-	i := slices.Index(holders, rate)
+	rates := p.services[service]
+	i := slices.Index(rates, rate)
 	if i < 0 {
 		return
 	}
-	holders = slices.Delete(holders, i, i+1)
-	p.reserved -= rate - min(rate, greatest(holders))
-	if p.services[service] = holders; len(holders) == 0 {
+	rates = slices.Delete(rates, i, i+1)
+	p.reserved -= rate - min(rate, greatest(rates))
+	p.services[service] = rates
+	if len(rates) == 0 {
 		delete(p.services, service)
 	}
 }

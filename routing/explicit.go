@@ -2,23 +2,23 @@ package routing
 
 import "github.com/mspw/mspw/internal/pw"
 
-// followExplicit chooses by the explicit route (RFC 7392 §4.1). It returns
-// false if the route ends here, so that the target decides.
-func (s *search) followExplicit() bool {
+// followExplicit chooses by the explicit route (RFC 7392 §4.1). If the route ends here, it chooses by the target.
+func (s *search) followExplicit(target destination) {
 	hops := s.Placement.ExplicitRoute.Hops()
 	switch {
 	case len(hops) == 0:
 		s.Code = pw.BadExplicitRoute
-		return true
+		return
 	case s.From != 0 && !hops[0].Loose && !covers(hops[0], s.self, s.as):
 		s.Code = pw.BadInitialHop
-		return true
+		return
 	}
 	for len(hops) > 0 && covers(hops[0], s.self, s.as) {
 		hops = hops[1:]
 	}
 	if len(hops) == 0 {
-		return false
+		s.towards(target, pw.AIIUnreachable)
+		return
 	}
 	next := hops[0]
 	s.Route = pw.NewExplicitRoute(hops)
@@ -34,7 +34,6 @@ func (s *search) followExplicit() bool {
 	default:
 		s.Code = pw.BadStrictNode
 	}
-	return true
 }
 
 // covers reports whether a PE is part of a hop. A PE's L2 address is its AS and router ID.

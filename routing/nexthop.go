@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/mspw/mspw/internal/pw"
@@ -26,6 +27,9 @@ type Choice struct {
 	Hops  []pw.RouterID
 	Route pw.ExplicitRoute // what is left of the explicit route
 	Code  pw.Code          // why there is no hop
+	// Awaits, if not zero, is a target whose kernel route the choice needs and
+	// the Table lacks. The other fields then mean nothing.
+	Awaits pw.RouterID
 }
 
 // search gathers the next hops for one Query.
@@ -33,8 +37,8 @@ type search struct {
 	*Table
 	Query
 	Choice
-	enough  int
-	explain *report.Lookup
+	enough  int            // No further source of next hops is tried once there are so many.
+	explain *report.Lookup // If it is not nil, each candidate is added to it.
 }
 
 // NextHops chooses the next hops (draft §6).
@@ -55,15 +59,16 @@ func (t *Table) choose(q Query, explain *report.Lookup) Choice {
 	}
 	to := destination{address: q.Service.Target}
 	if _, _, taii := q.Service.AI.Split(); taii != "" {
-		if to.aii, to.hasAII = taii.AII(); to.address == 0 {
-			to.address = to.aii.Prefix
-		}
+		to.aii, to.hasAII = taii.AII()
+		to.address = cmp.Or(to.address, to.aii.Prefix)
 	}
-	switch {
-	case !s.allowed(to):
+	if !s.allowed(to) {
 		return Choice{Code: pw.Policy}
-	case q.Placement.ExplicitRoute == "" || !s.followExplicit():
+	}
+	if q.Placement.ExplicitRoute == "" {
 		s.towards(to, pw.AIIUnreachable)
+	} else {
+		s.followExplicit(to)
 	}
 	if n := len(s.Hops); n > maxFanOut {
 		// Each attempt takes another window, so that every next hop gets its turn.
@@ -93,11 +98,13 @@ func (s *search) allowed(to destination) bool {
 	return from == nil || len(from.Config.AllowTarget) == 0 || slices.ContainsFunc(from.Config.AllowTarget, to.in)
 }
 
-// towards asks each source of next hops in turn, until there are enough.
+// towards takes next hops from the target itself, the routes, the kernel's route and the gateways,
+// in that order, until there are enough. If no candidate gives a better reason for failing, it gives otherwise.
 func (s *search) towards(to destination, otherwise pw.Code) {
 	if s.peer(to.address) != nil {
-		if s.consider(to.address, "the target"); s.From != 0 && len(s.Hops) > 0 {
-			return // the sole candidate (draft §9.1.2)
+		s.consider(to.address, "the target")
+		if s.From != 0 && len(s.Hops) > 0 {
+			return // An S-PE whose peer is the target sends nowhere else (draft §9.1.2).
 		}
 	}
 	for _, source := range [...]func(*search, destination){(*search).byRoute, (*search).byKernel, (*search).byGateway} {
@@ -127,7 +134,11 @@ func (s *search) byRoute(to destination) {
 }
 
 func (s *search) byKernel(to destination) {
-	for _, hop := range s.kernelHops(to.address) {
+	hops, known := s.kernelRoute(to.address)
+	if !known {
+		s.Awaits = to.address
+	}
+	for _, hop := range hops {
 		for _, p := range s.peers {
 			if p.Config.Address.Addr() == hop || slices.Contains(p.Addresses, hop) {
 				s.consider(p.Config.Address, "the kernel's route")
@@ -149,7 +160,7 @@ func (s *search) consider(address pw.RouterID, source string) {
 	if slices.Contains(s.Hops, address) {
 		return
 	}
-	dropped, code := s.unfit(address)
+	dropped, code := s.whyUnusable(address)
 	if dropped == "" {
 		s.Hops = append(s.Hops, address)
 	}
@@ -161,8 +172,8 @@ func (s *search) consider(address pw.RouterID, source string) {
 	}
 }
 
-// unfit returns why a peer cannot serve, and a code if one says more than "no route".
-func (s *search) unfit(address pw.RouterID) (string, pw.Code) {
+// whyUnusable returns why a peer cannot be a next hop, or "". It also returns a status code, if one says more than "no route".
+func (s *search) whyUnusable(address pw.RouterID) (string, pw.Code) {
 	p, placement := s.peer(address), s.Placement
 	switch {
 	case address == s.From:

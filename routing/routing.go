@@ -11,21 +11,18 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// maxWatched bounds the targets whose kernel routes are asked for again after each change.
-const maxWatched = 1024
-
 // Table is what one PE knows about where pseudowires can go.
 type Table struct {
 	self   pw.RouterID
 	as     pw.ASN
 	peers  []*Peer        // by address
 	routes []config.Route // AII routes first, then the longest first
-	kernel func(netip.Addr) []netip.Addr
-	// watched holds the kernel's answers so far, so that only a change that matters causes retries.
-	watched map[pw.RouterID][]netip.Addr
+
+	kernelRoutes map[pw.RouterID][]netip.Addr // The next hops of the kernel's route to each target so far.
+	askKernel    func(netip.Addr) []netip.Addr
 }
 
-// Peer is a configured peer. Its owner keeps the exported fields current.
+// Peer is a configured peer. Whoever adds it to the Table keeps the exported fields current.
 type Peer struct {
 	Config       config.Peer
 	Down         string // why it cannot serve; empty if it can
@@ -36,9 +33,11 @@ type Peer struct {
 	services map[pw.Service][]pw.Bandwidth
 }
 
-// New returns an empty table. kernel returns the next hops of the kernel's IP route to an address.
+// New returns an empty table. If kernel is nil, the table learns the kernel's IP
+// routes only from SetKernelRoutes, and a Choice says when it lacks one. Otherwise
+// the table calls kernel for the next hops of the route to an address.
 func New(self pw.RouterID, as pw.ASN, kernel func(netip.Addr) []netip.Addr) *Table {
-	return &Table{self: self, as: as, kernel: kernel, watched: map[pw.RouterID][]netip.Addr{}}
+	return &Table{self: self, as: as, askKernel: kernel, kernelRoutes: map[pw.RouterID][]netip.Addr{}}
 }
 
 // AddPeer makes p a possible next hop.
@@ -82,29 +81,5 @@ func (t *Table) SetRoutes(routes []config.Route) {
 
 // HasAIIRoutes reports whether the PE is set up to route by AII (RFC 7267 §4.1).
 func (t *Table) HasAIIRoutes() bool { return len(t.routes) > 0 && t.routes[0].To.IsAII }
-
-// KernelChanged asks the kernel again, and reports whether the route to any target in use has changed.
-func (t *Table) KernelChanged() (changed bool) {
-	if len(t.watched) == maxWatched {
-		clear(t.watched) // there may be others, so any change may matter
-		return true
-	}
-	for target, before := range t.watched {
-		if now := t.kernel(target.Addr()); !slices.Equal(now, before) {
-			t.watched[target], changed = now, true
-		}
-	}
-	return changed
-}
-
-func (t *Table) kernelHops(target pw.RouterID) []netip.Addr {
-	hops, known := t.watched[target]
-	if !known {
-		if hops = t.kernel(target.Addr()); len(t.watched) < maxWatched {
-			t.watched[target] = hops
-		}
-	}
-	return hops
-}
 
 func (t *Table) asOf(p *Peer) pw.ASN { return cmp.Or(p.Config.AS, t.as) }
