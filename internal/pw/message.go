@@ -55,11 +55,44 @@ func (m *Mapping) Equal(o *Mapping) bool {
 }
 
 // MS returns the MS-PW TLV, or nil if there is none.
-func (m *Mapping) MS() *MSPW {
+func (m Mapping) MS() *MSPW {
 	if m.Placement == nil || m.Placement.MS.Instance == 0 && m.Placement.MS.Source == 0 {
 		return nil
 	}
 	return &m.Placement.MS
+}
+
+// Service returns the pseudowire that a forward Mapping belongs to.
+func (m Mapping) Service() Service {
+	if ms := m.MS(); ms != nil {
+		return Service{Source: ms.Source, Target: ms.Target, ID: ms.ID, AI: m.FEC.AI}
+	}
+	return Service{AI: m.FEC.AI}
+}
+
+// Requested returns the bandwidth that the Mapping asks for.
+func (m Mapping) Requested() Rates {
+	if m.Placement == nil {
+		return Rates{}
+	}
+	return m.Placement.Requested
+}
+
+// FrameType returns the PW type of the frames. An ms-pw Mapping has it in the MS-PW TLV, and not in the FEC.
+func (m Mapping) FrameType() Type {
+	if ms := m.MS(); ms != nil {
+		return ms.Type
+	}
+	return m.FEC.Type
+}
+
+// VariableSize returns the number of bytes in the Mapping's parts of variable length.
+func (m Mapping) VariableSize() int {
+	n := len(m.FEC.AI) + len(m.Params) + len(m.SwitchPoints)
+	if p := m.Placement; p != nil {
+		n += len(p.Path) + len(p.ASPath) + len(p.Exclude) + len(p.ExplicitRoute) + len(p.Transitive)
+	}
+	return n
 }
 
 // Form is a FEC element type.

@@ -34,7 +34,8 @@ type Change struct {
 	Value []byte
 }
 
-var errCorrupt = errors.New("the record is cut short or corrupt")
+// ErrCorrupt says that a record cannot be what mspw wrote.
+var ErrCorrupt = errors.New("the record is cut short or corrupt")
 
 // Codec writes or reads one record, which starts with its format. After an error, reads yield zero.
 type Codec struct {
@@ -94,7 +95,7 @@ func (c *Codec) Err() error { return c.err }
 // Check marks the record as corrupt unless ok.
 func (c *Codec) Check(ok bool) {
 	if !ok && c.err == nil {
-		c.fail(errCorrupt)
+		c.fail(ErrCorrupt)
 	}
 }
 
