@@ -8,19 +8,35 @@ import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
 )
+
+const defaultMTU = 1500
+
+// provisioned is a cross-connect of two segments that the operator has named (RFC 6073). The command line calls it a switch.
+type provisioned struct {
+	relay
+	config *config.Switch
+}
+
+func (p *SPE) newProvisioned(id record.ID, c *config.Switch) *provisioned {
+	x := &provisioned{config: c}
+	x.init(p, id, x)
+	p.byName[c.Name] = x
+	return x
+}
 
 // Keys returns the keys of a switch's segments.
 func Keys(c *config.Switch) (keys [2]segment.Key) {
 	for i, s := range c.Segments {
-		switch keys[i].Peer = s.Peer; {
+		switch {
 		case s.LocalLabel != 0:
-			keys[i].Form, keys[i].ID = pw.Static, pw.ID(s.LocalLabel)
+			keys[i] = segment.Key{Peer: s.Peer, Form: pw.Static, ID: pw.ID(s.LocalLabel)}
 		case s.AI != "":
-			keys[i].Form, keys[i].AI = pw.Generalized, s.AI
+			keys[i] = segment.Key{Peer: s.Peer, Form: pw.Generalized, AI: s.AI}
 		default:
-			keys[i].Form, keys[i].ID = pw.PWid, s.ID
+			keys[i] = segment.Key{Peer: s.Peer, Form: pw.PWid, ID: s.ID}
 		}
 	}
 	return keys
@@ -29,7 +45,7 @@ func Keys(c *config.Switch) (keys [2]segment.Key) {
 // Get returns a switch's record ID and provisioning, or nil.
 func (p *SPE) Get(name string) (record.ID, *config.Switch) {
 	if x := p.byName[name]; x != nil {
-		return x.ID, x.config
+		return x.RecordID(), x.config
 	}
 	return 0, nil
 }
@@ -45,103 +61,139 @@ func (p *SPE) Provisioned() iter.Seq[*config.Switch] {
 	}
 }
 
-// Provisioning returns the switch that a cross-connect was made for, or nil.
-func (x *crossConnect) Provisioning() config.Object {
-	if x.config == nil {
-		return nil
-	}
-	return x.config
-}
-
-// Vacate gives up the segments that a switch will no longer have, so that another may. Put must follow.
+// Vacate gives up the segments that a switch will no longer have, so that another may take them. Put must follow.
 func (p *SPE) Vacate(c *config.Switch) {
-	x, keys := p.byName[c.Name], Keys(c)
+	x := p.byName[c.Name]
 	if x == nil {
 		return
 	}
-	for _, s := range x.Segments {
+	keys := Keys(c)
+	for _, s := range x.Segments() {
 		if !slices.Contains(keys[:], s.Key) {
-			p.table.Leave(s)
+			p.table.WithdrawAndRetain(s)
 		}
 	}
 }
 
-// Put adds or changes a switch. A segment that stays is signalled again only if its mate's Mapping differs.
+// Put adds or changes a switch. A segment that stays is signalled again only if the Mapping that it relays differs.
 func (p *SPE) Put(id record.ID, c *config.Switch) {
-	t, x := p.table, p.byName[c.Name]
+	x := p.byName[c.Name]
 	if x == nil {
-		x = p.create(id, c)
-		x.Segments = make([]*segment.Segment, 0, 2)
+		x = p.newProvisioned(id, c)
 	}
 	x.config = c
-	var pair [2]*segment.Segment
-	for i, key := range Keys(c) {
-		if pair[i] = t.Find(key); pair[i] == nil || pair[i].Owner != x {
-			pair[i] = t.Open(x, key)
-		}
-		switch s := pair[i]; {
-		case key.Form == pw.Static:
-			fec := pw.FEC{Form: pw.Static, Type: cmp.Or(c.Type, pw.Ethernet), ControlWord: c.ControlWord == config.On, ID: c.Segments[i].ID}
-			params := pw.Params("").WithUint16(pw.ParamMTU, cmp.Or(c.MTU, 1500)).
-				WithUint16(pw.ParamVCCV, pw.CCControlWord|pw.CCTTLExpiry|pw.CVLSPPing)
-			t.SetStatic(s, pw.Mapping{FEC: fec, Label: c.Segments[i].RemoteLabel, Params: params})
-		case key.Form == pw.Generalized && s.Remote.Label == 0:
-			t.Request(s, cmp.Or(c.Type, pw.Ethernet)) // we may have released it as unknown
-		}
-		pair[i].Fresh = true
+	keys := Keys(c)
+	first := x.open(keys[0], c.Segments[0])
+	second := x.open(keys[1], c.Segments[1])
+	x.MoveToFront(first)
+	x.stitchPair(first, second)
+	x.Run()
+}
+
+// open returns the switch's segment with the given key, and opens it if it is new.
+func (x *provisioned) open(key segment.Key, c config.Segment) *segment.Segment {
+	t := x.spe.table
+	s := t.Find(key)
+	if s == nil || !x.Owns(s) {
+		s = t.Open(&x.Owner, key)
 	}
-	copy(x.Segments, pair[:])
-	pair[0].Mate, pair[1].Mate = pair[1], pair[0]
-	t.Touch(x)
-	t.Run(x)
+	switch {
+	case s.Kind() == segment.Static:
+		t.BindStatic(s, x.staticMapping(c))
+	case s.Kind() == segment.Generalized && s.RemoteLabel() == 0:
+		t.Request(s, x.config.Type) // We may have released the peer's Mapping earlier, as having an unknown TAI.
+	}
+	t.Reconsider(s)
+	return s
+}
+
+// staticMapping returns what a static segment's peer would have signalled (RFC 6073 §7.1).
+func (x *provisioned) staticMapping(s config.Segment) pw.Mapping {
+	c := x.config
+	return pw.Mapping{
+		FEC:    pw.FEC{Form: pw.Static, Type: cmp.Or(c.Type, pw.Ethernet), ControlWord: c.ControlWord == config.On, ID: s.ID},
+		Label:  s.RemoteLabel,
+		Params: pw.Params("").WithUint16(pw.ParamMTU, cmp.Or(c.MTU, defaultMTU)).WithUint16(pw.ParamVCCV, supportedVCCV),
+	}
 }
 
 // Delete removes a switch. The peers' Mappings are retained.
 func (p *SPE) Delete(name string) {
 	x := p.byName[name]
-	for _, s := range x.Segments {
-		p.table.Leave(s)
+	for _, s := range x.Segments() {
+		p.table.WithdrawAndRetain(s)
 	}
-	p.remove(x)
+	delete(p.byName, name)
+	x.remove()
 }
 
-func (x *crossConnect) reconcileProvisioned() {
-	t := x.spe.table
+// Reconcile implements segment.Handler.
+func (x *provisioned) Reconcile() {
 	if x.config.Disabled {
-		for _, s := range x.Segments {
-			t.Withdraw(s, segment.Refusal{})
-			t.Answer(s, false)
-			if s.Form == pw.Static { // it has no label to withdraw
-				t.Signal(s, pw.NotForwarding, 0, t.RouterID)
-			}
-		}
+		x.withdrawAll()
 		return
 	}
-	for _, s := range x.Segments {
-		if s.Fresh && s.Remote.Label != 0 {
-			if code := x.spe.vet(&s.Remote); code != 0 {
-				t.Release(s, x.spe.refusal(code))
+	t := x.spe.table
+	for _, s := range x.Segments() {
+		if s.HasEvent(segment.MappingChanged) && s.RemoteLabel() != 0 {
+			if code := x.spe.checkMapping(s); code != 0 {
+				t.Release(s, t.Refusal(code))
 			}
 		}
-		// A peer that never advertised has only yet to be provisioned, which is not the other's concern.
-		if s.Spurned && s.Known {
-			t.Release(s.Mate, s.Refusal) // RFC 6723 §4.1
+		// We pass a Release on (RFC 6723 §4.1), but not from a peer that never
+		// advertised. That peer is only not provisioned yet, which need not trouble the other.
+		if s.HasEvent(segment.ReleaseReceived) && s.MappedInSession() {
+			t.Release(s.Stitched(), s.Refusal())
 		}
 	}
-	x.relayBoth()
+	_ = x.relayPair() // If no label is free, the table runs us again, and the condition says so meanwhile.
 }
 
-// relayBoth relays between two segments, Label Requests included.
-func (x *crossConnect) relayBoth() (labelled bool) {
+func (x *provisioned) withdrawAll() {
 	t := x.spe.table
-	labelled = true
-	for _, to := range x.Segments {
-		from := to.Mate
-		labelled = x.relay(to) && labelled
-		t.Answer(to, from.Remote.Label == 0 && from.Neighbour().Up())
-		if from.Remote.Label == 0 && (to.Asked || from.Owed() && t.Wanted(to, 0, true)) {
-			t.Request(from, cmp.Or(from.Remote.FEC.Type, to.Remote.FEC.Type, pw.Ethernet))
+	for _, s := range x.Segments() {
+		t.Withdraw(s, segment.Refusal{})
+		t.AnswerRequest(s, false)
+		if s.Kind() == segment.Static {
+			t.SendStatus(s, pw.NotForwarding, 0, t.RouterID) // It has no label to withdraw.
 		}
 	}
-	return labelled
+}
+
+// placement passes on the bandwidth and the unknown TLVs. An explicit route ends at a provisioned cross-connect.
+func (x *provisioned) placement(_ *segment.Segment, arrived *pw.Placement) *pw.Placement {
+	return &pw.Placement{Requested: arrived.Requested, Transitive: arrived.Transitive}
+}
+
+// Entries implements segment.Handler.
+func (x *provisioned) Entries(f *pw.Forwarding) {
+	if !x.config.Disabled {
+		x.relay.Entries(f)
+	}
+}
+
+// Code implements segment.Handler. The record has the fields of a signalled cross-connect, and they are empty.
+func (x *provisioned) Code(c *record.Codec) {
+	var wasConfirmed bool
+	var route pw.ExplicitRoute
+	codeProgress(c, &wasConfirmed, &route)
+}
+
+// Provisioning implements segment.Handler.
+func (x *provisioned) Provisioning() config.Object { return x.config }
+
+func (x *provisioned) name() string { return x.config.Name }
+
+func (x *provisioned) carriesFrames() bool { return !x.config.Disabled && x.relay.carriesFrames() }
+
+func (x *provisioned) condition() report.Condition {
+	if x.config.Disabled {
+		return report.Condition{State: report.Disabled, Cause: report.AdminDown, Reason: "disabled by the operator"}
+	}
+	return x.pairCondition(x.Segments()[0])
+}
+
+func (x *provisioned) describe(r *report.Switch) {
+	r.Signaling = "provisioned"
+	r.Config = x.config
 }

@@ -16,64 +16,58 @@ import (
 // Count returns how many cross-connects there are, and how many are up.
 func (p *SPE) Count() report.Count { return report.Count{Total: len(p.all), Up: p.up} }
 
-// Observe implements segment.Owner.
-func (x *crossConnect) Observe() {
-	if up := x.carrying(); up != x.up {
-		x.setUp(up)
-		x.spe.table.Announce("switch", func() (string, report.Condition) { return x.name(), x.condition() })
+// Observe implements segment.Handler.
+func (r *relay) Observe() {
+	up := r.kind.carriesFrames()
+	if up == r.up {
+		return
 	}
+	r.setUp(up)
+	e := r.spe.table.Engine
+	e.Announce(func() report.Event { return e.NewEvent("switch", r.kind.name(), r.kind.condition()) })
 }
 
-func (x *crossConnect) setUp(up bool) {
+func (r *relay) setUp(up bool) {
 	switch {
-	case up && !x.up:
-		x.spe.up++
-	case x.up && !up:
-		x.spe.up--
+	case up && !r.up:
+		r.spe.up++
+	case r.up && !up:
+		r.spe.up--
 	}
-	x.up = up
+	r.up = up
 }
 
-// carrying reports whether frames can cross. It spends nothing on reasons.
-func (x *crossConnect) carrying() bool {
-	t := x.spe.table
-	sound := func(s *segment.Segment) bool {
-		return s.Bound() && (t.Fault(s)|s.Remote.Status)&pw.Fault == 0 && (x.up || !t.Pending(s))
+func (r *relay) carriesFrames() bool {
+	works := func(s *segment.Segment) bool {
+		// Once the cross-connect is up, a pending commit does not take it down.
+		installed := r.up || !s.Pending()
+		return s.HasLabels() && (s.Fault()|s.RemoteStatus())&pw.Fault == 0 && installed
 	}
-	return !x.disabled() && slices.ContainsFunc(x.Segments, func(s *segment.Segment) bool {
-		return s.Mate != nil && sound(s) && sound(s.Mate) && agree(s, s.Mate)
+	return slices.ContainsFunc(r.Segments(), func(s *segment.Segment) bool {
+		other := s.Stitched()
+		return other != nil && works(s) && works(other) && compatible(s, other)
 	})
 }
 
-func (x *crossConnect) condition() report.Condition {
-	t := x.spe.table
-	switch {
-	case x.disabled():
-		return report.Condition{State: report.Disabled, Cause: report.AdminDown, Reason: "disabled by the operator"}
-	case x.carrying():
+// pairCondition says that the cross-connect is up, or else why a segment and its stitched segment carry no frames.
+func (r *relay) pairCondition(a *segment.Segment) report.Condition {
+	if r.carriesFrames() {
 		return report.Condition{State: report.Up}
-	case !x.forwarded && x.config == nil:
-		return segment.Down(report.Waiting, t.RouterID, "held back as a duplicate while another copy is tried")
 	}
-	a := x.Segments[0]
-	if x.flooded() {
-		i := slices.IndexFunc(x.Segments, func(s *segment.Segment) bool { return s.Path != 0 })
-		if i < 0 {
-			return segment.Down(report.Waiting, 0, "waiting for %v to answer", a.Remote.MS().Target)
-		}
-		a = x.Segments[i]
-	}
-	b := a.Mate
+	b := a.Stitched()
 	return cmp.Or(
-		t.PeerFault(a.Neighbour()), t.PeerFault(b.Neighbour()), t.Unheard(a), t.Unheard(b), disagreement(a, b),
-		t.Faulty(a, a.Remote.Status, a.Peer), t.Faulty(b, b.Remote.Status, b.Peer), t.Uninstalled(a), t.Uninstalled(b),
+		a.Neighbour().FaultCondition(), b.Neighbour().FaultCondition(),
+		a.MappingCondition(), b.MappingCondition(),
+		mismatchCondition(a, b),
+		a.FaultCondition(a.RemoteStatus(), a.Peer), b.FaultCondition(b.RemoteStatus(), b.Peer),
+		a.InstallCondition(), b.InstallCondition(),
 	)
 }
 
-func disagreement(a, b *segment.Segment) report.Condition {
-	x, y := a.Remote.FEC, b.Remote.FEC
+func mismatchCondition(a, b *segment.Segment) report.Condition {
+	x, y := a.RemoteFEC(), b.RemoteFEC()
 	switch {
-	case agree(a, b):
+	case compatible(a, b):
 		return report.Condition{}
 	case x.ControlWord == y.ControlWord:
 		return segment.Down(report.TypeMismatch, 0, "type mismatch: %v has %v, %v has %v", a.Peer, x.Type, b.Peer, y.Type)
@@ -83,61 +77,50 @@ func disagreement(a, b *segment.Segment) report.Condition {
 	return segment.Down(report.ControlWordMismatch, 0, "control word mismatch: %v has it on, %v has it off", a.Peer, b.Peer)
 }
 
-func (x *crossConnect) name() string {
-	if x.config != nil {
-		return x.config.Name
-	}
-	return config.AutoPrefix + strconv.FormatUint(uint64(x.ID), 10)
-}
-
-// Reports returns, for each cross-connect that may match, a function that
-// describes it as it then is. So a long list can be made a little at a time.
+// Reports returns a function for each cross-connect that may match the filter. The
+// function describes the cross-connect as it is when called, and reports whether it
+// matches. So the caller can make a long list a little at a time.
 func (p *SPE) Reports(filter report.Filter) []func() (report.Switch, bool) {
 	var list []func() (report.Switch, bool)
-	add := func(x *crossConnect) {
-		if x != nil && (filter.State == "" || x.up == (filter.State == report.Up)) {
-			list = append(list, func() (report.Switch, bool) { return x.report(filter) })
+	add := func(r *relay) {
+		if r != nil && (filter.State == "" || r.up == (filter.State == report.Up)) {
+			list = append(list, func() (report.Switch, bool) { return r.report(filter) })
 		}
 	}
-	switch number, auto := strings.CutPrefix(filter.Name, config.AutoPrefix); {
-	case auto:
-		id, _ := strconv.ParseUint(number, 10, 64) // no record has the ID zero
+	number, automatic := strings.CutPrefix(filter.Name, config.AutoPrefix)
+	switch {
+	case automatic:
+		id, _ := strconv.ParseUint(number, 10, 64) // A bad number gives zero, which no record has.
 		add(p.all[record.ID(id)])
-	case filter.Name != "":
-		add(p.byName[filter.Name])
-	default:
-		for _, x := range p.all {
-			add(x)
+	case filter.Name == "":
+		for _, r := range p.all {
+			add(r)
 		}
+	case p.byName[filter.Name] != nil:
+		add(&p.byName[filter.Name].relay)
 	}
 	return list
 }
 
-func (x *crossConnect) report(filter report.Filter) (report.Switch, bool) {
-	if x.Removed() || filter.Peer != 0 && !slices.ContainsFunc(x.Segments, func(s *segment.Segment) bool { return s.Peer == filter.Peer }) {
+func (r *relay) report(filter report.Filter) (report.Switch, bool) {
+	withPeer := func(s *segment.Segment) bool { return s.Peer == filter.Peer }
+	if r.Removed() || filter.Peer != 0 && !slices.ContainsFunc(r.Segments(), withPeer) {
 		return report.Switch{}, false
 	}
-	r := report.Switch{Name: x.name(), Condition: x.condition(), Signaling: "provisioned", Config: x.config}
-	switch forward := &x.Segments[0].Remote; {
-	case x.flooded():
-		ms := forward.MS()
-		r.Signaling, r.Source, r.Target, r.ID = config.MSPW.String(), ms.Source, ms.Target, ms.ID
-	case x.config == nil:
-		_, source, target := x.Segments[1].AI.Split()
-		saii, _ := source.AII()
-		taii, _ := target.AII()
-		r.Signaling, r.Source, r.Target = config.AII.String(), saii.Prefix, taii.Prefix
-	}
+	result := report.Switch{Name: r.kind.name(), Condition: r.kind.condition()}
+	r.kind.describe(&result)
+	// The downstream segments come last. An instance that has paths is shown as those paths.
 	for _, downstream := range [...]bool{false, true} {
-		for _, s := range x.Segments {
-			if (s.Side == segment.Ours) == downstream && !s.Answered() {
-				r.Segments = append(r.Segments, report.Segment{
-					Peer: s.Peer, FEC: s.Name(), Path: s.Path, Stale: s.Stale || s.Parent != nil && s.Parent.Stale,
-					Local:  segment.End(x.spe.table.RouterID, s.Rx(), s.Local.Status),
-					Remote: segment.End(s.Peer, s.Tx(), s.Remote.Status),
-				})
+		for _, s := range r.Segments() {
+			if (s.Side == segment.Downstream) == downstream && !s.Answered() {
+				result.Segments = append(result.Segments, segmentReport(s))
 			}
 		}
 	}
-	return r, filter.State == "" || filter.State == r.State
+	return result, filter.State == "" || filter.State == result.State
+}
+
+func segmentReport(s *segment.Segment) report.Segment {
+	stale := s.RemoteState() == segment.Stale || s.Kind() == segment.Path && s.Instance().RemoteState() == segment.Stale
+	return report.Segment{Peer: s.Peer, FEC: s.Name(), Path: s.Path, Stale: stale, Local: s.LocalReport(), Remote: s.RemoteReport(s.Peer)}
 }

@@ -1,11 +1,11 @@
-// Package spe is the switching PE. It joins segments into cross-connects: two
-// that are provisioned (RFC 6073), two that AII routing finds (RFC 7267), or
-// those of an ms-pw flood. It does no I/O and reads no clock.
+// Package spe is the switching PE. It joins segments into cross-connects, of
+// which there are three kinds: provisioned (RFC 6073), routed by AII (RFC 7267),
+// and flooded (ms-pw). The kind decides only which segments are stitched to each
+// other; all three share one relay. The package does no I/O and reads no clock.
 package spe
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
@@ -13,81 +13,69 @@ import (
 	"github.com/mspw/mspw/internal/segment"
 )
 
+// maxRelayed bounds the variable parts of a Mapping that we relay. It leaves
+// room in a 4096-byte PDU for the fixed TLVs and our own SP-PE TLV.
+const maxRelayed = 3400
+
+var errNotJoined = errors.New("its segments are not joined")
+
 // SPE holds a PE's cross-connects.
 type SPE struct {
 	table   *segment.Table
 	transit bool
-	all     map[record.ID]*crossConnect
-	byName  map[string]*crossConnect
+	all     map[record.ID]*relay
+	byName  map[string]*provisioned
 	up      int
 
-	floods   map[floodKey]*flood
-	expiring []*flood // the oldest first
-	refusals refusals
+	attempts attempts
+	hints    retryHints
 }
 
 // New returns an S-PE with no cross-connects. Without transit, it switches only what is provisioned.
 func New(table *segment.Table, transit bool) *SPE {
 	return &SPE{
-		table: table, transit: transit,
-		all: map[record.ID]*crossConnect{}, byName: map[string]*crossConnect{}, floods: map[floodKey]*flood{},
+		table:    table,
+		transit:  transit,
+		all:      map[record.ID]*relay{},
+		byName:   map[string]*provisioned{},
+		attempts: attempts{byKey: map[attemptKey]*attempt{}},
 	}
-}
-
-func (p *SPE) create(id record.ID, c *config.Switch) *crossConnect {
-	x := &crossConnect{Object: segment.Object{Table: record.CrossConnects, ID: id}, spe: p, config: c}
-	if p.all[id] = x; c != nil {
-		p.byName[c.Name] = x
-	}
-	return x
-}
-
-func (p *SPE) remove(x *crossConnect) {
-	if delete(p.all, x.ID); x.config != nil {
-		delete(p.byName, x.config.Name)
-	}
-	x.setUp(false)
-	p.table.Remove(x)
 }
 
 // Load restores a cross-connect from its state record. c is nil if signalling made it.
 func (p *SPE) Load(id record.ID, c *config.Switch, state []byte) error {
-	x := p.create(id, c)
-	x.forwarded = true
-	if err := p.table.Load(x, state); err != nil {
+	if c != nil {
+		return p.newProvisioned(id, c).loadPair(state)
+	}
+	first, err := segment.FirstKey(state)
+	switch {
+	case err != nil:
 		return err
+	case first.Side == segment.Standard:
+		return p.newRouted(id).loadPair(state)
 	}
-	if len(x.Segments) == 0 || !x.flooded() && len(x.Segments) != 2 || x.flooded() && (c != nil || x.Segments[0].Path != 0) ||
-		slices.ContainsFunc(x.Segments[1:], func(s *segment.Segment) bool { return s.Mate == nil }) ||
-		!x.flooded() && x.Segments[0].Mate == nil {
-		return errors.New("its segments are not joined")
-	}
-	return nil
+	return p.newFlooded(id).load(state)
 }
 
-// Accept decides on a Mapping that no provisioning expects and that is not for this PE.
+// Accept decides on a Mapping that no provisioning expects and that is not for
+// this PE. It makes a cross-connect for it, or releases it.
 func (p *SPE) Accept(s *segment.Segment) {
-	t, m := p.table, &s.Remote
-	code := p.vet(m)
-	if s.Side == segment.Provisioned {
-		code = p.vetAII(m, code)
-	} else if code == 0 {
-		code = p.vetFlood(s)
+	if s.Side == segment.Standard {
+		p.acceptRouted(s)
+	} else {
+		p.acceptFlooded(s)
 	}
-	if code != 0 {
-		p.refusals.note(s)
-		t.Close(s, p.refusal(code))
-		return
-	}
-	x := p.create(t.NewID(), nil)
-	if t.Claim(x, s); x.flooded() {
-		p.join(x)
-	}
-	t.Run(x)
 }
 
-// vet returns why no Mapping like this may be relayed, or zero.
-func (p *SPE) vet(m *pw.Mapping) pw.Code {
+// refuse releases a Mapping that has no cross-connect.
+func (p *SPE) refuse(s *segment.Segment, code pw.Code) {
+	p.hints.remember(s)
+	p.table.Close(s, p.table.Refusal(code))
+}
+
+// checkMapping returns why no kind of cross-connect may relay the peer's Mapping, or zero.
+func (p *SPE) checkMapping(s *segment.Segment) pw.Code {
+	m := s.Remote()
 	for point := range m.SwitchPoints.All() {
 		if point.Name() == p.table.RouterID {
 			return pw.PWLoopDetected // RFC 6073 §7.6
@@ -95,13 +83,20 @@ func (p *SPE) vet(m *pw.Mapping) pw.Code {
 	}
 	switch {
 	case m.FEC.Type.NeedsControlWord() && !m.FEC.ControlWord:
-		return pw.IllegalCBit
-	case segment.Size(m) > maxRelayed:
+		return pw.IllegalCBit // RFC 8077 §7.1
+	case m.VariableSize() > maxRelayed:
 		return pw.NoResources
 	}
 	return 0
 }
 
-func (p *SPE) refusal(code pw.Code) segment.Refusal {
-	return segment.Refusal{Code: code, At: p.table.RouterID}
+// Deadline returns when Tick next has work.
+func (p *SPE) Deadline() segment.Time { return min(p.attempts.deadline(), p.hints.deadline()) }
+
+// Tick forgets old attempts, and sends the retry hints that are due.
+func (p *SPE) Tick() {
+	p.attempts.expire(p.table.Now())
+	if p.hints.deadline() <= p.table.Now() {
+		p.hints.sendAll(p.table)
+	}
 }

@@ -8,43 +8,45 @@ import (
 	"github.com/mspw/mspw/internal/segment"
 )
 
-// candidate is a copy of the forward Mapping that has reached the target.
+// candidate is a forward Mapping that has reached the target.
 type candidate struct {
-	instance, answer *segment.Segment
-	hops             pw.Hops // its S-PEs
-	free             pw.Bandwidth
+	instance  *segment.Segment
+	path      *segment.Segment // It is nil until we answer.
+	switches  pw.Hops          // The S-PEs that it crossed.
+	available pw.Bandwidth     // The least that was free on its way.
 
-	faulty, superseded, chosen bool
-	familiar                   bool // it came the way that the traffic goes
+	faulty     bool // Its path has a PSN fault.
+	superseded bool // A later attempt replaces it.
+	samePath   bool // It came the way that the traffic goes now.
 }
 
 func (c *candidate) eligible() bool { return !c.faulty && !c.superseded }
 
-func (c *candidate) placement() *pw.Placement { return c.instance.Remote.Placement }
+func (c *candidate) placement() *pw.Placement { return c.instance.Remote().Placement }
 
-// candidates appends the copies in the order of their arrival.
-func (w *pseudowire) candidates(all []candidate) []candidate {
-	for _, s := range w.Segments {
-		if s.Path != 0 {
+// candidates appends the forward Mappings to a list, in the order of their arrival.
+func (r *target) candidates(all []candidate) []candidate {
+	w := r.w
+	for _, s := range w.Segments() {
+		if s.Kind() != segment.Instance {
 			continue
 		}
-		c := candidate{instance: s, hops: switchesOf(s), free: pw.Unlimited}
-		c.familiar = w.usable(w.active) && c.hops == switchesOf(w.active)
+		c := candidate{instance: s, switches: switchesOf(s), available: pw.Unlimited}
+		c.samePath = w.usable(w.active) && c.switches == switchesOf(w.active)
 		if p := c.placement(); p.Requested != (pw.Rates{}) {
-			c.free = min(p.Available.Forward, p.Available.Reverse, s.Neighbour().Available(segment.ServiceOf(&s.Remote)))
+			c.available = min(p.Available.Forward, p.Available.Reverse, s.Neighbour().Available(s.Remote().Service()))
 		}
-		for path := range w.paths {
-			if path.Parent == s {
-				c.answer, c.faulty = path, !w.intact(path)
-			}
+		for path := range s.Paths() {
+			c.path = path
+			c.faulty = !intact(path)
 		}
 		all = append(all, c)
 	}
 	return all
 }
 
-// older reports whether copy i is of an earlier attempt than copy j. Numbers
-// wrap and start anywhere, so only near ones tell; otherwise arrival does.
+// older reports whether candidate i is of an earlier attempt than candidate j. Attempt numbers
+// start anywhere and wrap, so only two that are near each other tell. Otherwise the order of arrival does.
 func older(all []candidate, i, j int) bool {
 	const near = 64
 	a, b := all[i].placement().MS.Attempt, all[j].placement().MS.Attempt
@@ -57,78 +59,110 @@ func older(all []candidate, i, j int) bool {
 	return i < j
 }
 
-// markSuperseded marks what the latest attempt for a primary replaces, and
-// returns the backup that either end wishes for.
-func (w *pseudowire) markSuperseded(all []candidate) config.Backup {
+// markSuperseded marks the candidates that are older than the latest attempt for a primary. An attempt for a backup replaces nothing.
+func markSuperseded(all []candidate) {
 	latest := -1
 	for i := range all {
 		if !all[i].faulty && !all[i].placement().Excluding && (latest < 0 || older(all, latest, i)) {
 			latest = i
 		}
 	}
-	wish := w.config.Backup
 	for i := range all {
 		all[i].superseded = latest >= 0 && older(all, i, latest)
-		if !all[i].superseded {
-			wish = max(wish, wishOf(all[i].placement().MS.Flags))
-		}
 	}
-	return wish
 }
 
-// merit ranks a primary, alone or with a backup. Its fields are in order of weight.
-type merit struct {
-	paths    int
-	kept     int // what is in use stays, where nothing is gained by a change
-	shared   int
-	familiar int // a new attempt keeps to the old way, for the same reason
-	free     pw.Bandwidth
-	hops     int
-}
-
-func (a merit) compare(b merit) int {
-	return cmp.Or(a.paths-b.paths, a.kept-b.kept, b.shared-a.shared, a.familiar-b.familiar, cmp.Compare(a.free, b.free), b.hops-a.hops)
-}
-
-func (w *pseudowire) meritOf(c *candidate) merit {
-	m := merit{paths: 1, free: c.free, hops: c.hops.Len()}
-	if c.familiar {
-		m.familiar = 1
-	}
-	if c.answer != nil {
-		if m.kept = 1; c.answer == w.active {
-			m.kept = 3
-		}
-	}
-	return m
-}
-
-// best returns the best pair that gives the protection wished for, or else the
-// best copy. Ranking pairs keeps a greedy primary from spoiling its backup.
-func (w *pseudowire) best(all []candidate, wish config.Backup) (primary, backup *candidate) {
-	var top merit
+// requestedProtection returns the stronger of the two ends' requests.
+func (r *target) requestedProtection(all []candidate) config.Backup {
+	requested := r.w.config.Backup
 	for i := range all {
-		a := &all[i]
-		if !a.eligible() {
+		if !all[i].superseded {
+			requested = max(requested, protectionIn(all[i].placement().MS.Flags))
+		}
+	}
+	return requested
+}
+
+// rank orders a primary, alone or with a backup. Each field counts only where those before it are equal.
+type rank struct {
+	paths     int          // A pair is better than one path.
+	inUse     int          // What is in use stays, since nothing would be gained by a change.
+	shared    int          // Fewer S-PEs in common are better.
+	samePath  int          // A new attempt keeps to the old way, so that the traffic does not move.
+	available pw.Bandwidth // More is better.
+	hops      int          // Fewer are better.
+}
+
+// The active path counts for more than two other paths that are in use.
+const (
+	answeredWeight = 1
+	activeWeight   = 3
+)
+
+func (a rank) above(b rank) bool {
+	return 0 < cmp.Or(
+		cmp.Compare(a.paths, b.paths),
+		cmp.Compare(a.inUse, b.inUse),
+		cmp.Compare(b.shared, a.shared),
+		cmp.Compare(a.samePath, b.samePath),
+		cmp.Compare(a.available, b.available),
+		cmp.Compare(b.hops, a.hops),
+	)
+}
+
+func (r *target) rankAlone(c *candidate) rank {
+	alone := rank{paths: 1, available: c.available, hops: c.switches.Len()}
+	if c.samePath {
+		alone.samePath = 1
+	}
+	switch c.path {
+	case nil:
+	case r.w.active:
+		alone.inUse = activeWeight
+	default:
+		alone.inUse = answeredWeight
+	}
+	return alone
+}
+
+func (r *target) rankPair(a, b *candidate) rank {
+	x, y := r.rankAlone(a), r.rankAlone(b)
+	return rank{
+		paths:     2,
+		inUse:     x.inUse + y.inUse,
+		shared:    a.switches.Shared(b.switches),
+		samePath:  x.samePath + y.samePath,
+		available: min(x.available, y.available),
+		hops:      x.hops + y.hops,
+	}
+}
+
+// best returns the best pair that has the requested protection, or else the best candidate alone.
+// It ranks whole pairs, because the best primary may leave no way for a backup.
+func (r *target) best(all []candidate, requested config.Backup) (primary, backup *candidate) {
+	var top rank
+	for i := range all {
+		later := &all[i]
+		if !later.eligible() {
 			continue
 		}
-		x := w.meritOf(a)
-		if x.compare(top) > 0 {
-			top, primary = x, a
+		if alone := r.rankAlone(later); alone.above(top) {
+			top = alone
+			primary = later
 		}
 		for j := range all[:i] {
-			b := &all[j]
-			if !b.eligible() || !protects(wish, a.hops, b.hops) {
+			earlier := &all[j]
+			if !earlier.eligible() || !protects(requested, later.switches, earlier.switches) {
 				continue
 			}
-			y := w.meritOf(b)
-			pair := merit{2, x.kept + y.kept, a.hops.Shared(b.hops), x.familiar + y.familiar, min(x.free, y.free), x.hops + y.hops}
-			if pair.compare(top) > 0 {
-				if top, primary, backup = pair, b, a; x.compare(y) > 0 {
-					primary, backup = a, b
-				}
+			if pair := r.rankPair(later, earlier); pair.above(top) {
+				top = pair
+				primary, backup = earlier, later
 			}
 		}
+	}
+	if backup != nil && r.rankAlone(backup).above(r.rankAlone(primary)) {
+		return backup, primary
 	}
 	return primary, backup
 }

@@ -1,217 +1,271 @@
 package upe
 
 import (
+	"cmp"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
 )
 
 const (
-	backupPriority = 1
-	maxCopies      = 48
-	maxPaths       = 4
-
-	// gatherTime lets the copies of one flood arrive before any is chosen (draft §9.1.3).
-	gatherTime = 20 * time.Millisecond
-	// stragglerTime is how long a copy is awaited that would make a pair, or keep the traffic on its way.
-	stragglerTime = 200 * time.Millisecond
-	// lingerTime lets the frames on a path drain before it is retired.
-	lingerTime = 500 * time.Millisecond
-	// confirmTime is how long a source is expected to take to confirm a path.
-	confirmTime = 2 * time.Second
-	againTime   = 5 * time.Second
+	// maxTargetSegments bounds the forward Mappings and paths that a target holds for one pseudowire.
+	maxTargetSegments = 48
+	// signalAgainInterval spaces a target's requests for a new attempt.
+	signalAgainInterval = 5 * time.Second
 )
 
-// acceptCopy takes a forward Mapping for this pseudowire.
-func (w *pseudowire) acceptCopy(s *segment.Segment) {
-	t, ms, service := w.upe.table, s.Remote.MS(), segment.ServiceOf(&s.Remote)
-	var code pw.Code
-	target := w.isTarget()
-	theirs, ours := ms.Flags&pw.RoleConfigured != 0, w.config.Role == config.Active
-	switch {
-	case ms.Source == t.RouterID || s.Remote.Placement.Path.Contains(t.RouterID):
-		code = pw.PWLoopDetected
-	case w.config.Remote != 0 && ms.Source != w.config.Remote:
-		code = pw.UnknownTAI
-	case w.elected() && (ours && !theirs || ours == theirs && t.RouterID > ms.Source):
-		code = pw.NotSelected // both ends are active: a configured role wins, then the higher address
-	case target && len(w.Segments) > 0 && segment.ServiceOf(&w.Segments[0].Remote) != service:
-		code = pw.Policy // a single-sided target serves one source at a time
-	case len(w.Segments) >= maxCopies || !s.Neighbour().Ready():
-		code = pw.NoResources
-	default:
-		code = s.Neighbour().Check(service, s.Remote.Placement.Requested.Reverse)
-	}
-	if code != 0 {
-		if target {
-			w.refusal, w.refusedFrom = w.refuse(code), s.Peer
+// target is the role of the ms-pw end that is signalled to. It chooses among the
+// forward Mappings that arrive (select.go), answers the best, and sets the paths' priorities.
+type target struct {
+	placed
+	refusal     segment.Refusal // Why the last path or forward Mapping was given up.
+	refusedPeer pw.RouterID     // The sender of the last forward Mapping that we refused.
+
+	// outdatedPaths is the paths whose frames no longer have the form that we offer. We ask for a new attempt while there are any.
+	outdatedPaths   []*segment.Segment
+	nextSignalAgain segment.Time
+}
+
+func newTarget(w *pseudowire) *target { return &target{placed: placed{w}} }
+
+// acceptForwardMapping takes or releases a forward Mapping for this pseudowire. A source that takes one becomes the target.
+func (w *pseudowire) acceptForwardMapping(s *segment.Segment) {
+	t, m := w.table(), s.Remote()
+	r, isTarget := w.role.(*target)
+	if code := w.checkForwardMapping(s); code != 0 {
+		if isTarget {
+			r.refusal = t.Refusal(code)
+			r.refusedPeer = s.Peer
 		}
-		t.Close(s, w.refuse(code))
-		t.Run(w)
+		t.Close(s, t.Refusal(code))
+		w.Run()
 		return
 	}
-	if !target {
-		w.closeAll()
+	if !isTarget {
+		w.endRole()
+		w.role = newTarget(w)
 	}
-	t.Claim(w, s)
-	t.Admit(s, service, s.Remote.Placement.Requested.Reverse)
-	t.Run(w)
+	t.Claim(&w.Owner, s)
+	t.Reserve(s, m.Service(), m.Requested().Reverse) // checkForwardMapping has seen that it fits.
+	w.Run()
 }
 
-func (w *pseudowire) reconcileTarget() {
-	w.pruneCopies()
-	w.chooseByPriority()
-	var buffer [8]candidate
-	for !w.selectPaths(w.candidates(buffer[:0])) { //nolint:revive // each round that fails closes a copy
+// checkForwardMapping returns why the pseudowire cannot take a forward Mapping, or zero.
+func (w *pseudowire) checkForwardMapping(s *segment.Segment) pw.Code {
+	self, m := w.table().RouterID, s.Remote()
+	ms, held := m.MS(), w.Segments()
+	_, isTarget := w.role.(*target)
+	switch {
+	case ms.Source == self || m.Placement.Path.Contains(self):
+		return pw.PWLoopDetected
+	case w.config.Remote != 0 && ms.Source != w.config.Remote:
+		return pw.UnknownTAI
+	case w.signalsFirst() && w.winsElection(ms):
+		return pw.NotSelected
+	case isTarget && len(held) > 0 && held[0].Remote().Service() != m.Service():
+		return pw.Policy // A single-sided target serves one source at a time.
+	case len(held) >= maxTargetSegments || !s.Neighbour().Ready():
+		return pw.NoResources
 	}
-	w.chooseByPriority()
-	for s := range w.paths {
-		// The request is used up, or two that linger could pull back and forth.
-		if s.Remote.Status&pw.RequestSwitchover != 0 && w.usable(s) {
-			s.Remote.Status &^= pw.RequestSwitchover
-			w.prefer(s)
-		}
+	return s.Neighbour().Check(m.Service(), m.Requested().Reverse)
+}
+
+// winsElection reports whether we stay the source when both ends have signalled. A configured role wins, and then the higher address.
+func (w *pseudowire) winsElection(theirs *pw.MSPW) bool {
+	weAreConfigured := w.config.Role == config.Active
+	theyAreConfigured := theirs.Flags&pw.RoleConfigured != 0
+	if weAreConfigured != theyAreConfigured {
+		return weAreConfigured
 	}
-	// After a fault has moved us, the priorities follow, so that its repair does not move us back.
-	if s := w.active; w.usable(s) && s.Heard && s.LocalPriority <= w.topPriority(s, true) {
-		w.prefer(s)
+	return w.table().RouterID > theirs.Source
+}
+
+func (r *target) reconcile(offerChanged bool) {
+	w := r.w
+	if w.config.Disabled {
+		return
+	}
+	r.checkSegments(offerChanged)
+	r.chooseByPriority()
+	r.selectPaths()
+	r.chooseByPriority()
+	r.grantSwitchovers()
+	// After a fault has moved us, the priorities follow. The repair of the fault then does not move us back.
+	if s := w.active; w.usable(s) && s.StatusReceived() && priority(s) <= r.topConfirmedPriority(s) {
+		r.prefer(s)
+	}
+
+	// An end that had yielded to the other is the source again once the other's last Mapping has gone.
+	if len(w.Segments()) == 0 && w.signalsFirst() {
+		next := newSource(w)
+		next.refusal = r.refusal
+		w.role = next
+		next.reconcile(offerChanged)
 	}
 }
 
-func (w *pseudowire) pruneCopies() {
-	t := w.upe.table
-	for _, s := range w.Segments {
+// checkSegments closes the instances that have failed, and updates the reverse Mappings of the others.
+func (r *target) checkSegments(offerChanged bool) {
+	t := r.w.table()
+	r.outdatedPaths = slices.DeleteFunc(r.outdatedPaths, (*segment.Segment).Closed)
+	for _, s := range r.w.Segments() {
 		switch {
 		case s.Closed():
-		case s.Path == 0 && (s.Ended || !s.Neighbour().Ready() && !s.Answered()):
-			if s.Answered() {
-				w.refusal = s.Refusal
-			}
-			t.Close(s, w.refuse(pw.NoResources))
-		case s.Ended:
-			w.refusal = s.Refusal
-			t.Close(s.Parent, s.Refusal)
-		case s.Path != 0 && (w.changed || s.Parent.Fresh || s.Again):
-			w.updateAnswer(s)
+		case s.Kind() == segment.Instance:
+			r.checkInstance(s)
+		case s.Ended():
+			r.refusal = s.Refusal()
+			t.Close(s.Instance(), r.refusal)
+		case offerChanged || s.Instance().HasEvent(segment.MappingChanged) || slices.Contains(r.outdatedPaths, s):
+			r.updateReverseMapping(s, offerChanged)
 		}
 	}
 }
 
-// selectPaths answers the best copies and lets go of the rest (draft §9.1.3). It
-// returns false if one could not be answered, so that the choice has to be made again.
-func (w *pseudowire) selectPaths(all []candidate) bool {
-	t := w.upe.table
-	wish := w.markSuperseded(all)
-	if i := slices.IndexFunc(all, func(c candidate) bool { return c.eligible() && c.answer == nil }); i >= 0 {
-		wait := gatherTime
-		if w.usable(w.active) && !slices.ContainsFunc(all, func(c candidate) bool { return c.eligible() && c.familiar }) {
-			wait = stragglerTime // nothing is down, so there is no hurry
-		}
-		if first := all[i]; (first.hops != "" || wish != config.NoBackup) && !t.Due(w, first.instance.Since+wait) {
-			return true
-		}
+func (r *target) checkInstance(s *segment.Segment) {
+	t := r.w.table()
+	if !s.Ended() && (s.Neighbour().Ready() || s.Answered()) {
+		return
 	}
-	primary, backup := w.best(all, wish)
-	confirmed, overdue := primary != nil, true
-	for _, c := range [...]*candidate{primary, backup} {
-		if c == nil {
-			continue
-		}
-		if c.answer == nil && !w.answer(c, c == primary) {
-			return false
-		}
-		if c.chosen = true; !c.answer.Heard {
-			confirmed, overdue = false, t.Due(w, c.answer.Since+confirmTime) && overdue
-		}
+	if s.Answered() {
+		r.refusal = s.Refusal()
 	}
-	if confirmed && w.active != primary.answer && (backup == nil || w.active != backup.answer) &&
-		(w.usable(primary.answer) || !w.usable(w.active)) {
-		w.prefer(primary.answer)
-	}
-	complete, paths := wish == config.NoBackup || backup != nil, 0
-	for i := len(all) - 1; i >= 0; i-- {
-		c := &all[i]
-		if c.answer != nil {
-			paths++
-		}
-		switch {
-		case c.chosen:
-		case c.answer == nil && c.superseded:
-			t.Close(c.instance, w.refuse(pw.NotSelected))
-		case c.answer == nil && overdue && (complete || t.Due(w, c.instance.Since+stragglerTime)):
-			// Runners-up are held until what was chosen is confirmed.
-			code := pw.NotSelected
-			if !complete && wish == config.DisjointBackup {
-				code = pw.NotDisjoint
-			}
-			t.Close(c.instance, w.refuse(code))
-		case c.answer != nil && c.answer != w.active && (paths > maxPaths || confirmed && w.spare(c, wish, primary, backup)):
-			t.Close(c.instance, w.refuse(pw.NotSelected))
-		}
-	}
-	return true
+	t.Close(s, t.Refusal(pw.NoResources))
 }
 
-// spare reports whether a path that was not chosen can be retired.
-func (w *pseudowire) spare(c *candidate, wish config.Backup, primary, backup *candidate) bool {
-	// The path to revert to is awaited too, unless going back to it would cost the backup.
-	pairs := backup == nil || protects(wish, c.hops, primary.hops) || protects(wish, c.hops, backup.hops)
-	awaited := c.faulty && wish != config.NoBackup && backup == nil ||
-		w.config.Revert > 0 && w.displaced && wholePath(c.answer) == w.home && pairs
-	return (c.superseded || !awaited) && w.upe.table.Due(w, w.since+lingerTime)
-}
-
-// answer sends a copy its reverse Mapping (draft §9.2.1). Without a label, it releases the copy.
-func (w *pseudowire) answer(c *candidate, primary bool) bool {
-	t := w.upe.table
-	w.lastPath = max(w.lastPath+1, 1)
-	s := t.OpenPath(c.instance, w.lastPath)
-	if s.LocalPriority = backupPriority; primary {
-		s.LocalPriority = w.nextPriority(s)
-	}
-	if s.Remote.Status = c.instance.Remote.Status; w.active == nil {
-		w.activate(s)
-	}
-	if !t.Advertise(s, w.reverse(s)) {
-		w.refusal = w.refuse(pw.NoLabelResources)
-		t.Close(c.instance, w.refusal)
-		w.chooseByPriority()
-		return false
-	}
-	c.answer, w.refusal = s, segment.Refusal{}
-	return true
-}
-
-// reverse returns the reverse Mapping for a path. Its C-bit decides.
-func (w *pseudowire) reverse(s *segment.Segment) pw.Mapping {
-	forward, ours := s.Forward(), w.offer.Placement.MS
-	m := w.mapping(forward.FEC.ControlWord && w.config.ControlWord == config.On)
-	m.FEC, m.Status = s.FEC(0, m.FEC.ControlWord), w.status(s)
+// reverseMapping returns our Mapping for a path (draft §9.2.1). Its C-bit decides on the control word.
+func (r *target) reverseMapping(path *segment.Segment) pw.Mapping {
+	w, forward := r.w, path.Forward()
+	controlWord := forward.FEC.ControlWord && w.config.ControlWord == config.On
+	m := w.offer.withCBit(controlWord)
+	m.FEC = path.FEC(0, controlWord)
 	m.FEC.AI = forward.FEC.AI.Swapped()
-	ms := forward.Placement.MS
-	ms.Flags, ms.HopCount, ms.TTL, ms.Priority, ms.Type, ms.Path = ours.Flags|pw.Reverse, 0, ours.TTL, 0, ours.Type, s.Path
+	m.Status = w.status(path)
+
+	ours, ms := w.offer.mapping.Placement.MS, forward.Placement.MS
+	ms.Flags = ours.Flags | pw.Reverse
+	ms.TTL = ours.TTL
+	ms.Type = ours.Type
+	ms.Path = path.Path
+	ms.HopCount = 0
+	ms.Priority = 0 // The table fills in the segment's priority.
 	m.Placement = &pw.Placement{
-		MS: ms, Path: forward.Placement.Path.With(w.upe.table.RouterID),
-		Requested: forward.Placement.Requested, Available: forward.Placement.Available,
+		MS:        ms,
+		Path:      forward.Placement.Path.With(w.table().RouterID),
+		Requested: forward.Placement.Requested,
+		Available: forward.Placement.Available,
 	}
 	return m
 }
 
-// updateAnswer changes a reverse Mapping in place. The shape of the frames
-// cannot change under way, so for that it asks for a new attempt.
-func (w *pseudowire) updateAnswer(s *segment.Segment) {
-	t, want := w.upe.table, w.reverse(s)
-	s.Again = want.FEC.ControlWord != s.Local.FEC.ControlWord ||
-		want.Params.Get(pw.ParamFlowLabel) != s.Local.Params.Get(pw.ParamFlowLabel)
-	switch {
-	case !s.Again:
-		t.Advertise(s, want)
-	case w.changed || t.Due(w, w.againAt):
-		t.SignalAgain(s)
-		w.againAt = t.Now + againTime
-		t.Due(w, w.againAt)
+// updateReverseMapping changes a reverse Mapping in place. The form of the frames
+// cannot change while they are under way, so for such a change we ask the source for a new attempt.
+func (r *target) updateReverseMapping(path *segment.Segment, offerChanged bool) {
+	w, t := r.w, r.w.table()
+	have, want := path.Local(), r.reverseMapping(path)
+	r.outdatedPaths = slices.DeleteFunc(r.outdatedPaths, func(s *segment.Segment) bool { return s == path })
+	if want.FEC.ControlWord == have.FEC.ControlWord && want.Params.Get(pw.ParamFlowLabel) == have.Params.Get(pw.ParamFlowLabel) {
+		_ = t.Advertise(path, want) // The path has its label already.
+		return
 	}
+	r.outdatedPaths = append(r.outdatedPaths, path)
+	if offerChanged || w.now() >= r.nextSignalAgain {
+		t.SendSignalAgain(path)
+		r.nextSignalAgain = w.now() + signalAgainInterval
+	}
+	w.SetTimer(r.nextSignalAgain)
+}
+
+// grantSwitchovers moves to each usable path that the source asks for (RFC 6870 §6.3.1).
+func (r *target) grantSwitchovers() {
+	for s := range r.w.paths {
+		if hasBit(s, pw.RequestSwitchover) && r.w.usable(s) {
+			r.w.table().GrantSwitchover(s)
+			r.prefer(s)
+		}
+	}
+}
+
+// prefer sends on a path and gives it the highest priority, which moves the source too.
+func (r *target) prefer(s *segment.Segment) {
+	r.w.activate(s)
+	if priority(s) <= r.topPriority(s) {
+		status := r.w.status(s)
+		raised := r.makeRoomAtTop(s)
+		r.w.table().SendStatus(s, status, raised, 0)
+	}
+}
+
+// makeRoomAtTop returns a priority above those of the other paths. Raising only
+// one path means that no order of Notifications can make a tie. When the numbers
+// have run out, it first lowers the other paths.
+func (r *target) makeRoomAtTop(path *segment.Segment) uint8 {
+	if top := r.topPriority(path); top < math.MaxUint8 {
+		return max(top, backupPriority) + 1
+	}
+	for other := range r.w.paths {
+		if other != path {
+			r.w.table().SendStatus(other, r.w.status(other), backupPriority, 0)
+		}
+	}
+	return backupPriority + 1
+}
+
+// topConfirmedPriority is topPriority among the paths that the source has confirmed.
+func (r *target) topConfirmedPriority(except *segment.Segment) (top uint8) {
+	for s := range r.w.paths {
+		if s != except && s.StatusReceived() {
+			top = max(top, priority(s))
+		}
+	}
+	return top
+}
+
+func (r *target) wantsToSignal() bool { return false }
+
+func (r *target) resetBackOff() {}
+
+func (r *target) fitsRecord(s *segment.Segment) bool { return s.Side == segment.Upstream }
+
+func (r *target) preference(s *segment.Segment) pw.Status { return r.standbyBit(s) }
+
+func (r *target) farEnd(s *segment.Segment) pw.RouterID { return s.Forward().MS().Source }
+
+func (r *target) noPathCondition() report.Condition {
+	w, t := r.w, r.w.table()
+	if len(w.Segments()) > 0 {
+		return segment.Down(report.Installing, w.remote, "choosing among the paths that have arrived")
+	}
+	c := segment.Down(report.Waiting, w.remote, "passive: waiting for %v to signal", w.remote)
+	if w.remote == 0 {
+		c.Reason = "passive: waiting for a source with --role active to signal"
+	}
+	switch r.refusal.Code {
+	case 0:
+		return c
+	case pw.AIIUnreachable:
+		c.Reason += "; its last path broke at " + r.refusal.At.String()
+		return c
+	}
+	c.Reason += "; its last path was " + r.refusal.Condition().Reason
+	if peer := t.Peer(r.refusedPeer); peer != nil && r.refusal == t.Refusal(pw.NoResources) {
+		return cmp.Or(peer.FaultCondition(), c)
+	}
+	return c
+}
+
+func (r *target) describe(p *report.Pseudowire) {
+	p.Role = config.Passive.String()
+	r.describeProtection(p)
+}
+
+func (r *target) describePath(s *segment.Segment, p *report.Path) {
+	p.Hops = switchesOf(s).List()
+	slices.Reverse(p.Hops)
+	p.Priority = int(priority(s))
 }

@@ -29,6 +29,7 @@ const maxOwnersPerTick = 256
 // Engine holds what is due and what is to be done.
 type Engine struct {
 	clock    Clock
+	format   record.Format
 	lastID   record.ID
 	timers   timers
 	failover massFailover
@@ -40,7 +41,7 @@ type Engine struct {
 
 // New returns an engine with no owners.
 func New() *Engine {
-	return &Engine{batches: batches{open: 1}}
+	return &Engine{format: record.FirstFormat, batches: batches{open: 1}}
 }
 
 // SetClock gives the time of the input that follows.
@@ -48,6 +49,15 @@ func (e *Engine) SetClock(c Clock) { e.clock = c }
 
 // Now returns the time of the present input.
 func (e *Engine) Now() Time { return e.clock.Now }
+
+// SetFormat chooses the format of the records that are written from now on.
+func (e *Engine) SetFormat(f record.Format) { e.format = f }
+
+// StartRecord has a codec start a record in that format.
+func (e *Engine) StartRecord(c *record.Codec) {
+	c.SetFormat(e.format)
+	c.Write()
+}
 
 // NewID returns a record ID that has never been used.
 func (e *Engine) NewID() record.ID {

@@ -73,7 +73,7 @@ func (o *Owner) save(b *Batch) {
 	}
 
 	o.handler.Entries(entries)
-	codec.Write()
+	o.engine.StartRecord(codec)
 	record.Entries(codec, entries)
 	if !bytes.HasPrefix(o.stored, codec.Bytes()) {
 		o.replaceEntries(b, bytes.Clone(codec.Bytes()))

@@ -26,7 +26,7 @@ type events struct {
 
 	mu          sync.Mutex
 	subscribers map[*subscriber]struct{}
-	// bursts is by kind, so that a peer's fall is not lost among its pseudowires'.
+	// bursts is by kind, so that a peer's failure is not lost among those of its pseudowires.
 	bursts map[string]*burst
 }
 

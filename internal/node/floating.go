@@ -19,20 +19,20 @@ const (
 	// addressLifetime, in seconds, makes the kernel drop the address of a daemon that is killed or frozen.
 	addressLifetime = 1
 	renewInterval   = 300 * time.Millisecond
-	// announceTime outlasts a predecessor's address, which may answer ARP until it lapses.
+	// announceTime outlasts a predecessor's address, which may answer ARP until it expires.
 	announceTime     = (addressLifetime + 2) * time.Second
 	announceInterval = 100 * time.Millisecond
 	// remindInterval is for a neighbour that was cut off during announceTime.
 	remindInterval = 5 * time.Second
 )
 
-// floatingAddress is the router ID on the interface that only the leader holds it on. A nil one is the operator's.
+// floatingAddress is the router ID, which only the leader has on the floating interface. It is nil if the operator manages that address.
 type floatingAddress struct {
 	link    string
 	address netip.Addr
 	log     *slog.Logger
 
-	index     int // of the link, or zero if it must be looked up
+	index     int // The link's index, or zero if it must be looked up.
 	permanent bool
 	announced time.Time
 	fault     string
@@ -48,10 +48,10 @@ func newFloatingAddress(c Config) (*floatingAddress, error) {
 	return &floatingAddress{link: c.FloatingInterface, address: c.RouterID.Addr(), log: c.Log}, nil
 }
 
-// hold takes or renews the address, which lapses unless forever is set. It returns when to do so again.
+// hold takes or renews the address, which expires unless forever is set. It returns when to do so again.
 func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.RouterID]pw.TunnelState) time.Duration {
-	fresh := time.Since(taken) < announceTime
-	announce := fresh || time.Since(f.announced) >= remindInterval
+	justTaken := time.Since(taken) < announceTime
+	announce := justTaken || time.Since(f.announced) >= remindInterval
 	var err error
 	if announce || !forever || !f.permanent {
 		lifetime := addressLifetime
@@ -62,9 +62,11 @@ func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.Rou
 		f.permanent = forever && err == nil
 	}
 	if announce && err == nil {
-		f.announced, err = time.Now(), f.announce(tunnels)
+		f.announced = time.Now()
+		err = f.announce(tunnels)
 	}
-	if f.report(err); fresh {
+	f.logFault(err)
+	if justTaken {
 		return announceInterval
 	}
 	return renewInterval
@@ -74,9 +76,10 @@ func (f *floatingAddress) drop() {
 	if f == nil {
 		return
 	}
-	f.index, f.permanent = 0, false
+	f.index = 0
+	f.permanent = false
 	if err := f.change(netlink.AddrDel, 0); !errors.Is(err, unix.EADDRNOTAVAIL) {
-		f.report(err)
+		f.logFault(err)
 	}
 }
 
@@ -92,13 +95,13 @@ func (f *floatingAddress) change(do func(netlink.Link, *netlink.Addr) error, lif
 		IPNet: &net.IPNet{IP: f.address.AsSlice(), Mask: net.CIDRMask(32, 32)}, ValidLft: lifetime, PreferedLft: lifetime,
 	})
 	if err != nil {
-		f.index = 0 // the interface may have been made again
+		f.index = 0 // The interface may have been made again.
 	}
 	return err
 }
 
-// report logs a fault once.
-func (f *floatingAddress) report(err error) {
+// logFault logs a fault once.
+func (f *floatingAddress) logFault(err error) {
 	if err == nil {
 		f.fault = ""
 	} else if f.fault != err.Error() {
@@ -124,7 +127,8 @@ func (f *floatingAddress) announce(tunnels map[pw.RouterID]pw.TunnelState) error
 	defer func() { go unix.Close(fd) }()
 	for name := range names {
 		link, missing := netlink.LinkByName(name)
-		if missing == nil { // else the tunnel reports it
+		// A missing interface is reported as a fault of its tunnel.
+		if missing == nil {
 			err = errors.Join(err, gratuitousARP(fd, link.Attrs(), f.address))
 		}
 	}

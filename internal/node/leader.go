@@ -11,31 +11,39 @@ import (
 	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/bfd"
 	"github.com/mspw/mspw/internal/ldp/speaker"
+	"github.com/mspw/mspw/internal/loop"
 	"github.com/mspw/mspw/internal/oam"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
 	"github.com/mspw/mspw/stitch"
 )
 
-// leader runs the PE for one term. One goroutine, the loop, owns all of it.
+// leader runs the PE for one term. One goroutine, the event loop, owns all of it.
 type leader struct {
 	*node
 	term    *cluster.Term
-	pe      *pe.PE
-	epoch   time.Time
+	epoch   time.Time // The PE's time counts from here.
+	pe      *pe.PE    // It is only read. Every input goes through loop.
+	loop    *loop.Loop
 	speaker *speaker.Speaker
 	bfd     *bfd.Server
 
-	calls   chan func()
-	stopped chan struct{}
-	status  atomic.Pointer[report.Status]
+	calls      chan func()
+	committing chan commit
+	installed  chan struct{}
+	stopped    chan struct{}
+	counts     atomic.Pointer[report.Status] // A request reads these without waiting for the loop.
+
+	// lastEdit is closed once the last change of provisioning is committed and installed. It is nil before the first.
+	lastEdit <-chan struct{}
 
 	sessions   map[pw.RouterID]*speaker.Session
+	throttled  []speaker.Event // Their sessions are not read until the backlog has shrunk.
 	peerStates map[pw.RouterID]report.Condition
 	kernel     stitch.State
-	pipeline
 	inBand
 }
 
@@ -49,16 +57,25 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	wg.Go(func() { n.holdLease(ctx, event.Term) })
 
 	l := &leader{
-		node: n, term: event.Term, epoch: time.Now(), calls: make(chan func()), stopped: make(chan struct{}),
-		sessions: map[pw.RouterID]*speaker.Session{}, peerStates: map[pw.RouterID]report.Condition{}, pipeline: newPipeline(),
+		node:       n,
+		term:       event.Term,
+		epoch:      time.Now(),
+		calls:      make(chan func()),
+		committing: make(chan commit, loop.MaxInFlight),
+		installed:  make(chan struct{}, loop.MaxInFlight),
+		stopped:    make(chan struct{}),
+		sessions:   map[pw.RouterID]*speaker.Session{},
+		peerStates: map[pw.RouterID]report.Condition{},
 	}
 	var err error
-	if l.bfd, err = bfd.Listen(bfd.Config{RouterID: n.RouterID, Log: n.Log}); err != nil {
+	l.bfd, err = bfd.Listen(bfd.Config{RouterID: n.RouterID, Log: n.Log})
+	if err != nil {
 		return err
 	}
 	defer l.bfd.Close()
 	restart := pw.Restart{Capable: n.GracefulRestart > 0, Reconnect: n.GracefulRestart, Recovery: n.GracefulRestart}
-	if l.speaker, err = speaker.Listen(speaker.Config{RouterID: n.RouterID, Restart: restart, Log: n.Log}); err != nil {
+	l.speaker, err = speaker.Listen(speaker.Config{RouterID: n.RouterID, Restart: restart, Log: n.Log})
+	if err != nil {
 		return err
 	}
 	defer l.speaker.Close()
@@ -70,63 +87,58 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	}
 	wg.Go(func() { l.install(ctx) })
 
-	l.publish()
 	n.leader.Store(l)
 	n.announceReady()
-	n.events.publish(report.Event{Time: time.Now(), Kind: "cluster", Name: "leader", Condition: report.Condition{State: report.Up}})
-	l.loop(ctx)
+	n.announceLeader(report.Condition{State: report.Up})
+	l.run(ctx)
 	n.leader.Store(nil)
 	close(l.stopped)
 	if err := l.term.Err(); err != nil {
-		n.events.publish(report.Event{Time: time.Now(), Kind: "cluster", Name: "leader", Condition: report.Condition{State: report.Down, Reason: err.Error()}})
+		n.announceLeader(report.Condition{State: report.Down, Reason: err.Error()})
 	}
 	return nil
 }
 
+func (n *node) announceLeader(c report.Condition) {
+	n.events.publish(report.Event{Time: time.Now(), Kind: "cluster", Name: "leader", Condition: c})
+}
+
 func (n *node) peConfig() pe.Config {
 	return pe.Config{
-		Config: segment.Config{
-			RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart,
-			Seed: rand.Uint64(),
-		},
-		Transit: n.Transit, PopLabels: n.PopLabels, Interfaces: n.plane.State().Ports, Kernel: n.plane.NextHops,
+		Config:     segment.Config{RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart, Seed: rand.Uint64()},
+		Transit:    n.Transit,
+		PopLabels:  n.PopLabels,
+		Interfaces: n.plane.State().Ports,
 	}
 }
 
 // restore rebuilds the PE from the records, and only then prunes the kernel.
 func (l *leader) restore(event cluster.Event) (err error) {
-	if l.pe, err = pe.Load(l.peConfig(), changes(event.Records)); err != nil {
+	l.pe, err = pe.Load(l.peConfig(), changes(event.Records))
+	if err != nil {
 		return fmt.Errorf("read the records: %w", err)
 	}
-	f, err := entries(pe.NewMirror(l.AS), event.Records)
+	recorded, err := entries(pe.NewMirror(l.AS), event.Records)
 	if err != nil {
 		return err
 	}
-	l.setClock()
+	// Only a single machine that has just started can find circuits that are newer than its records.
 	var adopted []pw.Circuit
-	if !l.caughtUp.Load() && l.cluster.Alone() { // otherwise the records are newer than what was found
+	if !l.caughtUp.Load() && l.cluster.Alone() {
 		adopted = l.plane.Adopted()
 	}
-	l.pe.Start(adopted)
-	l.statics = oam.NewStatics(l.pe.Table, func(p oam.Packet) { _ = l.inject(p) }) // what is lost is repeated
-	f.Circuits = l.pe.TakeUrgent().Circuits.Circuits
-	l.plane.SetTunnels(l.pe.Tunnels())
-	l.installed(l.plane.Replace(f))
-	l.pe.Drain = func() {
-		l.flush()
-		l.setClock()
-	}
+	l.loop = loop.Start(l.pe, &host{leader: l, recorded: recorded}, adopted)
+	transmit := func(p oam.Packet) { _ = l.inject(p) } // A status that is lost is repeated.
+	l.statics = oam.NewStatics(l.pe.Segments(), transmit, l.clock().Now)
+	l.formatsChanged()
 	l.peersChanged()
-	l.events.publish(l.pe.Observe()...)
+	l.loop.EndTurn(false)
+	l.publishCounts()
 	return nil
 }
 
-func (l *leader) setClock() {
-	l.pe.Wall = time.Now()
-	l.pe.Now = l.pe.Wall.Sub(l.epoch)
-}
-
-func (l *leader) loop(ctx context.Context) {
+// run is the event loop. Each turn takes one event.
+func (l *leader) run(ctx context.Context) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
@@ -136,54 +148,36 @@ func (l *leader) loop(ctx context.Context) {
 		case <-l.term.Done():
 			return
 		case event := <-l.speaker.Events():
-			l.setClock()
-			l.hear(event)
+			l.receive(event)
 		case <-l.bfd.Changed():
-			l.setClock()
-			l.reachChanged()
+			l.reachabilityChanged()
 		case <-l.plane.Changed():
-			l.setClock()
 			l.kernelChanged()
-		case c := <-l.finished:
-			l.setClock()
-			l.finish(c)
+		case <-l.term.RecordFormatRaised():
+			l.formatsChanged()
+		case <-l.installed:
+			l.loop.Step(pe.RefusedEntries(l.plane.State().Failed))
+			l.loop.Installed()
+			l.endThrottling()
 		case call := <-l.calls:
-			l.setClock()
 			call()
 		case <-timer.C:
-			l.setClock()
-			l.pe.Tick()
-			l.statics.Tick()
+			l.loop.Step(pe.Tick{})
+			l.receiveInBand(l.statics.Tick(l.clock().Now))
 		}
-		l.flush()
-		l.advance()
-		timer.Reset(min(min(l.pe.Deadline(), l.statics.Deadline())-time.Since(l.epoch), time.Hour))
+		l.loop.EndTurn(len(l.speaker.Events()) > 0)
+		deadline := min(l.pe.Deadline(), l.statics.Deadline())
+		timer.Reset(min(deadline-l.clock().Now, time.Hour))
 	}
 }
 
-// flush carries out the effects that wait for nothing.
-func (l *leader) flush() {
-	urgent := l.pe.TakeUrgent()
-	l.apply(&urgent.Circuits)
-	var session *speaker.Session
-	var peer pw.RouterID
-	for i := range urgent.Messages {
-		m := &urgent.Messages[i]
-		if m.Peer != peer {
-			peer, session = m.Peer, l.sessions[m.Peer]
-		}
-		if m.FEC.Form == pw.Static {
-			l.statics.Tell(m)
-		} else if session != nil {
-			session.Send(m)
-		}
+// formatsChanged tells the PE which formats of records the members read.
+func (l *leader) formatsChanged() {
+	formats := pe.Formats{Write: record.Format(l.term.RecordFormat()), Members: map[string]record.Format{}}
+	for name, reads := range l.cluster.RecordFormats() {
+		formats.Members[name] = record.Format(reads)
 	}
-	if len(urgent.Messages) > 0 {
-		for _, session := range l.sessions {
-			session.Flush()
-		}
-	}
+	l.loop.Step(formats)
 }
 
-// publish keeps the counts where a request can read them without waiting for the loop.
-func (l *leader) publish() { l.status.Store(new(counts(l.pe))) }
+func (l *leader) publishCounts() { l.counts.Store(new(l.pe.Counts())) }

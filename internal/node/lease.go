@@ -19,7 +19,7 @@ const (
 func (n *node) holdLease(ctx context.Context, term *cluster.Term) {
 	var address sync.WaitGroup
 	address.Go(func() { n.holdAddress(ctx, term) })
-	during(ctx, term, func() time.Duration {
+	repeatDuring(ctx, term, func() time.Duration {
 		if n.cluster.Alone() {
 			n.plane.ServeAlways()
 			return aloneInterval
@@ -28,7 +28,8 @@ func (n *node) holdLease(ctx context.Context, term *cluster.Term) {
 		return leaseInterval
 	})
 	address.Wait()
-	if n.cluster.Alone() { // it can have no successor, so it forwards on
+	if n.cluster.Alone() {
+		// A single machine has no successor, so it goes on forwarding.
 		term.Release()
 		return
 	}
@@ -39,23 +40,24 @@ func (n *node) holdLease(ctx context.Context, term *cluster.Term) {
 	n.plane.StandBy()
 }
 
-// holdAddress is apart from the circuits' lease because it waits for the kernel's locks.
+// holdAddress renews the router ID. It runs apart from the circuits' lease, because it waits for the kernel's locks.
 func (n *node) holdAddress(ctx context.Context, term *cluster.Term) {
 	if n.floating == nil {
 		return
 	}
 	taken := time.Now()
-	during(ctx, term, func() time.Duration {
+	repeatDuring(ctx, term, func() time.Duration {
 		alone := n.cluster.Alone()
-		if !alone && time.Now().After(term.Lease()) { // after a freeze, the term may not know yet that it is over
+		// After a freeze, the term may not know yet that it is over.
+		if !alone && time.Now().After(term.Lease()) {
 			return leaseInterval / 10
 		}
 		return n.floating.hold(taken, alone, n.plane.State().Tunnels)
 	})
 }
 
-// during calls step, which says when to call it next, until a term or ctx ends.
-func during(ctx context.Context, term *cluster.Term, step func() time.Duration) {
+// repeatDuring calls step, which says when to call it next, until a term or ctx ends.
+func repeatDuring(ctx context.Context, term *cluster.Term, step func() time.Duration) {
 	timer := time.NewTimer(step())
 	defer timer.Stop()
 	for {

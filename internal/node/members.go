@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"encoding/binary"
+	"maps"
 	"net/netip"
 	"slices"
 	"time"
@@ -18,9 +19,9 @@ const (
 	unpluggedTime = time.Second
 )
 
-// machine is what a member tells the others. Its note is `reached:16`, then IPv4 addresses.
+// machine is what a member tells the others by gossip. It is encoded as `reached:16`, then IPv4 addresses.
 type machine struct {
-	reached   int // the peers that it has a working tunnel to
+	reached   int // The number of peers that it has a working tunnel to.
 	addresses []netip.Addr
 }
 
@@ -34,7 +35,7 @@ func machineOf(kernel stitch.State) machine {
 	return m
 }
 
-func (m machine) note() []byte {
+func (m machine) encode() []byte {
 	note := binary.BigEndian.AppendUint16(nil, uint16(m.reached))
 	for _, a := range m.addresses {
 		if !a.IsLoopback() && len(note)+4 <= cluster.MaxNote {
@@ -44,7 +45,7 @@ func (m machine) note() []byte {
 	return note
 }
 
-func parseNote(note []byte) (m machine) {
+func decodeMachine(note []byte) (m machine) {
 	if len(note) < 2 {
 		return m
 	}
@@ -62,25 +63,28 @@ func (n *node) share(ctx context.Context) {
 	}
 	ticker := time.NewTicker(shareInterval)
 	defer ticker.Stop()
-	links, fit := map[pw.RouterID]string{}, time.Now()
+	links := map[pw.RouterID]string{}
+	lastFit := time.Now()
 	for {
 		kernel := n.plane.State()
 		own := machineOf(kernel)
-		if err := n.cluster.SetNote(own.note()); err != nil {
+		if err := n.cluster.SetNote(own.encode()); err != nil {
 			n.Log.Error("cannot inform the other members", "error", err)
 		}
 		l := n.leader.Load()
 		if l != nil {
 			l.announceAddresses()
 		}
-		if fault := unplugged(kernel, links); fault == "" || l == nil || !n.othersReachMore(own.reached) {
-			fit = time.Now()
-		} else if time.Since(fit) >= unpluggedTime {
+		fault := unplugged(kernel, links)
+		rememberLinks(kernel, links)
+		if fault == "" || l == nil || !n.othersReachMore(own.reached) {
+			lastFit = time.Now()
+		} else if time.Since(lastFit) >= unpluggedTime {
 			n.Log.Warn("stepping down, as the other members reach more peers", "reason", fault)
 			if err := n.cluster.StepDown(ctx); err != nil {
 				n.Log.Warn("cannot step down", "error", err)
 			}
-			fit = time.Now()
+			lastFit = time.Now()
 		}
 		select {
 		case <-ticker.C:
@@ -90,27 +94,33 @@ func (n *node) share(ctx context.Context) {
 	}
 }
 
-// unplugged returns the fault of an interface that has taken a tunnel with it. links remembers each tunnel's.
-func unplugged(kernel stitch.State, links map[pw.RouterID]string) (fault string) {
+// unplugged returns the fault of an interface whose failure has broken a tunnel, or "". links has the interface that each tunnel last used.
+func unplugged(kernel stitch.State, links map[pw.RouterID]string) string {
 	for peer, link := range links {
-		if t, wanted := kernel.Tunnels[peer]; !wanted {
-			delete(links, peer)
-		} else if port := kernel.Ports[link]; t.Fault != "" && port.Fault != "" {
-			fault = port.Fault
+		if fault := kernel.Ports[link].Fault; fault != "" && kernel.Tunnels[peer].Fault != "" {
+			return fault
 		}
 	}
+	return ""
+}
+
+// rememberLinks notes each tunnel's interface, which the kernel no longer names once the route has gone.
+func rememberLinks(kernel stitch.State, links map[pw.RouterID]string) {
+	maps.DeleteFunc(links, func(peer pw.RouterID, _ string) bool {
+		_, wanted := kernel.Tunnels[peer]
+		return !wanted
+	})
 	for peer, t := range kernel.Tunnels {
 		if t.Interface != "" {
 			links[peer] = t.Interface
 		}
 	}
-	return fault
 }
 
-// othersReachMore asks that of every live member, since any may be the successor.
+// othersReachMore reports whether every other live member reaches more peers. Any of them may be the successor.
 func (n *node) othersReachMore(reached int) bool {
 	alive := slices.DeleteFunc(n.cluster.Notes(), func(note cluster.Note) bool { return !note.Alive })
-	return len(alive) > 0 && !slices.ContainsFunc(alive, func(note cluster.Note) bool { return parseNote(note.Text).reached <= reached })
+	return len(alive) > 0 && !slices.ContainsFunc(alive, func(note cluster.Note) bool { return decodeMachine(note.Text).reached <= reached })
 }
 
 // announceAddresses tells the peers every member's addresses. A peer sends without a tunnel
@@ -118,7 +128,7 @@ func (n *node) othersReachMore(reached int) bool {
 func (l *leader) announceAddresses() {
 	addresses := slices.Clone(l.plane.State().Addresses)
 	for _, note := range l.cluster.Notes() {
-		addresses = append(addresses, parseNote(note.Text).addresses...)
+		addresses = append(addresses, decodeMachine(note.Text).addresses...)
 	}
 	l.speaker.SetAddresses(addresses)
 }

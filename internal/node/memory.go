@@ -20,7 +20,7 @@ func paceCollector() {
 	}
 	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(sample)
-	const smallest = 4 << 20 // Go's least heap goal, which the percentage scales too
+	const smallest = 4 << 20 // This is Go's smallest heap goal, which the percentage scales too.
 	debug.SetGCPercent(int(max(50, 100*minHeadroom/max(sample[0].Value.Uint64(), smallest))))
 	runtime.AddCleanup(new([64]byte), func(struct{}) { paceCollector() }, struct{}{})
 }
@@ -30,15 +30,18 @@ func paceCollector() {
 // Go has no call for it, but it keeps the mapping of a buffer that has been freed.
 func useHugePages() {
 	var machine unix.Sysinfo_t
-	if unix.Sysinfo(&machine) != nil {
+	if err := unix.Sysinfo(&machine); err != nil {
 		return
 	}
 	size := int(min(machine.Totalram*uint64(machine.Unit)/8, 1800<<20))
 	// Go dies if it is refused address space, so this asks first, and for plenty.
 	room, err := unix.Mmap(-1, 0, 4*size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	if err != nil || unix.Munmap(room) != nil {
+	if err != nil {
 		return
 	}
-	_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE) // it is only advice
+	if err := unix.Munmap(room); err != nil {
+		return
+	}
+	_ = unix.Madvise(make([]byte, size), unix.MADV_HUGEPAGE) // It is only advice.
 	debug.FreeOSMemory()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/web"
@@ -20,8 +21,11 @@ func (n *node) Machine() web.Machine {
 
 // Health implements web.Backend. The lack of a leader is not this member's fault.
 func (n *node) Health(ctx context.Context) error {
-	if l := n.leader.Load(); l != nil && errors.Is(l.call(ctx, func() {}), context.DeadlineExceeded) {
-		return errors.New("the event loop does not answer")
+	if l := n.leader.Load(); l != nil {
+		err := l.call(ctx, func() {})
+		if errors.Is(err, context.DeadlineExceeded) {
+			return errors.New("the event loop does not answer")
+		}
 	}
 	return n.cluster.Fault()
 }
@@ -37,7 +41,7 @@ func (n *node) Counters(at pw.Attachment) *report.Counters {
 
 // WalkPseudowires implements web.Backend.
 func (n *node) WalkPseudowires(ctx context.Context, filters []report.Filter, visit func(*report.Pseudowire)) error {
-	return walk(ctx, n, pseudowireReports, filters, func(p *report.Pseudowire) {
+	return walk(ctx, n, (*pe.PE).PseudowireReports, filters, func(p *report.Pseudowire) {
 		n.dropMadeUpEvents(p)
 		visit(p)
 	})
@@ -45,5 +49,5 @@ func (n *node) WalkPseudowires(ctx context.Context, filters []report.Filter, vis
 
 // WalkSwitches implements web.Backend.
 func (n *node) WalkSwitches(ctx context.Context, filters []report.Filter, visit func(*report.Switch)) error {
-	return walk(ctx, n, switchReports, filters, visit)
+	return walk(ctx, n, (*pe.PE).SwitchReports, filters, visit)
 }

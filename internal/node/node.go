@@ -33,8 +33,8 @@ type node struct {
 	events   *events
 	stale    staleView
 
-	leader   atomic.Pointer[leader] // nil unless this member leads
-	caughtUp atomic.Bool            // its kernel matches the records
+	leader   atomic.Pointer[leader] // It is nil unless this member leads.
+	caughtUp atomic.Bool            // This member's kernel matches the records.
 	ready    sync.Once
 }
 
@@ -59,12 +59,14 @@ func Run(ctx context.Context, c Config) error {
 	defer socket.Close()
 	var monitoring net.Listener
 	if c.HTTP != "" {
-		if monitoring, err = c.HTTP.Listen(); err != nil {
+		monitoring, err = c.HTTP.Listen()
+		if err != nil {
 			return err
 		}
 		defer monitoring.Close()
 	}
-	if n.floating, err = newFloatingAddress(c); err != nil {
+	n.floating, err = newFloatingAddress(c)
+	if err != nil {
 		return err
 	}
 	n.plane, err = stitch.Open(stitch.Config{
@@ -74,23 +76,27 @@ func Run(ctx context.Context, c Config) error {
 		return err
 	}
 	defer n.plane.Close()
-	if n.cluster, err = openCluster(c); err != nil {
+	n.cluster, err = openCluster(c)
+	if err != nil {
 		return err
 	}
 	site := web.New(n)
-	defer n.serve(socket, api.Handler(n), 0)()
-	defer n.serve(n.cluster.Listener(), site.MemberHandler(api.MemberHandler(n)), 0)()
+	stopAPI := n.serve(socket, api.Handler(n), 0)
+	defer stopAPI()
+	stopMemberAPI := n.serve(n.cluster.Listener(), site.MemberHandler(api.MemberHandler(n)), 0)
+	defer stopMemberAPI()
 	if monitoring != nil {
-		defer n.serve(monitoring, site.Handler(), web.ClientTimeout)()
+		stopMonitoring := n.serve(monitoring, site.Handler(), web.ClientTimeout)
+		defer stopMonitoring()
 		c.Log.Info("serving metrics and the status page", "address", monitoring.Addr().String())
 	}
 	c.Log.Info("started", "router_id", c.RouterID, "dataplane", n.plane.Backend(), "socket", c.Socket)
 
 	// The loop outlasts the cluster, which hands over the leadership as it closes.
-	loop, stop := context.WithCancel(context.WithoutCancel(ctx))
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	failed := make(chan error, 1)
-	go func() { failed <- n.run(loop) }()
-	go n.share(loop)
+	go func() { failed <- n.run(running) }()
+	go n.share(running)
 	select {
 	case err = <-failed:
 		failed <- nil
@@ -103,6 +109,7 @@ func Run(ctx context.Context, c Config) error {
 
 func openCluster(c Config) (*cluster.Cluster, error) {
 	config := cluster.Config{Dir: c.DataDir, RouterID: c.RouterID.Addr(), Name: c.MemberName, Address: c.ClusterAddress, Join: c.Join, Log: c.Log}
+	config.RecordFormat = cluster.Format(record.LatestFormat)
 	if c.ClusterKeyFile != "" {
 		secret, err := cluster.ReadSecretFile(c.ClusterKeyFile)
 		if err != nil {
@@ -124,7 +131,7 @@ func (n *node) serve(listener net.Listener, handler http.Handler, timeout time.D
 			n.Log.Error("an HTTP server has stopped", "address", listener.Addr().String(), "error", err)
 		}
 	}()
-	return func() { _ = server.Close() } // event streams never drain, so it cannot wait for them
+	return func() { _ = server.Close() } // Event streams never end, so we cannot wait for them.
 }
 
 // run follows the records, and leads whenever it is this member's turn.
@@ -199,7 +206,7 @@ func (n *node) replace(mirror *pe.Mirror, records iter.Seq2[cluster.Key, []byte]
 		n.standBy()
 	}
 	n.plane.SetTunnels(mirror.Tunnels())
-	n.installed(n.plane.Replace(f))
+	n.logRefusal(n.plane.Replace(f))
 	n.announceReady()
 	return nil
 }
@@ -211,7 +218,7 @@ func (n *node) follow(mirror *pe.Mirror, committed []cluster.Change) error {
 		latest[c.Key] = c.Value
 	}
 	var f pw.Forwarding
-	tunnels := false
+	tunnelsChanged := false
 	for _, c := range committed {
 		value, first := latest[c.Key]
 		if !first {
@@ -222,9 +229,9 @@ func (n *node) follow(mirror *pe.Mirror, committed []cluster.Change) error {
 		if err != nil {
 			return fmt.Errorf("read the records: %w", err)
 		}
-		tunnels = tunnels || changed
+		tunnelsChanged = tunnelsChanged || changed
 	}
-	if tunnels {
+	if tunnelsChanged {
 		n.plane.SetTunnels(mirror.Tunnels())
 	}
 	n.apply(&f)
@@ -233,12 +240,12 @@ func (n *node) follow(mirror *pe.Mirror, committed []cluster.Change) error {
 
 func (n *node) apply(f *pw.Forwarding) {
 	if !f.Empty() {
-		n.installed(n.plane.Apply(f))
+		n.logRefusal(n.plane.Apply(f))
 	}
 }
 
-// installed logs entries that the data plane cannot take at all. It retries the others by itself.
-func (n *node) installed(err error) {
+// logRefusal logs entries that the data plane cannot take at all. It retries the others by itself.
+func (n *node) logRefusal(err error) {
 	if err != nil {
 		n.Log.Error("the data plane refused entries", "error", err)
 	}

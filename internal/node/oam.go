@@ -10,16 +10,18 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/oam"
+	"github.com/mspw/mspw/internal/pe"
+	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/sockopt"
 	"github.com/mspw/mspw/stitch"
 )
 
-// inBand is a leader's share in ping, trace and the status of static segments.
+// inBand is a leader's part in ping, trace and the status of static segments. Only the loop may use the responder and the statics.
 type inBand struct {
 	prober    *oam.Prober
-	responder *oam.Responder // the loop's
-	statics   *oam.Statics   // likewise
+	responder *oam.Responder
+	statics   *oam.Statics
 }
 
 // startOAM serves probes until ctx ends.
@@ -29,7 +31,7 @@ func (l *leader) startOAM(ctx context.Context, wg *sync.WaitGroup) error {
 		return fmt.Errorf("open the port of LSP ping: %w", err)
 	}
 	l.prober = oam.NewProber(l.RouterID, l.inject)
-	l.responder = oam.NewResponder(l.pe.Table, l.plane.Entry)
+	l.responder = oam.NewResponder(l.pe.Segments(), l.plane.Entry)
 	wg.Go(func() { l.readReplies(socket) })
 	wg.Go(func() {
 		defer socket.Close()
@@ -39,8 +41,9 @@ func (l *leader) startOAM(ctx context.Context, wg *sync.WaitGroup) error {
 			case <-ctx.Done():
 				return
 			case probe := <-l.plane.Probes():
-				if probe.Time.After(l.epoch) { // else it has waited since we were a follower
-					l.takeProbe(ctx, probe, limiter, socket)
+				// An older probe has waited since we were a follower.
+				if probe.Time.After(l.epoch) {
+					l.receiveProbe(ctx, probe, limiter, socket)
 				}
 			}
 		}
@@ -55,22 +58,33 @@ func (l *leader) inject(p oam.Packet) error {
 	return l.plane.Inject(p.To, p.Label, p.TTL, p.Payload)
 }
 
-// takeProbe troubles the loop only with what is well formed and within the limit.
-func (l *leader) takeProbe(ctx context.Context, probe stitch.Probe, limiter oam.Limiter, socket net.PacketConn) {
+// receiveProbe passes a packet to the loop only if it is well formed and within the rate limit.
+func (l *leader) receiveProbe(ctx context.Context, probe stitch.Probe, limiter oam.Limiter, socket net.PacketConn) {
 	at := oam.Arrival{Label: probe.Label, TTL: probe.TTL, From: probe.From, Time: probe.Time}
 	message, err := oam.Parse(probe.Payload)
 	switch m := message.(type) {
 	case *oam.Status:
-		err = l.call(ctx, func() { l.statics.Hear(m, at) })
+		err = l.call(ctx, func() { l.receiveInBand(l.statics.Receive(m, at, l.clock().Now)) })
 	case *oam.Echo:
 		if !m.IsRequest() {
-			l.prober.Hear(m, report.InPseudowire, probe.Time)
-		} else if limiter.Allow(at) {
+			l.prober.Receive(m, report.InPseudowire, probe.Time)
+			return
+		}
+		allowed := limiter.Take(at)
+		if allowed {
 			err = l.answer(ctx, m, at, socket)
 		}
 	}
 	if err != nil {
 		l.Log.Debug("a probe got no answer", "label", probe.Label, "error", err)
+	}
+}
+
+// receiveInBand gives the PE the changes in the statuses of static segments.
+func (l *leader) receiveInBand(statuses []pw.Message) {
+	if len(statuses) > 0 {
+		l.logMessages("label message received", statuses)
+		l.loop.Step(pe.Messages(statuses))
 	}
 }
 
@@ -97,7 +111,7 @@ func (l *leader) readReplies(socket net.PacketConn) {
 			return
 		}
 		if echo, err := oam.ParseEcho(from.AddrPort(), buffer[:n]); err == nil && !echo.IsRequest() {
-			l.prober.Hear(echo, report.ByIP, time.Now())
+			l.prober.Receive(echo, report.ByIP, time.Now())
 		}
 	}
 }
@@ -122,10 +136,10 @@ func withRoute[T any](ctx context.Context, n *node, probe report.Probe, run func
 	var refusal error
 	found := false
 	err = l.call(ctx, func() {
-		for _, describe := range l.pe.UPE.Reports(report.Filter{Name: probe.Name}) {
+		for _, describe := range l.pe.PseudowireReports(report.Filter{Name: probe.Name}) {
 			var w report.Pseudowire
 			w, found = describe()
-			route, refusal = oam.NewRoute(l.pe.Table, &w, probe)
+			route, refusal = oam.NewRoute(l.pe.Segments(), &w, probe)
 		}
 	})
 	switch {

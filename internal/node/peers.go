@@ -8,100 +8,127 @@ import (
 	"github.com/mspw/mspw/internal/bfd"
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/ldp/speaker"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
 
-// hear takes what has happened on an LDP session.
-func (l *leader) hear(event speaker.Event) {
+// maxBacklog is how many messages may wait for the disk before peers are no longer read.
+const maxBacklog = 1 << 18
+
+// receive takes what has happened on an LDP session.
+func (l *leader) receive(event speaker.Event) {
 	switch event.Kind {
 	case speaker.Up:
 		l.sessions[event.Peer] = event.Session
-		if l.pe.SessionUp(event.Peer, event.Capabilities); l.kernel.Tunnels[event.Peer].Fault != "" {
-			return // its Address message, which comes next, usually mends that
+		l.loop.Step(pe.SessionUp{Peer: event.Peer, Capabilities: event.Capabilities})
+		// The peer's Address message comes next, and usually repairs a tunnel that has a fault now.
+		if l.kernel.Tunnels[event.Peer].Fault == "" {
+			l.observePeer(event.Peer)
 		}
 	case speaker.Down:
 		delete(l.sessions, event.Peer)
-		l.pe.SessionDown(event.Peer, event.Shutdown)
+		l.loop.Step(pe.SessionDown{Peer: event.Peer, Shutdown: event.Shutdown})
+		l.observePeer(event.Peer)
 	case speaker.Addresses:
-		if l.pe.SetAddresses(event.Peer, event.Addresses) {
-			l.plane.SetTunnels(l.pe.Tunnels())
-			l.kernelChanged()
-		}
+		l.receiveAddresses(pe.Addresses{Peer: event.Peer, Addresses: event.Addresses})
+		l.observePeer(event.Peer)
 	case speaker.Messages:
-		before := l.pe.Backlog()
-		for i := range event.Messages {
-			l.pe.Receive(&event.Messages[i])
-		}
-		// Only a peer that adds to the backlog is held up by it.
-		if backlog := l.pe.Backlog(); backlog > maxBacklog && backlog > before {
-			l.throttled = append(l.throttled, event)
-		} else {
-			event.Done()
-		}
+		l.receiveMessages(event)
+	}
+}
+
+func (l *leader) receiveAddresses(addresses pe.Addresses) {
+	if addresses.Changes(l.pe) {
+		l.loop.Step(addresses)
+		l.plane.SetTunnels(l.pe.Tunnels())
+		l.kernelChanged()
+	}
+}
+
+func (l *leader) receiveMessages(event speaker.Event) {
+	l.logMessages("label message received", event.Messages)
+	before := l.pe.Workload().Backlog
+	l.loop.Step(pe.Messages(event.Messages))
+	// Only a peer that adds to the backlog is held up by it.
+	if backlog := l.pe.Workload().Backlog; backlog > maxBacklog && backlog > before {
+		l.throttled = append(l.throttled, event)
+	} else {
+		event.Done()
+	}
+}
+
+// endThrottling lets the sessions be read again, if the backlog allows.
+func (l *leader) endThrottling() {
+	if l.pe.Workload().Backlog >= maxBacklog {
 		return
 	}
-	l.observePeer(event.Peer)
+	for _, event := range l.throttled {
+		event.Done()
+	}
+	l.throttled = nil
 }
 
 // peersChanged has LDP, BFD and the tunnels follow the provisioning.
 func (l *leader) peersChanged() {
-	var sessions []speaker.Peer
-	var watched []bfd.Peer
-	for _, c := range l.pe.PeerList() {
+	var ldpPeers []speaker.Peer
+	var bfdPeers []bfd.Peer
+	for _, c := range l.pe.Peers() {
 		if c.LDP == config.On {
-			sessions = append(sessions, speaker.Peer{Address: c.Address, Password: c.Password, Fresh: !l.pe.Peer(c.Address).Helping()})
+			ldpPeers = append(ldpPeers, speaker.Peer{Address: c.Address, Password: c.Password, StateLost: !l.pe.Helping(c.Address)})
 		}
 		if c.BFD != 0 {
-			watched = append(watched, bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD)})
+			bfdPeers = append(bfdPeers, bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD)})
 		}
 	}
 	maps.DeleteFunc(l.peerStates, func(address pw.RouterID, _ report.Condition) bool { return !l.pe.IsPeer(address) })
 	l.plane.SetTunnels(l.pe.Tunnels())
-	l.bfd.SetPeers(watched)
+	l.bfd.SetPeers(bfdPeers)
 	l.kernelChanged()
-	l.speaker.SetPeers(sessions)
+	l.speaker.SetPeers(ldpPeers)
 }
 
-// kernelChanged takes in the links, routes and addresses as they now are.
+// kernelChanged tells the PE of the links, routes and addresses as they now are.
 func (l *leader) kernelChanged() {
 	before, now := l.kernel, l.plane.State()
 	l.kernel = now
-	l.reachChanged()
-	l.pe.UPE.SetInterfaces(now.Ports)
-	l.pe.SetFailed(now.Failed)
+	l.reachabilityChanged()
+	l.loop.Step(pe.Interfaces(now.Ports))
+	l.loop.Step(pe.RefusedEntries(now.Failed))
 	if now.Routes != before.Routes {
-		l.pe.KernelRoutesChanged()
+		l.loop.Step(pe.KernelRoutesChanged{})
 	}
 	l.announceAddresses()
 	for peer, tunnel := range now.Tunnels {
-		if old, known := before.Tunnels[peer]; known && old.Fault != "" && tunnel.Fault != old.Fault {
-			l.speaker.Probe(peer)
+		if old := before.Tunnels[peer]; old.Fault != "" && tunnel.Fault != old.Fault {
+			l.speaker.RetryNow(peer)
 		}
 	}
 }
 
-// reachChanged takes in the tunnels' and BFD's verdicts on the peers.
-func (l *leader) reachChanged() {
-	failed := map[pw.RouterID]string{}
+// reachabilityChanged tells the PE which peers' tunnels and BFD sessions have failed.
+func (l *leader) reachabilityChanged() {
+	faults := map[pw.RouterID]string{}
 	for peer, state := range l.bfd.States() {
 		if state.Failed {
-			failed[peer] = "BFD is down: " + cmp.Or(state.Reason, state.Name)
+			faults[peer] = "BFD is down: " + cmp.Or(state.Reason, state.Name)
 		}
 	}
-	l.pe.SetReach(l.kernel.Tunnels, failed)
-	l.flush()
-	for _, c := range l.pe.PeerList() {
+	l.loop.Step(pe.Reachability{Tunnels: l.kernel.Tunnels, BFDFaults: faults})
+	for _, c := range l.pe.Peers() {
 		l.observePeer(c.Address)
 	}
 }
 
+// observePeer announces a change in a peer's state. That a new peer is down at first is no change.
 func (l *leader) observePeer(address pw.RouterID) {
 	if !l.pe.IsPeer(address) {
 		return
 	}
-	c, before := l.pe.PeerReport(address, l.speaker.Info(address)).Condition, l.peerStates[address]
-	if l.peerStates[address] = c; c.Cause != before.Cause && (before.State != "" || c.State == report.Up) {
-		l.events.publish(report.Event{Time: l.pe.Wall, Kind: "peer", Name: address.String(), Condition: c})
+	before, known := l.peerStates[address]
+	now := l.pe.PeerReport(address, l.speaker.Info(address)).Condition
+	l.peerStates[address] = now
+	if known && now.Cause != before.Cause {
+		l.events.publish(report.Event{Time: time.Now(), Kind: "peer", Name: address.String(), Condition: now})
 	}
 }

@@ -1,16 +1,13 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/loop"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -22,42 +19,10 @@ const rowsPerCall = 512
 // view is a PE to read from: the running one or, with no leader, one made from this member's records.
 type view struct {
 	pe     *pe.PE
-	leader *leader
-	call   func(context.Context, func()) error
-}
-
-// staleLife is how long a PE made from the records is kept.
-const staleLife = 10 * time.Second
-
-// staleView keeps the PE that answers while there is no leader.
-type staleView struct{ current atomic.Pointer[stalePE] }
-
-type stalePE struct {
-	mu   sync.Mutex
-	load func() (*pe.PE, error)
-}
-
-// forget never waits for a reader, so a takeover does not either.
-func (s *staleView) forget() { s.current.Store(nil) }
-
-func (s *staleView) view(load func() (*pe.PE, error)) (view, error) {
-	kept := s.current.Load()
-	if kept == nil {
-		kept = &stalePE{load: sync.OnceValues(load)}
-		if !s.current.CompareAndSwap(nil, kept) {
-			return s.view(load)
-		}
-		defer func() { time.AfterFunc(staleLife, func() { s.current.CompareAndSwap(kept, nil) }) }()
-	}
-	p, err := kept.load()
-	return view{pe: p, call: kept.call}, err
-}
-
-func (s *stalePE) call(_ context.Context, f func()) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	f()
-	return nil
+	loop   *loop.Loop
+	leader *leader // It is nil if there is none.
+	// call runs a function that has the PE to itself.
+	call func(context.Context, func()) error
 }
 
 func (n *node) view(ctx context.Context) (view, error) {
@@ -68,20 +33,7 @@ func (n *node) view(ctx context.Context) (view, error) {
 	if err != nil {
 		return view{}, err
 	}
-	return view{l.pe, l, l.call}, nil
-}
-
-func (n *node) loadStale() (*pe.PE, error) {
-	p, err := pe.Load(n.peConfig(), changes(n.cluster.Records()))
-	if err != nil {
-		return nil, err
-	}
-	p.Wall = time.Now()
-	p.SetReach(n.plane.State().Tunnels, nil)
-	p.Start(nil)
-	p.Done(p.TakeBatch()) // its effects are dropped: it only answers
-	p.Observe()
-	return p, nil
+	return view{pe: l.pe, loop: l.loop, leader: l, call: l.call}, nil
 }
 
 // read runs f on a view, and makes sure that a leader shows nothing that is not committed.
@@ -89,8 +41,12 @@ func (v view) read(ctx context.Context, f func()) error {
 	if v.leader == nil {
 		return v.call(ctx, f)
 	}
-	var lastEdit chan struct{}
-	if err := v.call(ctx, func() { f(); lastEdit = v.leader.lastEdit }); err != nil {
+	var lastEdit <-chan struct{}
+	err := v.call(ctx, func() {
+		f()
+		lastEdit = v.leader.lastEdit
+	})
+	if err != nil {
 		return err
 	}
 	return v.leader.confirm(ctx, lastEdit)
@@ -106,12 +62,6 @@ func read[T any](ctx context.Context, n *node, f func(view) T) (result T, err er
 
 // reports is where the rows of one kind come from.
 type reports[T any] func(*pe.PE, report.Filter) []func() (T, bool)
-
-func pseudowireReports(p *pe.PE, f report.Filter) []func() (report.Pseudowire, bool) {
-	return p.UPE.Reports(f)
-}
-
-func switchReports(p *pe.PE, f report.Filter) []func() (report.Switch, bool) { return p.SPE.Reports(f) }
 
 // walk makes the rows that each filter matches, a few at a time, and visits them off the loop.
 func walk[T any](ctx context.Context, n *node, source reports[T], filters []report.Filter, visit func(*T)) error {
@@ -132,7 +82,8 @@ func walk[T any](ctx context.Context, n *node, source reports[T], filters []repo
 					rows = append(rows, row)
 				}
 			}
-			filters, makers = nil, makers[n:]
+			filters = nil
+			makers = makers[n:]
 		})
 		if err != nil {
 			return err
@@ -147,7 +98,7 @@ func walk[T any](ctx context.Context, n *node, source reports[T], filters []repo
 
 // list returns the rows that match, by name.
 func list[T any](ctx context.Context, n *node, source reports[T], filter report.Filter, name func(*T) string) ([]T, error) {
-	var order []*T // rows are large, so they are not sorted in place
+	var order []*T // Rows are large, so we sort pointers to them.
 	if err := walk(ctx, n, source, []report.Filter{filter}, func(row *T) { order = append(order, new(*row)) }); err != nil {
 		return nil, err
 	}
@@ -162,14 +113,18 @@ func list[T any](ctx context.Context, n *node, source reports[T], filter report.
 // Status implements api.Backend.
 func (n *node) Status(ctx context.Context) (report.Status, error) {
 	status := n.ownStatus()
-	var c report.Status
+	var counts report.Status
 	var err error
 	if l := n.leader.Load(); l != nil {
-		c = *l.status.Load()
-	} else if !status.Ready && !n.Leading() { // a ready follower's counts are asked of the leader
-		c, err = read(ctx, n, func(v view) report.Status { return counts(v.pe) })
+		counts = *l.counts.Load()
+	} else if !status.Ready && !n.Leading() {
+		// A follower that is ready gets its counts from the leader instead.
+		counts, err = read(ctx, n, func(v view) report.Status { return v.pe.Counts() })
 	}
-	status.Peers, status.Pseudowires, status.Switched, status.LabelsUsed = c.Peers, c.Pseudowires, c.Switched, c.LabelsUsed
+	status.Peers = counts.Peers
+	status.Pseudowires = counts.Pseudowires
+	status.Switched = counts.Switched
+	status.LabelsUsed = counts.LabelsUsed
 	return status, err
 }
 
@@ -196,10 +151,6 @@ func (n *node) ownStatus() report.Status {
 	return status
 }
 
-func counts(p *pe.PE) report.Status {
-	return report.Status{Peers: p.PeerCount(), Pseudowires: p.UPE.Count(), Switched: p.SPE.Count(), LabelsUsed: p.LabelsUsed()}
-}
-
 func (n *node) hasLeader() bool {
 	for _, m := range n.cluster.Members() {
 		if m.Leader {
@@ -213,17 +164,11 @@ func (n *node) hasLeader() bool {
 func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, error) {
 	return read(ctx, n, func(v view) []report.Peer {
 		peers := []report.Peer{}
-		for _, c := range v.pe.PeerList() {
+		for _, c := range v.pe.Peers() {
 			if filter.Name != "" && filter.Name != c.Address.String() || filter.Peer != 0 && filter.Peer != c.Address {
 				continue
 			}
-			session, bfd := report.Session{State: "non existent", LastError: "the cluster has no leader"}, ""
-			if l := v.leader; l != nil {
-				session, bfd = l.speaker.Info(c.Address), l.bfd.States()[c.Address].Name
-			}
-			peer := v.pe.PeerReport(c.Address, session)
-			peer.Helping = peer.Helping && v.leader != nil // records alone make every peer look as if it were restarting
-			if peer.BFD = bfd; cmp.Or(filter.State, peer.State) == peer.State {
+			if peer := v.peerReport(c.Address); filter.State == "" || filter.State == peer.State {
 				peers = append(peers, peer)
 			}
 		}
@@ -231,12 +176,23 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 	})
 }
 
+func (v view) peerReport(address pw.RouterID) report.Peer {
+	if l := v.leader; l != nil {
+		peer := v.pe.PeerReport(address, l.speaker.Info(address))
+		peer.BFD = l.bfd.States()[address].Name
+		return peer
+	}
+	peer := v.pe.PeerReport(address, report.Session{State: "non existent", LastError: "the cluster has no leader"})
+	peer.Helping = false // The records alone make every peer look as if it were restarting.
+	return peer
+}
+
 // Pseudowires implements api.Backend.
 func (n *node) Pseudowires(ctx context.Context, filter report.Filter) ([]report.Pseudowire, error) {
-	rows, err := list(ctx, n, pseudowireReports, filter, func(r *report.Pseudowire) string { return r.Name })
+	rows, err := list(ctx, n, (*pe.PE).PseudowireReports, filter, func(r *report.Pseudowire) string { return r.Name })
 	if filter.Name != "" && len(rows) == 1 {
 		n.dropMadeUpEvents(&rows[0])
-		rows[0].Counters = n.Counters(pw.Attachment{Interface: rows[0].Config.Interface, VLAN: rows[0].Config.VLAN})
+		rows[0].Counters = n.Counters(rows[0].Config.Attachment())
 	}
 	return rows, err
 }
@@ -250,12 +206,12 @@ func (n *node) dropMadeUpEvents(p *report.Pseudowire) {
 
 // Switches implements api.Backend.
 func (n *node) Switches(ctx context.Context, filter report.Filter) ([]report.Switch, error) {
-	return list(ctx, n, switchReports, filter, func(r *report.Switch) string { return r.Name })
+	return list(ctx, n, (*pe.PE).SwitchReports, filter, func(r *report.Switch) string { return r.Name })
 }
 
 // Routes implements api.Backend.
 func (n *node) Routes(ctx context.Context) ([]config.Route, error) {
-	return read(ctx, n, func(v view) []config.Route { return append([]config.Route{}, v.pe.RouteList()...) })
+	return read(ctx, n, func(v view) []config.Route { return append([]config.Route{}, v.pe.Routes()...) })
 }
 
 // Export implements api.Backend.
@@ -269,7 +225,7 @@ func (n *node) Export(ctx context.Context) (config.Document, error) {
 
 // Lookup implements api.Backend.
 func (n *node) Lookup(ctx context.Context, target pw.Prefix) (report.Lookup, error) {
-	return read(ctx, n, func(v view) report.Lookup { return v.pe.Lookup(target) })
+	return read(ctx, n, func(v view) report.Lookup { return v.loop.Lookup(target) })
 }
 
 // Members implements api.Backend.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/upe"
 )
 
@@ -62,8 +63,12 @@ func (n *node) leading(ctx context.Context) (l *leader, err error) {
 // call runs f on the loop.
 func (l *leader) call(ctx context.Context, f func()) error {
 	done := make(chan struct{})
+	call := func() {
+		f()
+		close(done)
+	}
 	select {
-	case l.calls <- func() { f(); close(done) }:
+	case l.calls <- call:
 		<-done
 		return nil
 	case <-l.stopped:
@@ -99,62 +104,90 @@ func (l *leader) await(ctx context.Context, done <-chan struct{}) error {
 
 // Edit implements api.Backend.
 func (n *node) Edit(ctx context.Context, edit config.Edit) (config.Diff, error) {
-	return n.provision(ctx, edit.DryRun, func(l *leader) (config.Diff, error) { return l.pe.Edit(edit) })
+	return n.provision(ctx, func(*pe.PE) (config.Edit, error) { return edit, nil })
 }
 
-// Update implements api.Backend.
+// Update implements api.Backend. It changes the named objects in one edit.
 func (n *node) Update(ctx context.Context, names config.Names, change func(*config.Document) error) (config.Diff, error) {
-	return n.provision(ctx, false, func(l *leader) (config.Diff, error) { return l.pe.Update(names, change) })
+	return n.provision(ctx, func(p *pe.PE) (config.Edit, error) {
+		objects, err := p.Objects(names)
+		if err != nil {
+			return config.Edit{}, err
+		}
+		err = change(&objects)
+		return config.Edit{Put: objects}, err
+	})
 }
+
+// editMaker returns an edit for the PE as it is at that moment. It runs on the loop.
+type editMaker func(*pe.PE) (config.Edit, error)
 
 // provision makes an edit, and returns once it is committed and installed.
-func (n *node) provision(ctx context.Context, dryRun bool, edit func(*leader) (config.Diff, error)) (config.Diff, error) {
+func (n *node) provision(ctx context.Context, makeEdit editMaker) (config.Diff, error) {
 	l, err := n.leading(ctx)
 	if err != nil {
 		return config.Diff{}, err
 	}
-	diff, err := l.provision(ctx, dryRun, edit)
-	var faults config.Faults
-	if errors.As(err, &faults) && slices.ContainsFunc(faults, func(f config.Fault) bool { return f.Key == "interface" && f.Kind == config.Invalid }) {
-		// A script makes an interface and names it before the kernel has told us.
+	diff, err := l.provision(ctx, makeEdit)
+	if refusesInterface(err) {
+		// A script may make an interface and name it before the kernel has told us of it.
 		time.Sleep(100 * time.Millisecond)
-		return l.provision(ctx, dryRun, edit)
+		return l.provision(ctx, makeEdit)
 	}
 	return diff, err
 }
 
-func (l *leader) provision(ctx context.Context, dryRun bool, edit func(*leader) (config.Diff, error)) (diff config.Diff, refusal error) {
-	var done chan struct{}
-	changed := false
+func refusesInterface(err error) bool {
+	faults, _ := errors.AsType[config.Faults](err)
+	return slices.ContainsFunc(faults, func(f config.Fault) bool { return f.Key == "interface" && f.Kind == config.Invalid })
+}
+
+func (l *leader) provision(ctx context.Context, makeEdit editMaker) (config.Diff, error) {
+	var result pe.Result
+	var changed bool
+	var lastEdit <-chan struct{}
 	err := l.call(ctx, func() {
-		l.pe.UPE.SetInterfaces(l.plane.State().Ports)
-		l.flush()
-		diff, refusal = edit(l)
-		if changed = !dryRun && diff.Old.Len()+diff.New.Len() > 0; changed {
-			l.lastEdit = l.barrier()
-		}
-		if changed && len(diff.Old.Peers)+len(diff.New.Peers) > 0 {
-			l.peersChanged()
-		}
-		done = l.lastEdit
+		result, changed = l.edit(makeEdit)
+		lastEdit = l.lastEdit
 	})
-	switch {
-	case err != nil:
-	case !changed:
-		err = l.confirm(ctx, done)
-	default:
-		if err = l.await(ctx, done); err != nil {
-			err = fmt.Errorf("the change may or may not have been made: %w", err)
-		}
-	}
 	if err != nil {
 		return config.Diff{}, err
 	}
-	return diff, refusal
+	if !changed {
+		// Even a refusal rests on what was read, and that must be committed.
+		if err := l.confirm(ctx, lastEdit); err != nil {
+			return config.Diff{}, err
+		}
+		return result.Diff, result.Err
+	}
+	if err := l.await(ctx, lastEdit); err != nil {
+		return config.Diff{}, fmt.Errorf("the change may or may not have been made: %w", err)
+	}
+	return result.Diff, nil
+}
+
+// edit gives the PE an edit, on the loop. It also returns whether the provisioning has changed.
+func (l *leader) edit(makeEdit editMaker) (result pe.Result, changed bool) {
+	l.loop.Step(pe.Interfaces(l.plane.State().Ports))
+	l.formatsChanged()
+	edit, err := makeEdit(l.pe)
+	if err != nil {
+		return pe.Result{Err: err}, false
+	}
+	result = l.loop.Step(pe.Edit(edit))
+	diff := &result.Diff
+	if edit.DryRun || diff.Old.Len()+diff.New.Len() == 0 {
+		return result, false
+	}
+	l.lastEdit = l.loop.Barrier()
+	if len(diff.Old.Peers)+len(diff.New.Peers) > 0 {
+		l.peersChanged()
+	}
+	return result, true
 }
 
 // confirm returns once what has been read is known to be committed, and to have been the latest.
-func (l *leader) confirm(ctx context.Context, lastEdit chan struct{}) error {
+func (l *leader) confirm(ctx context.Context, lastEdit <-chan struct{}) error {
 	if lastEdit != nil {
 		if err := l.await(ctx, lastEdit); err != nil {
 			return err
@@ -172,13 +205,17 @@ func (n *node) Switchover(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	var arrived func() bool
-	var refusal error
-	if err := l.call(ctx, func() { arrived, refusal = l.pe.UPE.Switchover(name) }); err != nil || refusal != nil {
-		return errors.Join(err, refusal)
+	var result pe.Result
+	err = l.call(ctx, func() { result = l.loop.Step(pe.Switchover{Name: name}) })
+	if err != nil || result.Err != nil {
+		return errors.Join(err, result.Err)
 	}
-	there := false
-	if poll(ctx, upe.SwitchoverTime, func() bool { err = l.call(ctx, func() { there = arrived() }); return there || err != nil }) {
+	ended := poll(ctx, upe.SwitchoverTime, func() bool {
+		arrived := false
+		err = l.call(ctx, func() { arrived = result.Arrived() })
+		return arrived || err != nil
+	})
+	if ended {
 		return err
 	}
 	return fmt.Errorf("pseudowire %s: the far end did not follow within %v", name, upe.SwitchoverTime)

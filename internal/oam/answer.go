@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
-	"github.com/mspw/mspw/internal/record"
 	"github.com/mspw/mspw/internal/segment"
 )
 
@@ -21,14 +20,14 @@ type Arrival struct {
 }
 
 // segment returns the segment that the label was given to, unless another peer is known to have sent it.
-func (a Arrival) segment(t *segment.Table) *segment.Segment {
-	if s := t.ByLabel(a.Label); s != nil && (a.From == 0 || a.From == s.Peer) {
+func (a Arrival) segment(segments segment.Reader) *segment.Segment {
+	if s := segments.ByLabel(a.Label); s != nil && (a.From == 0 || a.From == s.Peer) {
 		return s
 	}
 	return nil
 }
 
-// Answer is an echo reply, and the ways to send it: neither, one or both.
+// Answer is an echo reply, as a packet in the pseudowire or as a UDP datagram. It may have both forms, or neither.
 type Answer struct {
 	Packet   *Packet
 	To       netip.AddrPort // of the Datagram
@@ -37,20 +36,20 @@ type Answer struct {
 
 // Responder answers echo requests (RFC 6073 §9.6.1.2, RFC 8029 §4.4).
 type Responder struct {
-	table    *segment.Table
+	segments segment.Reader
 	kernel   func(in pw.Label) (pw.Swap, bool)
 	searches bucket
 }
 
-// searchInterval spaces the searches of all of a peer's segments, which only a stray probe causes.
+// searchInterval spaces the searches of all of a peer's segments, which only a misdelivered probe causes.
 const (
 	searchInterval = 100 * time.Millisecond
 	searchBurst    = 4
 )
 
-// NewResponder returns a responder that holds the table against the entries that kernel reads back.
-func NewResponder(table *segment.Table, kernel func(in pw.Label) (pw.Swap, bool)) *Responder {
-	return &Responder{table: table, kernel: kernel}
+// NewResponder returns a responder that compares the segments with the entries that kernel reads from the data plane.
+func NewResponder(segments segment.Reader, kernel func(in pw.Label) (pw.Swap, bool)) *Responder {
+	return &Responder{segments: segments, kernel: kernel}
 }
 
 // Answer answers a request.
@@ -58,74 +57,86 @@ func (r *Responder) Answer(request *Echo, at Arrival) Answer {
 	if request.flags&onlyExpired != 0 && at.TTL > 1 {
 		return Answer{}
 	}
-	self := r.table.RouterID
+	self := r.segments.RouterID()
 	reply := &Echo{
 		from: netip.AddrPortFrom(self.Addr(), Port), to: request.from, typ: echoReply, mode: request.mode,
-		handle: request.handle, sequence: request.sequence, sent: request.sent, received: stamp(at.Time),
-		hint: hint{ttl: request.hint.ttl, path: request.hint.path},
+		handle: request.handle, sequence: request.sequence, sent: request.sent, received: ntpTime(at.Time),
+		locator: locator{ttl: request.locator.ttl, path: request.locator.path},
 	}
 	if request.pad != "" && request.pad[0] == copyPad {
 		reply.pad = request.pad
 	}
-	arrived := onPath(at.segment(r.table), request.hint.path)
-	named := r.named(request, arrived, at)
+	arrived := onPath(at.segment(r.segments), request.locator.path)
+	named := r.findNamed(request, arrived, at)
 	switch {
-	case request.damaged || request.target == fec{}:
+	case request.hasMalformedTLV || request.target == fec{}:
 		reply.code = malformed
-	case request.errored != "":
-		reply.code, reply.errored = notUnderstood, request.errored
-	case arrived == nil:
-		reply.code, reply.hint.detail = noEntry, fmt.Sprintf("it came with label %d, which its sender was not given", at.Label)
-	case named == nil:
-		reply.code, reply.hint.detail = noMapping, fmt.Sprintf("it came with label %d, which is for another FEC", at.Label)
-	case named != arrived:
-		reply.code, reply.hint.detail = wrongLabel, fmt.Sprintf("it came with label %d, and the FEC has label %d", at.Label, named.Rx().Label)
-	case request.hint.ttl != 0 && arrived.Bound() && request.inChannel != hasControlWord(arrived):
-		reply.code, reply.hint.detail = wrongLabel, "the control word is on at only one end of the segment"
+	case request.erroredTLVs != "":
+		reply.code = notUnderstood
+		reply.erroredTLVs = request.erroredTLVs
 	default:
-		reply.code, reply.hint.detail = r.examine(arrived)
+		reply.code, reply.locator.detail = r.validate(request, at.Label, named, arrived)
 	}
 	switch reply.code {
 	case switched:
-		reply.target = outward(self, arrived.Mate)
+		reply.target = outward(self, arrived.Stitched())
 	case egress:
 		reply.target = request.target
 	}
 	return r.route(request, reply, named, arrived)
 }
 
-// onPath returns the given path of an ms-pw instance, or its best one. Any other segment is its own path.
-func onPath(s *segment.Segment, path pw.PathID) *segment.Segment {
-	if s == nil || s.Side == segment.Provisioned || s.Path != 0 {
+// validate returns the return code for a well-formed request, and what is wrong if anything is. The
+// request's FEC is that of the segment named, and its label that of the segment arrived. Either may be nil.
+func (r *Responder) validate(request *Echo, label pw.Label, named, arrived *segment.Segment) (returnCode, string) {
+	switch {
+	case arrived == nil:
+		return noEntry, fmt.Sprintf("it came with label %d, which its sender was not given", label)
+	case named == nil:
+		return noMapping, fmt.Sprintf("it came with label %d, which is for another FEC", label)
+	case named != arrived:
+		return wrongLabel, fmt.Sprintf("it came with label %d, and the FEC has label %d", label, named.RxLabel())
+	case request.locator.ttl != 0 && arrived.HasLabels() && request.inChannel != hasControlWord(arrived):
+		return wrongLabel, "the control word is on at only one end of the segment"
+	}
+	return r.examine(arrived)
+}
+
+// onPath returns the given path of an ms-pw instance, or else its path of the highest priority. Any other segment is its own path.
+func onPath(s *segment.Segment, id pw.PathID) *segment.Segment {
+	if s == nil || s.Kind() != segment.Instance {
 		return s
 	}
 	best := s
-	for _, child := range s.Owner.Base().Segments {
-		switch {
-		case child.Parent != s:
-		case child.Path == path:
-			return child
-		case best == s || child.RemotePriority > best.RemotePriority:
-			best = child
+	for path := range s.Paths() {
+		if path.Path == id {
+			return path
+		}
+		if best == s || path.RemotePriority() > best.RemotePriority() {
+			best = path
 		}
 	}
 	return best
 }
 
-// named returns the segment that a request's FEC names, or nil.
-func (r *Responder) named(request *Echo, arrived *segment.Segment, at Arrival) *segment.Segment {
-	self, target := r.table.RouterID, request.target
+// findNamed returns the segment that a request's FEC names, or nil.
+func (r *Responder) findNamed(request *Echo, arrived *segment.Segment, at Arrival) *segment.Segment {
+	self, target := r.segments.RouterID(), request.target
 	if arrived != nil && target.names(self, arrived) {
 		return arrived
 	}
-	if at.From != 0 && at.From != target.sender || !r.searches.take(at.Time, searchInterval, searchBurst) {
+	if at.From != 0 && at.From != target.sender {
+		return nil
+	}
+	allowed := r.searches.take(at.Time, searchInterval, searchBurst)
+	if !allowed {
 		return nil
 	}
 	var found *segment.Segment
-	for s := range r.table.SegmentsWith(target.sender) {
-		if s.Owner != nil && s.Bound() && (s.Path == request.hint.path || request.hint.ttl == 0) && target.names(self, s) {
+	for s := range r.segments.WithPeer(target.sender) {
+		if s.Owned() && s.HasLabels() && (s.Path == request.locator.path || request.locator.ttl == 0) && target.names(self, s) {
 			if found != nil {
-				return nil // on ms-pw, instances may share a FEC
+				return nil // On ms-pw, several instances may share a FEC.
 			}
 			found = s
 		}
@@ -135,41 +146,40 @@ func (r *Responder) named(request *Echo, arrived *segment.Segment, at Arrival) *
 
 // examine says what becomes of a segment's frames here.
 func (r *Responder) examine(s *segment.Segment) (returnCode, string) {
-	var wanted pw.Forwarding
-	s.Owner.Entries(&wanted)
+	wanted := s.OwnerEntries()
 	for _, end := range wanted.Ends {
 		wanted.Swaps = append(wanted.Swaps, pw.Swap{In: end.In, From: end.From})
 	}
-	ends := s.Owner.Base().Table != record.CrossConnects
+	ends := !s.Switched()
 	code, detail := r.compare(s, wanted.Swaps)
 	switch {
-	case ends && len(wanted.Ends) == 0 && s.Remote.Status&pw.Standby != 0:
+	case ends && len(wanted.Ends) == 0 && s.RemoteStatus()&pw.Standby != 0:
 		return egress, "it stands by, and delivers no frames"
 	case code != 0:
 		return code, detail
 	case ends:
 		return egress, ""
-	case s.Mate == nil || !s.Mate.Bound():
+	case s.Stitched() == nil || !s.Stitched().HasLabels():
 		return noForwarding, "the next segment has no label"
-	case r.table.Fault(s.Mate) != 0:
-		return noForwarding, r.table.Faulty(s.Mate, 0, 0).Reason
+	case s.Stitched().Fault() != 0:
+		return noForwarding, s.Stitched().FaultCondition(0, 0).Reason
 	}
 	// Answers from further on need the way back, so its fault would look like the next hop's.
-	if code, detail := r.compare(s.Mate, wanted.Swaps); code != 0 {
+	if code, detail := r.compare(s.Stitched(), wanted.Swaps); code != 0 {
 		return code, "on the way back, " + detail
 	}
 	return switched, ""
 }
 
-// compare holds the kernel's entry for a segment's label against the wanted one. It returns zero if they agree.
+// compare compares the kernel's entry for a segment's label with the wanted one. It returns zero if they agree.
 func (r *Responder) compare(s *segment.Segment, wanted []pw.Swap) (returnCode, string) {
-	in := s.Rx().Label
+	in := s.RxLabel()
 	i := slices.IndexFunc(wanted, func(swap pw.Swap) bool { return swap.In == in })
 	switch have, found := r.kernel(in); {
 	case i < 0:
 		return noEntry, fmt.Sprintf("label %d has no entry, as the pseudowire is down or disabled there", in)
-	case r.table.Fault(s) != 0 && s.Neighbour().Working():
-		return noEntry, r.table.Faulty(s, 0, 0).Reason
+	case s.Fault() != 0 && s.Neighbour().Working():
+		return noEntry, s.FaultCondition(0, 0).Reason
 	case !found:
 		return noEntry, fmt.Sprintf("the kernel has no entry for label %d", in)
 	case have.From != wanted[i].From:
@@ -187,25 +197,26 @@ func describe(entry pw.Swap) string {
 	return fmt.Sprintf("to %v as %d", entry.To, entry.Out)
 }
 
-// route chooses a reply's way. One to a stray probe may not find its sender in the pseudowire, so it goes by IP too.
+// route chooses how a reply is sent. The reply to a misdelivered probe may not find its sender in the pseudowire, so it goes by IP too.
 func (r *Responder) route(request, reply *Echo, named, arrived *segment.Segment) (a Answer) {
 	inBand := request.mode == replyInChannel
-	if back := cmp.Or(named, arrived); inBand && back != nil && back.Tx().Label != 0 {
+	if back := cmp.Or(named, arrived); inBand && back != nil && back.TxLabel() != 0 {
 		reply.inChannel = hasControlWord(back)
-		a.Packet = &Packet{To: back.Peer, Label: back.Tx().Label, TTL: r.distance(request, back, named != nil), Payload: reply.payload()}
+		a.Packet = &Packet{To: back.Peer, Label: back.TxLabel(), TTL: r.distance(request, back, named != nil), Payload: reply.payload()}
 	}
 	byIP := request.mode == replyByUDP || request.mode == replyWithAlert || inBand && (named == nil || a.Packet == nil)
 	if byIP && reply.to.Addr().IsGlobalUnicast() && reply.to.Port() != 0 {
-		a.To, a.Datagram = reply.to, reply.body()
+		a.To = reply.to
+		a.Datagram = reply.body()
 	}
 	return a
 }
 
-// distance returns the TTL that takes a reply to the requester. Without a control word, one
-// that is too high would take it to the customer, so in doubt it falls short.
-func (r *Responder) distance(request *Echo, back *segment.Segment, sure bool) uint8 {
-	if sure && request.hint.ttl != 0 {
-		return request.hint.ttl
+// distance returns the TTL that takes a reply to the requester. Without a control word, a TTL
+// that is too high would take it to the customer. So in doubt we choose one that is too low.
+func (r *Responder) distance(request *Echo, back *segment.Segment, fecKnown bool) uint8 {
+	if fecKnown && request.locator.ttl != 0 {
+		return request.locator.ttl
 	}
 	switches := back.Tx().SwitchPoints.Nearest()
 	if i := slices.Index(switches, pw.RouterIDFrom(request.from.Addr())); i >= 0 {

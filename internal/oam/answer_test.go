@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -40,7 +41,7 @@ func TestAnswers(t *testing.T) {
 		want    string
 	}{
 		{name: "switched", want: "8 with label 1103, TTL 255"},
-		{name: "from three hops away", request: func(e *Echo) { e.hint.ttl = 3 }, want: "8 with label 1103, TTL 3"},
+		{name: "from three hops away", request: func(e *Echo) { e.locator.ttl = 3 }, want: "8 with label 1103, TTL 3"},
 		{name: "egress without a control word", label: offLabel, request: toOff, want: "3 with label 1102, TTL 1"},
 		{name: "by UDP", request: func(e *Echo) { e.mode = replyByUDP }, want: "8" + byIP},
 		{name: "by UDP to loopback", request: func(e *Echo) { e.mode, e.from = replyByUDP, netip.MustParseAddrPort("127.0.0.1:9") }},
@@ -54,12 +55,14 @@ func TestAnswers(t *testing.T) {
 		{name: "an unknown optional TLV", tlvs: "8063 0000", want: "8 with label 1103, TTL 255"},
 		{name: "another pseudowire's label", label: onLabel, want: "10 with label 1103, TTL 255"},
 		{name: "an unused label", label: unusedLabel, want: "11 with label 1103, TTL 255"},
-		{name: "an unknown FEC does not set the TTL", label: offLabel, request: func(e *Echo) { e.target.id, e.hint.ttl = 99, 9 }, want: "4 with label 1102, TTL 1; 4" + byIP},
-		{name: "the control word at one end", request: func(e *Echo) { e.inChannel, e.hint.ttl = false, 1 }, want: "10 with label 1103, TTL 1"},
+		{name: "an unknown FEC does not set the TTL", label: offLabel, request: func(e *Echo) { e.target.id, e.locator.ttl = 99, 9 }, want: "4 with label 1102, TTL 1; 4" + byIP},
+		{name: "the control word at one end", request: func(e *Echo) { e.inChannel, e.locator.ttl = false, 1 }, want: "10 with label 1103, TTL 1"},
 		{name: "sent by the wrong peer", change: func(_ *rig, a *Arrival) { a.From = east }, want: "11" + byIP},
 		{name: "a removed entry", change: func(r *rig, _ *Arrival) { delete(r.kernel, fromWest) }, want: "11 with label 1103, TTL 255"},
 		{name: "a wrong entry on the way back", change: func(r *rig, _ *Arrival) { r.kernel[fromEast] = pw.Swap{In: fromEast} }, want: "10 with label 1103, TTL 255"},
-		{name: "no tunnel", change: func(r *rig, _ *Arrival) { r.SetFaults(east, "no carrier", "") }, want: "9 with label 1103, TTL 255"},
+		{name: "no tunnel", change: func(r *rig, _ *Arrival) {
+			r.step(pe.Reachability{Tunnels: map[pw.RouterID]pw.TunnelState{east: {Fault: "no carrier"}}})
+		}, want: "9 with label 1103, TTL 255"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			r, e, at := newRig(t), sampleRequest(), Arrival{Label: fromWest, TTL: 1, Time: epoch}
@@ -88,12 +91,12 @@ func TestSwitchTellsTheNextFEC(t *testing.T) {
 func TestLimiter(t *testing.T) {
 	limiter, answered := Limiter{}, 0
 	for i := range 2000 {
-		if limiter.Allow(Arrival{From: west, Time: epoch.Add(time.Duration(i) * time.Second / 2000)}) {
+		if limiter.Take(Arrival{From: west, Time: epoch.Add(time.Duration(i) * time.Second / 2000)}) {
 			answered++
 		}
 	}
 	equal(t, "answers to a second's flood", answered, 299)
-	equal(t, "another peer is answered", limiter.Allow(Arrival{From: east, Time: epoch}), true)
+	equal(t, "another peer is answered", limiter.Take(Arrival{From: east, Time: epoch}), true)
 }
 
 // TestTraceOfOtherVendors has PEs that do not name the next FEC, or that answer only by IP.
@@ -117,7 +120,7 @@ func TestTraceOfOtherVendors(t *testing.T) {
 			e := parse[*Echo](t, p.Payload)
 			equal(t, "the FEC for the TTL", e.target, fecs[p.TTL-1])
 			if e.typ, e.code, e.from = echoReply, []returnCode{switched, egress}[p.TTL-1], netip.AddrPortFrom(e.target.remote.Addr(), Port); e.mode <= c.modes {
-				prober.Hear(e, report.ByIP, time.Now())
+				prober.Receive(e, report.ByIP, time.Now())
 			}
 			return nil
 		})

@@ -70,7 +70,7 @@ const (
 	tlvReplyTOS        tlvType = 10
 	tlvDetailedMapping tlvType = 20
 	firstOptionalTLV   tlvType = 0x8000
-	tlvHint            tlvType = 64508 // experimental; an LSR that does not know it skips it (RFC 9041)
+	tlvLocator         tlvType = 64508 // experimental; an LSR that does not know it skips it (RFC 9041)
 
 	tlvHeaderSize = 4
 	copyPad       = 2
@@ -89,16 +89,16 @@ type Echo struct {
 	handle, sequence uint32
 	sent, received   timestamp
 
-	target  fec // the bottom of the Target FEC Stack
-	hint    hint
-	pad     string // the Pad TLV's value
-	errored string // whole TLVs that were not understood
-	damaged bool   // a TLV could not be read
+	target          fec // the bottom of the Target FEC Stack
+	locator         locator
+	pad             string // the Pad TLV's value
+	erroredTLVs     string // whole TLVs that were not understood
+	hasMalformedTLV bool   // a TLV could not be read
 }
 
-// hint is an experimental TLV of ours. In a request, it tells the responder how many
+// locator is an experimental TLV of ours. In a request, it tells the responder how many
 // hops away the sender is and on which path, so that the reply can reach it.
-type hint struct {
+type locator struct {
 	ttl    uint8     // the TTL that the request was sent with; zero if there is no such TLV
 	path   pw.PathID // which ms-pw path is meant, where several share a label
 	detail string    // in a reply, what is wrong
@@ -109,7 +109,7 @@ func (*Echo) message() {}
 // IsRequest reports whether the echo is a request, not a reply.
 func (e *Echo) IsRequest() bool { return e.typ == echoRequest }
 
-func stamp(t time.Time) timestamp {
+func ntpTime(t time.Time) timestamp {
 	const from1900To1970 = 2_208_988_800
 	return timestamp(t.Unix()+from1900To1970)<<32 | timestamp(t.Nanosecond())<<32/timestamp(time.Second)
 }
@@ -133,7 +133,7 @@ func ParseEcho(from netip.AddrPort, b []byte) (*Echo, error) {
 	if version := be.Uint16(b); version != echoVersion || e.typ != echoRequest && e.typ != echoReply {
 		return nil, fmt.Errorf("it is not an echo request or reply: it has version %d and type %d", version, e.typ)
 	}
-	e.damaged = !eachTLV(b[echoSize:], e.readTLV)
+	e.hasMalformedTLV = !eachTLV(b[echoSize:], e.readTLV)
 	return e, nil
 }
 
@@ -149,17 +149,17 @@ func (e *Echo) readTLV(typ tlvType, value []byte) bool {
 	case tlvPad:
 		e.pad = string(value)
 		return len(value) > 0
-	case tlvHint:
+	case tlvLocator:
 		if len(value) >= 8 && be.Uint32(value) == experimentID && value[4] != 0 {
-			e.hint = hint{ttl: value[4], path: pw.PathID(be.Uint16(value[6:])), detail: string(value[8:])}
+			e.locator = locator{ttl: value[4], path: pw.PathID(be.Uint16(value[6:])), detail: string(value[8:])}
 		}
 	case tlvErrored:
-		e.errored += string(value)
+		e.erroredTLVs += string(value)
 	case tlvMapping, tlvDetailedMapping, tlvVendor, tlvReplyTOS:
 		// We accept these TLVs, but do not act on them.
 	default:
 		if typ < firstOptionalTLV {
-			e.errored += string(appendTLV(nil, typ, value))
+			e.erroredTLVs += string(appendTLV(nil, typ, value))
 		}
 	}
 	return true
@@ -209,15 +209,15 @@ func (e *Echo) body() []byte {
 	if e.target.known() {
 		b = appendTLV(b, tlvFECStack, e.target.subTLV())
 	}
-	if e.errored != "" {
-		b = appendTLV(b, tlvErrored, []byte(e.errored))
+	if e.erroredTLVs != "" {
+		b = appendTLV(b, tlvErrored, []byte(e.erroredTLVs))
 	}
-	if h := e.hint; h.ttl != 0 {
+	if h := e.locator; h.ttl != 0 {
 		value := be.AppendUint32(nil, experimentID)
 		value = append(value, h.ttl, 0)
 		value = be.AppendUint16(value, uint16(h.path))
 		value = append(value, h.detail...)
-		b = appendTLV(b, tlvHint, value)
+		b = appendTLV(b, tlvLocator, value)
 	}
 	if e.pad != "" {
 		b = appendTLV(b, tlvPad, []byte(e.pad))

@@ -21,8 +21,8 @@ type fec struct {
 	sender, remote pw.RouterID
 	typ            pw.Type
 	id             pw.ID
-	ai             pw.AI // as the sender writes it
-	foreign        bool  // it is no pseudowire's
+	ai             pw.AI // The identifiers as the sender writes them.
+	foreign        bool  // It is not a pseudowire's FEC.
 }
 
 func (f fec) known() bool { return f.remote != 0 && (f.id != 0 || f.ai != "") }
@@ -37,13 +37,14 @@ func (f fec) String() string {
 func parseFEC(typ tlvType, b []byte) (f fec, ok bool) {
 	switch typ {
 	case subOldFEC128:
-		b = append(make([]byte, 4), b...) // it has no sender
+		b = append(make([]byte, 4), b...) // The deprecated form has no sender.
 		fallthrough
 	case subFEC128:
 		if len(b) < 14 {
 			return fec{}, false
 		}
-		f.id, f.typ = pw.ID(be.Uint32(b[8:])), pw.Type(be.Uint16(b[12:]))
+		f.id = pw.ID(be.Uint32(b[8:]))
+		f.typ = pw.Type(be.Uint16(b[12:]))
 	case subFEC129:
 		end := 10
 		for range 3 { // AGI, SAII and TAII
@@ -52,11 +53,13 @@ func parseFEC(typ tlvType, b []byte) (f fec, ok bool) {
 			}
 			end += 2 + int(b[end+1])
 		}
-		f.typ, f.ai = pw.Type(be.Uint16(b[8:])), pw.NewAI(pw.AI(b[10:end]).Split())
+		f.typ = pw.Type(be.Uint16(b[8:]))
+		f.ai = pw.NewAI(pw.AI(b[10:end]).Split())
 	default:
 		return fec{foreign: true}, true
 	}
-	f.sender, f.remote = pw.RouterID(be.Uint32(b)), pw.RouterID(be.Uint32(b[4:]))
+	f.sender = pw.RouterID(be.Uint32(b))
+	f.remote = pw.RouterID(be.Uint32(b[4:]))
 	return f, true
 }
 
@@ -78,7 +81,7 @@ func outward(self pw.RouterID, s *segment.Segment) fec {
 	if f.typ == pw.AnyType {
 		f.typ = s.Rx().FEC.Type
 	}
-	if s.Form == pw.Static {
+	if s.Kind() == segment.Static {
 		f.id = cmp.Or(f.id, s.ID)
 	}
 	return f
@@ -92,10 +95,10 @@ func (f fec) names(self pw.RouterID, s *segment.Segment) bool {
 		return false
 	case f.typ != ours.Type && f.typ != s.Tx().FEC.Type:
 		return false
-	case s.Form == pw.Static:
-		return f.id != 0 && (f.id == s.Remote.FEC.ID || f.id == pw.ID(s.Remote.Label))
+	case s.Kind() == segment.Static:
+		return f.id != 0 && (f.id == s.RemoteFEC().ID || f.id == pw.ID(s.RemoteLabel()))
 	case s.Form == pw.Generalized:
-		return f.ai == ours.AI || f.ai.Swapped() == ours.AI // RFC 8029 does not say whose view it is
+		return f.ai == ours.AI || f.ai.Swapped() == ours.AI // RFC 8029 does not say whose identifiers come first.
 	}
 	return f.ai == "" && f.id == ours.ID
 }
@@ -109,13 +112,13 @@ func signalled(self pw.RouterID, s *segment.Segment) []fec {
 		last := path[len(path)-1]
 		next := fec{sender: last.remote, remote: point.Previous, typ: last.typ, id: point.ID, ai: point.AI.Swapped()}
 		if point.Name() != 0 && point.Name() != last.remote && point.L2 == (pw.AII{}) {
-			break // an S-PE before it added no TLV
+			break // An S-PE before it has added no TLV.
 		}
 		if next.remote == 0 && i > 0 {
 			next.remote = points[i-1].Name()
 		}
 		if next.id == 0 && next.ai == "" && point.L2 != (pw.AII{}) {
-			next.ai = last.ai // dynamic placement keeps the identifiers (RFC 7267 §4.2)
+			next.ai = last.ai // Dynamic placement keeps the identifiers (RFC 7267 §4.2).
 		}
 		if !next.known() {
 			break

@@ -31,8 +31,8 @@ func (b *bucket) take(now time.Time, interval time.Duration, burst int) bool {
 // Each peer has its own bucket, so that a flood from one does not stop the answers to the others.
 type Limiter map[pw.RouterID]bucket
 
-// Allow counts a request, and returns whether it may be answered.
-func (l Limiter) Allow(at Arrival) bool {
+// Take counts a request, and returns whether it may be answered.
+func (l Limiter) Take(at Arrival) bool {
 	b := l[at.From]
 	allowed := b.take(at.Time, answerInterval, answerBurst)
 	l[at.From] = b

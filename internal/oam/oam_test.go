@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
@@ -26,7 +27,8 @@ const (
 // rig is a PE with static segments: the pseudowires "on" and "off" to the west,
 // named for their control words, and the switch "x" from west to east.
 type rig struct {
-	*pe.PE
+	pe      *pe.PE
+	now     time.Duration
 	kernel  map[pw.Label]pw.Swap
 	statics *Statics
 	sent    []Packet
@@ -46,11 +48,11 @@ func newRig(t testing.TB, more ...config.Pseudowire) *rig {
 		Interfaces: map[string]pw.Port{"eth1": {MTU: 1500}},
 	}, slices.Values([]record.Change{}))
 	must(t, err)
-	r := &rig{PE: core, kernel: map[pw.Label]pw.Swap{}}
+	r := &rig{pe: core, kernel: map[pw.Label]pw.Swap{}}
 	r.restart()
 	off := staticPseudowire("off", offLabel)
 	off.ControlWord = config.Off
-	_, err = r.Edit(config.Edit{Put: config.Document{
+	result := r.step(pe.Edit{Put: config.Document{
 		Peers:       []config.Peer{{Address: west, LDP: config.Off}, {Address: east, LDP: config.Off}},
 		Pseudowires: append(more, staticPseudowire("on", onLabel), off),
 		Switches: []config.Switch{{Name: "x", Segments: [2]config.Segment{
@@ -58,7 +60,7 @@ func newRig(t testing.TB, more ...config.Pseudowire) *rig {
 			{Peer: east, ID: 8, LocalLabel: fromEast, RemoteLabel: theirOf + fromEast},
 		}}},
 	}})
-	must(t, err)
+	must(t, result.Err)
 	r.settle()
 	return r
 }
@@ -70,26 +72,44 @@ func staticPseudowire(name string, label pw.Label) config.Pseudowire {
 }
 
 func (r *rig) restart() {
-	r.statics = NewStatics(r.Table, func(p Packet) { r.sent = append(r.sent, p) })
+	r.statics = NewStatics(r.pe.Segments(), func(p Packet) { r.sent = append(r.sent, p) }, r.now)
+}
+
+func (r *rig) step(input pe.Input) pe.Result { return r.pe.Step(engine.Clock{Now: r.now}, input) }
+
+func (r *rig) tick() {
+	r.now = max(r.now, r.statics.Deadline())
+	r.step(pe.Messages(r.statics.Tick(r.now)))
+}
+
+func (r *rig) remoteStatus(label pw.Label) pw.Status {
+	return r.pe.Segments().ByLabel(label).RemoteStatus()
 }
 
 // settle does what the daemon's loop does after an input.
 func (r *rig) settle() {
-	batch := r.TakeBatch()
+	r.step(pe.TakeBatch{})
+	ready := r.pe.Ready()
+	r.send(ready.Messages)
+	batch := ready.Batch
 	for _, swap := range batch.Forwarding.Swaps {
 		r.kernel[swap.In] = swap
 	}
 	for _, end := range batch.Forwarding.Ends {
 		r.kernel[end.In] = pw.Swap{In: end.In, From: end.From}
 	}
-	r.Done(batch)
-	for _, m := range r.TakeUrgent().Messages {
-		r.statics.Tell(&m)
+	r.pe.Advance(batch)
+	r.send(r.pe.Ready().Messages)
+}
+
+func (r *rig) send(messages []pw.Message) {
+	for _, m := range messages {
+		r.statics.Send(&m, r.now)
 	}
 }
 
 func (r *rig) responder() *Responder {
-	return NewResponder(r.Table, func(in pw.Label) (pw.Swap, bool) {
+	return NewResponder(r.pe.Segments(), func(in pw.Label) (pw.Swap, bool) {
 		entry, found := r.kernel[in]
 		return entry, found
 	})

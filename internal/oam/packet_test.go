@@ -22,7 +22,7 @@ var (
 func sampleRequest() *Echo {
 	return &Echo{
 		from: netip.AddrPortFrom(west.Addr(), Port), to: netip.MustParseAddrPort("127.0.0.1:3503"), inChannel: true,
-		flags: validateFEC, typ: echoRequest, mode: replyInChannel, handle: 7, sequence: 1, sent: stamp(epoch.Add(time.Second / 2)),
+		flags: validateFEC, typ: echoRequest, mode: replyInChannel, handle: 7, sequence: 1, sent: ntpTime(epoch.Add(time.Second / 2)),
 		target: fec{sender: west, remote: self, typ: pw.Ethernet, id: 7},
 	}
 }
@@ -32,7 +32,7 @@ func TestVectors(t *testing.T) {
 	if got := parse[*Echo](t, append(bytes.Clone(requestVector), 0, 0, 0)); *got != *sampleRequest() {
 		t.Errorf("with padding it is read as %+v", got)
 	}
-	status := &Status{status: pw.PSNFault, at: east, refresh: 10 * time.Second}
+	status := &Status{status: pw.PSNFault, origin: east, refresh: 10 * time.Second}
 	equal(t, "a status", status.payload(), statusVector)
 	equal(t, "the status as read", parse[*Status](t, statusVector), status)
 	equal(t, "a status after an unknown TLV, with the reserved bits set",
@@ -48,9 +48,9 @@ func TestDamageIsRefused(t *testing.T) {
 		}
 	}
 	for i := 2; i < len(requestVector); i++ { // the ACH's second octet is reserved
-		damaged := bytes.Clone(requestVector)
-		damaged[i] ^= 0x40
-		if _, err := Parse(damaged); err == nil {
+		hasMalformedTLV := bytes.Clone(requestVector)
+		hasMalformedTLV[i] ^= 0x40
+		if _, err := Parse(hasMalformedTLV); err == nil {
 			t.Errorf("a wrong bit in octet %d goes unnoticed", i)
 		}
 	}
@@ -59,7 +59,7 @@ func TestDamageIsRefused(t *testing.T) {
 // FuzzParse reads anything, as a payload and as the body of a datagram, and acts on what it accepts.
 func FuzzParse(f *testing.F) {
 	wide := sampleRequest()
-	wide.target, wide.pad, wide.hint = fec{sender: west, remote: self, ai: pw.NewAI("", "\x01\x01a", "\x01\x02bc")}, "\x02pad", hint{2, 3, "why"}
+	wide.target, wide.pad, wide.locator = fec{sender: west, remote: self, ai: pw.NewAI("", "\x01\x01a", "\x01\x02bc")}, "\x02pad", locator{2, 3, "why"}
 	for _, seed := range [][]byte{requestVector, requestVector[achSize:], statusVector, sampleRequest().body(), wide.body()} {
 		f.Add(seed, uint8(2))
 	}
@@ -80,12 +80,12 @@ func FuzzParse(f *testing.F) {
 		switch m := message.(type) {
 		case *Status:
 			equal(t, "the status, written and read", parse[*Status](t, m.payload()), m)
-			r.statics.Hear(m, at)
+			r.statics.Receive(m, at, r.now)
 			r.settle()
 			r.sent = nil
 		case *Echo:
 			if packet := responder.Answer(m, at).Packet; packet != nil {
-				if reply := parse[*Echo](t, packet.Payload); reply.IsRequest() || reply.damaged || reply.code == 0 || reply.handle != m.handle {
+				if reply := parse[*Echo](t, packet.Payload); reply.IsRequest() || reply.hasMalformedTLV || reply.code == 0 || reply.handle != m.handle {
 					t.Errorf("%+v is answered with %+v", m, reply)
 				}
 			}

@@ -26,11 +26,11 @@ type Route struct {
 	label       pw.Label
 	path        pw.PathID
 	controlWord bool
-	fecs        []fec // as signalled; there may be more segments
+	fecs        []fec // These are what signalling has told us. There may be more segments.
 }
 
 // NewRoute returns the path of w that a probe asks for, or why it cannot be probed.
-func NewRoute(t *segment.Table, w *report.Pseudowire, probe report.Probe) (Route, error) {
+func NewRoute(segments segment.Reader, w *report.Pseudowire, probe report.Probe) (Route, error) {
 	i := int(probe.Path) - 1
 	if probe.Path == 0 {
 		i = slices.IndexFunc(w.Paths, func(p report.Path) bool { return p.Active != probe.Backup && p.State != report.Down })
@@ -47,26 +47,27 @@ func NewRoute(t *segment.Table, w *report.Pseudowire, probe report.Probe) (Route
 		return Route{}, fmt.Errorf("it has no path %d, only %d", probe.Path, len(w.Paths))
 	}
 	path := w.Paths[i]
-	s := t.ByLabel(path.LocalLabel)
+	s := segments.ByLabel(path.LocalLabel)
 	if s == nil || path.RemoteLabel == 0 {
 		return Route{}, fmt.Errorf("the path lacks a label: %s", path.Reason)
 	}
-	for _, child := range s.Owner.Base().Segments {
-		if child.Parent == s && child.Remote.Label == path.RemoteLabel {
-			return newRoute(t, child, probe)
+	// At the source of an ms-pw, all the paths of an instance share our label.
+	for candidate := range s.Paths() {
+		if candidate.RemoteLabel() == path.RemoteLabel {
+			return newRoute(segments, candidate, probe)
 		}
 	}
-	return newRoute(t, s, probe)
+	return newRoute(segments, s, probe)
 }
 
-func newRoute(t *segment.Table, s *segment.Segment, probe report.Probe) (Route, error) {
-	r := Route{Probe: probe, label: s.Tx().Label, path: s.Path, controlWord: hasControlWord(s), fecs: signalled(t.RouterID, s)}
+func newRoute(segments segment.Reader, s *segment.Segment, probe report.Probe) (Route, error) {
+	r := Route{Probe: probe, label: s.TxLabel(), path: s.Path, controlWord: hasControlWord(s), fecs: signalled(segments.RouterID(), s)}
 	channel, name := pw.CCTTLExpiry, "TTL expiry"
 	if r.controlWord {
 		channel, name = pw.CCControlWord, "the control word"
 	}
 	// A PE that has not agreed to probes might pass them to its customer (RFC 5085 §5.3).
-	if vccv := s.Tx().Params.Uint16(pw.ParamVCCV); s.Form != pw.Static && (vccv&channel == 0 || vccv&pw.CVLSPPing == 0) {
+	if vccv := s.Tx().Params.Uint16(pw.ParamVCCV); s.Kind() != segment.Static && (vccv&channel == 0 || vccv&pw.CVLSPPing == 0) {
 		return Route{}, fmt.Errorf("the far end has not offered VCCV with LSP ping by %s", name)
 	}
 	return r, nil
@@ -79,13 +80,13 @@ type Prober struct {
 
 	mu       sync.Mutex
 	sequence uint32
-	waiting  map[exchange]chan<- heard
+	waiting  map[exchange]chan<- receivedReply
 }
 
 // exchange pairs a reply with its request. The handle is random, so that a reply by IP is hard to forge.
 type exchange struct{ handle, sequence uint32 }
 
-type heard struct {
+type receivedReply struct {
 	*Echo
 	mode report.ReplyMode
 	time time.Time
@@ -93,15 +94,15 @@ type heard struct {
 
 // NewProber returns the prober of the PE with the given router ID.
 func NewProber(self pw.RouterID, send func(Packet) error) *Prober {
-	return &Prober{self: self, send: send, waiting: map[exchange]chan<- heard{}}
+	return &Prober{self: self, send: send, waiting: map[exchange]chan<- receivedReply{}}
 }
 
-// Hear takes a reply. One that nobody waits for is dropped.
-func (p *Prober) Hear(reply *Echo, mode report.ReplyMode, at time.Time) {
+// Receive takes a reply. One that nobody waits for is dropped.
+func (p *Prober) Receive(reply *Echo, mode report.ReplyMode, at time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	select {
-	case p.waiting[exchange{reply.handle, reply.sequence}] <- heard{reply, mode, at}:
+	case p.waiting[exchange{reply.handle, reply.sequence}] <- receivedReply{reply, mode, at}:
 	default:
 	}
 }
@@ -112,9 +113,10 @@ func (p *Prober) Ping(ctx context.Context, r Route) (report.Hop, error) {
 	ttl := min(len(r.fecs), r.lastHop())
 	for target := r.fecs[ttl-1]; ; ttl++ {
 		hop, next, err := p.ask(ctx, &r, ttl, target, r.ReplyMode)
-		if target = next; err != nil || !next.known() {
+		if err != nil || !next.known() {
 			return hop, err
 		}
+		target = next
 	}
 }
 
@@ -124,7 +126,8 @@ func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
 	for ttl, target := 1, r.fecs[0]; target.known() && trace.State == report.Up; ttl++ {
 		hop, next, err := p.ask(ctx, &r, ttl, target, r.ReplyMode)
 		retry := err == nil && hop.ReplyMode == "" && r.ReplyMode != report.ByIP
-		if retry { // to tell a broken way there from a broken way back
+		if retry {
+			// An answer by IP shows that only the way back is broken.
 			hop, next, err = p.ask(ctx, &r, ttl, target, report.ByIP)
 		}
 		if err != nil {
@@ -141,7 +144,8 @@ func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
 		case retry:
 			down("%v answers only by IP: the way back to %v is broken, or it needs --reply-mode ip", hop.Address, target.sender)
 		}
-		trace.Hops, target = append(trace.Hops, hop), next
+		trace.Hops = append(trace.Hops, hop)
+		target = next
 	}
 	return trace, nil
 }
@@ -156,19 +160,25 @@ func (p *Prober) ask(ctx context.Context, r *Route, ttl int, target fec, mode re
 	if reply.Echo == nil {
 		return hop, fec{}, err
 	}
-	hop.Address, hop.ReplyMode, hop.Milliseconds = pw.RouterIDFrom(reply.from.Addr()), reply.mode, float64(max(took.Microseconds(), 1))/1000
-	hop.Code, hop.Result, hop.Detail = int(reply.code), reply.code.String(), reply.hint.detail
+	hop.Address = pw.RouterIDFrom(reply.from.Addr())
+	hop.ReplyMode = reply.mode
+	hop.Milliseconds = float64(max(took.Microseconds(), 1)) / 1000
+	hop.Code = int(reply.code)
+	hop.Result = reply.code.String()
+	hop.Detail = reply.locator.detail
 	hop.OK = reply.code == egress || reply.code.switches()
 	switch {
 	case !reply.code.switches() || ttl == int(r.Hop):
 	case ttl == maxTTL:
-		hop.OK, hop.Detail = false, "the path has a loop"
+		hop.OK = false
+		hop.Detail = "the path has a loop"
 	case reply.target.known() && reply.target.remote != target.remote:
 		next = reply.target
 	case ttl < len(r.fecs):
 		next = r.fecs[ttl]
 	default:
-		hop.OK, hop.Detail = false, "it does not tell the next segment's FEC, and neither did signalling"
+		hop.OK = false
+		hop.Detail = "it does not tell the next segment's FEC, and neither did signalling"
 	}
 	return hop, next, nil
 }
@@ -177,7 +187,7 @@ func (p *Prober) request(r *Route, ttl uint8, target fec, mode report.ReplyMode)
 	e := &Echo{
 		from: netip.AddrPortFrom(p.self.Addr(), Port), to: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), Port),
 		inChannel: r.controlWord, flags: validateFEC, typ: echoRequest, mode: replyInChannel,
-		handle: rand.Uint32(), target: target, hint: hint{ttl: ttl, path: r.path},
+		handle: rand.Uint32(), target: target, locator: locator{ttl: ttl, path: r.path},
 	}
 	if mode == report.ByIP {
 		e.mode = replyByUDP
@@ -190,35 +200,35 @@ func (p *Prober) request(r *Route, ttl uint8, target fec, mode report.ReplyMode)
 }
 
 // exchange sends a request and returns its reply, or none after the timeout.
-func (p *Prober) exchange(ctx context.Context, r *Route, request *Echo) (reply heard, took time.Duration, err error) {
-	replies := make(chan heard, 1)
+func (p *Prober) exchange(ctx context.Context, r *Route, request *Echo) (reply receivedReply, took time.Duration, err error) {
+	replies := make(chan receivedReply, 1)
 	p.mu.Lock()
 	p.sequence++
 	request.sequence = p.sequence
 	key := exchange{request.handle, request.sequence}
 	p.waiting[key] = replies
-	crowded := len(p.waiting) > maxWaiting
+	tooMany := len(p.waiting) > maxWaiting
 	p.mu.Unlock()
 	defer func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		delete(p.waiting, key)
 	}()
-	if crowded {
-		return heard{}, 0, fmt.Errorf("%d probes wait for an answer already", maxWaiting)
+	if tooMany {
+		return receivedReply{}, 0, fmt.Errorf("%d probes wait for an answer already", maxWaiting)
 	}
 
 	start := time.Now()
-	request.sent = stamp(start)
-	if err := p.send(Packet{To: r.fecs[0].remote, Label: r.label, TTL: request.hint.ttl, Payload: request.payload()}); err != nil {
-		return heard{}, 0, err
+	request.sent = ntpTime(start)
+	if err := p.send(Packet{To: r.fecs[0].remote, Label: r.label, TTL: request.locator.ttl, Payload: request.payload()}); err != nil {
+		return receivedReply{}, 0, err
 	}
 	select {
 	case reply = <-replies:
 		return reply, reply.time.Sub(start), nil
 	case <-time.After(r.Wait()):
-		return heard{}, 0, nil
+		return receivedReply{}, 0, nil
 	case <-ctx.Done():
-		return heard{}, 0, context.Cause(ctx)
+		return receivedReply{}, 0, context.Cause(ctx)
 	}
 }

@@ -3,15 +3,17 @@ package oam
 import (
 	"container/heap"
 
-	"github.com/mspw/mspw/internal/segment"
+	"github.com/mspw/mspw/internal/engine"
 )
 
 // timer is one of a static segment's deadlines.
 type timer struct {
-	owner *static
-	at    segment.Time
-	slot  int // its index in the queue plus one, or zero if it is not set
+	owner    *static
+	at       engine.Time
+	position int // its index in the queue plus one, or zero if it is not set
 }
+
+func (t *timer) running() bool { return t.position != 0 }
 
 // queue is a heap of timers, the earliest first.
 type queue []*timer
@@ -22,14 +24,14 @@ func (q *queue) Less(i, j int) bool { return (*q)[i].at < (*q)[j].at }
 func (q *queue) Swap(i, j int) {
 	timers := *q
 	timers[i], timers[j] = timers[j], timers[i]
-	timers[i].slot = i + 1
-	timers[j].slot = j + 1
+	timers[i].position = i + 1
+	timers[j].position = j + 1
 }
 
 func (q *queue) Push(x any) {
 	if t, ok := x.(*timer); ok {
 		*q = append(*q, t)
-		t.slot = len(*q)
+		t.position = len(*q)
 	}
 }
 
@@ -38,19 +40,19 @@ func (q *queue) Pop() any {
 	t := (*q)[last]
 	(*q)[last] = nil
 	*q = (*q)[:last]
-	t.slot = 0
+	t.position = 0
 	return t
 }
 
-func (q *queue) set(t *timer, at segment.Time) {
+func (q *queue) set(t *timer, at engine.Time) {
 	q.cancel(t)
 	t.at = at
 	heap.Push(q, t)
 }
 
 func (q *queue) cancel(t *timer) {
-	if t.slot != 0 {
-		heap.Remove(q, t.slot-1)
+	if t.running() {
+		heap.Remove(q, t.position-1)
 	}
 }
 
@@ -61,9 +63,9 @@ func (q *queue) pop() *static {
 	return t.owner
 }
 
-func (q *queue) deadline() segment.Time {
+func (q *queue) deadline() engine.Time {
 	if len(*q) == 0 {
-		return segment.Never
+		return engine.Never
 	}
 	return (*q)[0].at
 }

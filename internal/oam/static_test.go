@@ -6,34 +6,37 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 )
 
 // run lets time pass, and returns what was sent with the peer's label for ours, as "seconds: status/refresh".
 func (r *rig) run(t *testing.T, label pw.Label, span time.Duration) (log []string) {
 	t.Helper()
-	start := r.Now
+	start := r.now
 	for {
 		r.settle()
 		for _, p := range r.sent {
 			if m := parse[*Status](t, p.Payload); p.Label == theirOf+label {
-				log = append(log, fmt.Sprintf("%.0f: %s%d/%.0f", (r.Now-start).Seconds(), map[bool]string{true: "ack "}[m.ack], m.status, m.refresh.Seconds()))
+				log = append(log, fmt.Sprintf("%.0f: %s%d/%.0f", (r.now-start).Seconds(), map[bool]string{true: "ack "}[m.ack], m.status, m.refresh.Seconds()))
 				equal(t, "TTL and GAL", fmt.Sprint(p.TTL, p.GAL), fmt.Sprint(1, label == offLabel))
 			}
 		}
-		if r.sent = nil; r.statics.Deadline() > start+span {
-			r.Now = start + span
+		r.sent = nil
+		if r.statics.Deadline() > start+span {
+			r.now = start + span
 			return log
 		}
-		r.Now = max(r.Now, r.statics.Deadline())
-		r.statics.Tick()
+		r.tick()
 	}
 }
 
-func (r *rig) hear(label pw.Label, m Status) { r.statics.Hear(&m, Arrival{Label: label, TTL: 1}) }
+func (r *rig) hear(label pw.Label, m Status) { r.receive(m, Arrival{Label: label, TTL: 1}) }
+
+func (r *rig) receive(m Status, at Arrival) { r.step(pe.Messages(r.statics.Receive(&m, at, r.now))) }
 
 func (r *rig) setPort(fault string) {
-	r.UPE.SetInterfaces(map[string]pw.Port{"eth1": {MTU: 1500, Fault: fault}})
+	r.step(pe.Interfaces{"eth1": {MTU: 1500, Fault: fault}})
 }
 
 func TestStatusIsRepeatedUntilAcknowledged(t *testing.T) {
@@ -67,9 +70,9 @@ func TestStatusCrossesASwitchAndExpires(t *testing.T) {
 
 	r.hear(fromEast, Status{status: pw.NotForwarding})
 	r.run(t, 0, time.Hour)
-	equal(t, "a status with no refresh timer", r.ByLabel(fromEast).Remote.Status, pw.NotForwarding)
-	r.statics.Hear(&Status{}, Arrival{Label: fromEast, From: west})
-	equal(t, "after another peer's word", r.ByLabel(fromEast).Remote.Status, pw.NotForwarding)
+	equal(t, "a status with no refresh timer", r.remoteStatus(fromEast), pw.NotForwarding)
+	r.receive(Status{}, Arrival{Label: fromEast, From: west})
+	equal(t, "after another peer's word", r.remoteStatus(fromEast), pw.NotForwarding)
 }
 
 func TestStatusIsSettledAfterARestart(t *testing.T) {
@@ -79,7 +82,7 @@ func TestStatusIsSettledAfterARestart(t *testing.T) {
 	r.restart()
 	equal(t, "what is said", r.run(t, onLabel, time.Second/2), []string{"0: ack 6/600", "0: 0/10"})
 	r.run(t, 0, lifetime(longRefresh))
-	equal(t, "a stored fault that is not refreshed", r.ByLabel(onLabel).Remote.Status, 0)
+	equal(t, "a stored fault that is not refreshed", r.remoteStatus(onLabel), 0)
 
 	r.hear(onLabel, Status{status: pw.NotForwarding, ack: true})
 	equal(t, "to a peer that holds an old status", r.run(t, onLabel, 0), []string{"0: 0/10"})
@@ -89,8 +92,7 @@ func TestDeletedSegmentFallsSilent(t *testing.T) {
 	r := newRig(t)
 	r.setPort("no carrier")
 	r.run(t, 0, time.Minute)
-	_, err := r.Edit(config.Edit{Delete: config.Names{Pseudowires: []string{"on", "off"}}})
-	must(t, err)
+	must(t, r.step(pe.Edit{Delete: config.Names{Pseudowires: []string{"on", "off"}}}).Err)
 	equal(t, "sent", r.run(t, onLabel, time.Hour), nil)
 	equal(t, "segments that are kept track of", len(r.statics.all), 0)
 }
@@ -102,8 +104,7 @@ func TestStatusesArePaced(t *testing.T) {
 	}
 	r := newRig(t, many...)
 	for r.statics.Deadline() < time.Second {
-		r.Now = max(r.Now, r.statics.Deadline())
-		r.statics.Tick()
+		r.tick()
 	}
 	if n := len(r.sent); n < 800 || n > 800+sendBurst {
 		t.Errorf("%d were sent in the first second, want 800 and a burst", n)

@@ -19,7 +19,7 @@ const (
 // Status is a PW OAM message (RFC 6478 §5.1).
 type Status struct {
 	status  pw.Status
-	at      pw.RouterID   // the S-PE that set the status, if any
+	origin  pw.RouterID   // the S-PE that set the status, if any
 	refresh time.Duration // whole seconds; zero is "never"
 	ack     bool
 }
@@ -45,7 +45,7 @@ func parseStatus(b []byte) (Message, error) {
 			m.status = pw.Status(be.Uint32(b[tlvHeaderSize:]))
 			found = true
 		} else if typ == tlvSwitchPoint {
-			m.at = pw.SwitchPoints(b[2:end]).Last().Name()
+			m.origin = pw.SwitchPoints(b[2:end]).Last().Name()
 		}
 		b = b[end:]
 	}
@@ -57,15 +57,15 @@ func parseStatus(b []byte) (Message, error) {
 
 // points returns the Switching Point PE TLV that names the S-PE that set the status, if any.
 func (m *Status) points() pw.SwitchPoints {
-	if m.at == 0 {
+	if m.origin == 0 {
 		return ""
 	}
-	return pw.SwitchPoints("").With(pw.SwitchPoint{Address: m.at})
+	return pw.SwitchPoints("").With(pw.SwitchPoint{Address: m.origin})
 }
 
 func (m *Status) payload() []byte {
 	tlvs := appendTLV(nil, tlvStatus, be.AppendUint32(nil, uint32(m.status)))
-	if m.at != 0 {
+	if m.origin != 0 {
 		tlvs = be.AppendUint16(tlvs, uint16(tlvSwitchPoint))
 		tlvs = append(tlvs, m.points()...)
 	}

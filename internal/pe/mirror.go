@@ -23,24 +23,28 @@ func NewMirror(as pw.ASN) *Mirror {
 	return &Mirror{as: as, peers: map[record.ID]config.Peer{}, addresses: map[record.ID][]netip.Addr{}}
 }
 
-// Apply adds to f what follows from a record's change from old, and reports whether Tunnels has changed.
-func (m *Mirror) Apply(f *pw.Forwarding, change record.Change, old []byte) (tunnels bool, err error) {
+// Apply adds to f the entries that change when a record changes from the old value. It also says whether Tunnels may have changed.
+func (m *Mirror) Apply(f *pw.Forwarding, change record.Change, old []byte) (tunnelsChanged bool, err error) {
 	switch change.Table {
 	case record.PseudowireStates, record.CrossConnects:
 		err = m.differ.Diff(f, old, change.Value)
 	case record.Peers:
-		tunnels, err = true, keep(m.peers, change)
+		tunnelsChanged = true
+		err = applyJSON(m.peers, change)
 	case record.PeerAddresses:
-		tunnels, err = true, keep(m.addresses, change)
+		tunnelsChanged = true
+		err = applyJSON(m.addresses, change)
 	}
 	if err != nil {
 		err = fmt.Errorf("record %d of table %d: %w", change.ID, change.Table, err)
 	}
-	return tunnels, err
+	return tunnelsChanged, err
 }
 
-func keep[T any](values map[record.ID]T, change record.Change) error {
-	if delete(values, change.ID); change.Value == nil {
+// applyJSON applies a change to the decoded records of one table.
+func applyJSON[T any](values map[record.ID]T, change record.Change) error {
+	if change.Value == nil {
+		delete(values, change.ID)
 		return nil
 	}
 	var value T
@@ -60,7 +64,7 @@ func (m *Mirror) Tunnels() (tunnels []pw.Tunnel) {
 // Tunnels returns the tunnels to the peers.
 func (p *PE) Tunnels() (tunnels []pw.Tunnel) {
 	for address, s := range p.peers {
-		tunnels = append(tunnels, tunnel(&s.config, p.Peer(address).Addresses, p.AS))
+		tunnels = append(tunnels, tunnel(&s.config, p.table.Peer(address).Addresses, p.table.AS))
 	}
 	return tunnels
 }

@@ -1,50 +1,57 @@
 // Package pe is a whole provider edge as a state machine: provisioning, routing,
-// the S-PE and the U-PE on one table of segments. It does no I/O and reads no
-// clock, so the daemon and the simulator run the same code.
+// the S-PE and the U-PE on one table of segments. It does no I/O, reads no clock
+// and calls nothing outside itself, so the daemon and the simulator run the same code.
+//
+// The caller gives it one input with Step, and takes the effects with Ready. It
+// gives each batch back with Advance, once that is committed and installed. Every
+// other method only reads. Package loop does all this in the right order.
 package pe
 
 import (
-	"encoding/json"
-	"net/netip"
-	"slices"
-	"time"
+	"fmt"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
-	"github.com/mspw/mspw/routing"
 	"github.com/mspw/mspw/spe"
 	"github.com/mspw/mspw/upe"
 )
 
-// Config is a PE's settings, and what it finds on its machine.
+// Config is a PE's settings, and the interfaces that it first finds on its machine.
 type Config struct {
 	segment.Config
 	Transit    bool
 	PopLabels  []pw.Label
 	Interfaces map[string]pw.Port
-	// Kernel returns the next hops of the kernel's IP route to an address.
-	Kernel func(netip.Addr) []netip.Addr
 }
 
-// PE is one provider edge. Its effects are taken from the Table.
+// PE is one provider edge.
 type PE struct {
-	*segment.Table
-	SPE *spe.SPE
-	UPE *upe.UPE
+	table  *segment.Table
+	engine *engine.Engine
+	spe    *spe.SPE
+	upe    *upe.UPE
 
 	popLabels []pw.Label
 	peers     map[pw.RouterID]*stored[config.Peer]
 	routes    map[pw.Prefix]*stored[config.Route]
 	tunnels   map[pw.RouterID]pw.TunnelState
+	kernel    kernelWatch
+	formats   Formats
+	// neededFormat is config.NeededFormat, except in the tests that make up a later format.
+	neededFormat func(config.Object) (format record.Format, key string)
 
-	kernelChanged   bool
-	nextKernelCheck segment.Time
+	// These are what is left of the present input while the PE is paused.
+	inbox []pw.Message
+	steps []func()
+
+	// These wait for Ready.
+	batch  *engine.Batch
+	events []report.Event
 }
-
-// kernelInterval spaces the looks at the kernel's routes, which on a border router never rest.
-const kernelInterval = 250 * time.Millisecond
 
 // stored is a provisioned object and the ID of its record.
 type stored[T any] struct {
@@ -53,102 +60,128 @@ type stored[T any] struct {
 }
 
 func newPE(c Config) *PE {
-	table := segment.New(c.Config, routing.New(c.RouterID, c.AS, c.Kernel))
 	p := &PE{
-		Table: table, SPE: spe.New(table, c.Transit), UPE: upe.New(table), popLabels: c.PopLabels,
-		peers: map[pw.RouterID]*stored[config.Peer]{}, routes: map[pw.Prefix]*stored[config.Route]{},
+		popLabels:    c.PopLabels,
+		peers:        map[pw.RouterID]*stored[config.Peer]{},
+		routes:       map[pw.Prefix]*stored[config.Route]{},
+		formats:      Formats{Write: record.FirstFormat},
+		neededFormat: config.NeededFormat,
 	}
-	p.UPE.SetInterfaces(c.Interfaces)
-	table.Unclaimed = func(s *segment.Segment) {
-		if !p.UPE.Accept(s) {
-			p.SPE.Accept(s)
-		}
-	}
+	p.table = segment.New(c.Config, p.offer)
+	p.engine = p.table.Engine
+	p.spe = spe.New(p.table, c.Transit)
+	p.upe = upe.New(p.table)
+	p.upe.SetInterfaces(c.Interfaces)
 	return p
 }
 
-// Receive takes a peer's message.
-func (p *PE) Receive(m *pw.Message) {
-	switch ms := m.MS(); {
-	case m.Kind == pw.KindNotification && m.Code == pw.SignalAgain && ms != nil && m.Placement.Path != "":
-		// With a Path Vector it is about an instance that is gone.
-		if ms.Source == p.RouterID {
-			p.UPE.Prompt(ms.Target)
-		} else {
-			p.SPE.Prompt(*m)
-		}
-		return
-	case m.Kind == pw.KindRequest && m.FEC.AI != "" && ms == nil:
-		p.UPE.PromptAII(m.FEC.AI)
-		p.SPE.Prompt(*m)
-	}
-	p.Table.Receive(m)
-}
-
-// rerouted lets whatever waits for a route or a peer go ahead.
-func (p *PE) rerouted() {
-	p.UPE.Prompt(0)
-	p.SPE.Rerouted()
-}
-
-// SessionUp says that the LDP session with a peer is operational.
-func (p *PE) SessionUp(address pw.RouterID, c pw.Capabilities) {
-	if s := p.peers[address]; s != nil && s.config.LDP == config.On {
-		p.Table.SessionUp(address, c)
-		p.rerouted()
+// offer gives a Mapping that no owner expects to the U-PE, or to the S-PE if it is not for this PE.
+func (p *PE) offer(s *segment.Segment) {
+	forUs := p.upe.Accept(s)
+	if !forUs {
+		p.spe.Accept(s)
 	}
 }
 
-// SetAddresses records a peer's own addresses, and reports whether they have changed.
-func (p *PE) SetAddresses(address pw.RouterID, addresses []netip.Addr) bool {
-	s := p.peers[address]
-	if s == nil || slices.Equal(p.Peer(address).Addresses, addresses) {
-		return false
-	}
-	p.Peer(address).Addresses = addresses
-	p.write(record.PeerAddresses, s.id, addresses)
-	p.rerouted()
-	return true
+// Result is the answer to an Edit or a Switchover. Other inputs have none.
+type Result struct {
+	Err  error       // Why the input was refused. Nothing has changed then.
+	Diff config.Diff // What the Edit changes.
+	// Arrived reports whether both ends are on the other path yet. It only reads the PE.
+	Arrived func() bool
 }
 
-// SetReach says how the tunnel to each peer resolves, and why BFD has failed with any.
-func (p *PE) SetReach(tunnels map[pw.RouterID]pw.TunnelState, bfd map[pw.RouterID]string) {
-	p.tunnels = tunnels
-	for _, address := range sortedKeys(p.peers) {
-		if p.SetFaults(address, tunnels[address].Fault, bfd[address]) {
-			p.rerouted()
-		}
+// Step applies one input at the given time. Ready must follow.
+func (p *PE) Step(now engine.Clock, input Input) Result {
+	if _, resumes := input.(resumption); p.paused() && !resumes {
+		panic(fmt.Sprintf("pe: the input %T came while the last one was unfinished", input))
 	}
+	p.engine.SetClock(now)
+	result := input.apply(p)
+	p.proceed()
+	return result
 }
 
-// KernelRoutesChanged says that the kernel's IP routes are not as they were.
-func (p *PE) KernelRoutesChanged() { p.kernelChanged = true }
+// then adds steps to the present input. The PE may pause before each.
+func (p *PE) then(steps ...func()) { p.steps = append(p.steps, steps...) }
 
-// Deadline returns when Tick next has work.
-func (p *PE) Deadline() segment.Time {
-	deadline := min(p.Table.Deadline(), p.SPE.Deadline(), p.UPE.Deadline())
-	if p.kernelChanged {
-		return min(deadline, p.nextKernelCheck)
-	}
-	return deadline
-}
+func (p *PE) paused() bool { return p.table.Waking() || p.table.AwaitsRoutes() }
 
-// Tick does what is due.
-func (p *PE) Tick() {
-	if p.kernelChanged && p.nextKernelCheck <= p.Now {
-		if p.kernelChanged, p.nextKernelCheck = false, p.Now+kernelInterval; p.Routes.KernelChanged() {
-			p.rerouted()
+// proceed works on the present input, until that is finished or the PE has to pause.
+func (p *PE) proceed() {
+	for {
+		p.table.RunWoken()
+		switch {
+		case p.paused():
+			return
+		case len(p.inbox) > 0:
+			m := &p.inbox[0]
+			p.inbox = p.inbox[1:]
+			p.receive(m)
+		case len(p.steps) > 0:
+			step := p.steps[0]
+			p.steps = p.steps[1:]
+			step()
+		default:
+			p.inbox = nil
+			p.steps = nil
+			return
 		}
 	}
-	p.UPE.Tick()
-	p.SPE.Tick()
-	p.Table.Tick()
 }
 
-func (p *PE) write(table record.Table, id record.ID, value any) {
-	encoded, err := json.Marshal(value)
-	if err != nil {
-		panic(err) // provisioning holds nothing that JSON cannot
+// Ready is what the PE wants done. All but the batch is valid only until the next input.
+type Ready struct {
+	// The urgent effects wait for no commit.
+	engine.Urgent
+	// Batch follows a TakeBatch, and Events an Observe.
+	Batch  *engine.Batch
+	Events []report.Event
+
+	// Paused says that the last input is unfinished. The next must be KernelRoutes
+	// with the answers to RouteQueries or, if there are none, Continue.
+	Paused       bool
+	RouteQueries []pw.RouterID
+}
+
+// Ready hands over the effects since its last call.
+func (p *PE) Ready() Ready {
+	ready := Ready{
+		Urgent:       p.engine.TakeUrgent(),
+		Batch:        p.batch,
+		Events:       p.events,
+		Paused:       p.paused(),
+		RouteQueries: p.table.RouteQueries(),
 	}
-	p.Write(table, id, encoded)
+	p.batch = nil
+	p.events = nil
+	return ready
+}
+
+// Advance says that a batch is committed and installed, and takes it back. The next
+// Ready has the messages that waited for it. Batches must come back in their order.
+func (p *PE) Advance(batch *engine.Batch) { p.engine.Advance(batch) }
+
+// Workload is what the caller needs to know to decide when to take a batch.
+type Workload struct {
+	Dirty    bool // A batch would hold something.
+	Gathered int  // The size of the next batch so far, in owners or in messages.
+	Backlog  int  // The messages that wait for a commit, in all batches.
+	// MassFailover says that many paths are failing at once, and that all other work should wait.
+	MassFailover bool
+}
+
+// Workload describes the work that waits.
+func (p *PE) Workload() Workload {
+	return Workload{
+		Dirty:        p.engine.Dirty() || p.table.CountersOutdated(),
+		Gathered:     p.engine.Gathered(),
+		Backlog:      p.engine.Backlog(),
+		MassFailover: p.engine.InMassFailover(),
+	}
+}
+
+// Deadline returns when the PE next needs a Tick.
+func (p *PE) Deadline() engine.Time {
+	return min(p.engine.Deadline(), p.table.Deadline(), p.spe.Deadline(), p.upe.Deadline(), p.kernel.deadline())
 }

@@ -12,25 +12,46 @@ import (
 	"github.com/mspw/mspw/routing"
 )
 
-// PeerList returns the peers' provisioning, by address.
-func (p *PE) PeerList() (peers []config.Peer) {
+// Peers returns the peers' provisioning, by address.
+func (p *PE) Peers() (peers []config.Peer) {
 	for _, address := range sortedKeys(p.peers) {
 		peers = append(peers, p.peers[address].config)
 	}
 	return peers
 }
 
-// RouteList returns the routes, by prefix.
-func (p *PE) RouteList() []config.Route { return copies(p.routeSection().all) }
+// IsPeer reports whether an address is that of a configured peer.
+func (p *PE) IsPeer(address pw.RouterID) bool { return p.peers[address] != nil }
 
-// Export returns a function that copies the whole provisioning. Stored objects
-// are never changed, so it may be called from any goroutine.
+// Routes returns the routes, by prefix.
+func (p *PE) Routes() []config.Route { return copies(p.routeSection().all) }
+
+// Objects returns copies of the named objects. A caller that changes one must replace its lists, not write into them.
+func (p *PE) Objects(names config.Names) (config.Document, error) {
+	var faults config.Faults
+	objects := config.Document{
+		Peers:       p.peerSection().pick(names.Peers, &faults),
+		Routes:      p.routeSection().pick(names.Routes, &faults),
+		Pseudowires: p.pseudowireSection().pick(names.Pseudowires, &faults),
+		Switches:    p.switchSection().pick(names.Switches, &faults),
+	}
+	if len(faults) > 0 {
+		return config.Document{}, faults
+	}
+	return objects, nil
+}
+
+// Export returns a function that copies the whole provisioning as it is now. Stored
+// objects are never changed, so the function may be called later, from any goroutine.
 func (p *PE) Export() func() config.Document {
-	peers, routes := p.PeerList(), p.RouteList()
-	pseudowires, switches := slices.Collect(p.UPE.Provisioned()), slices.Collect(p.SPE.Provisioned())
+	peers, routes := p.Peers(), p.Routes()
+	pseudowires, switches := slices.Collect(p.upe.Provisioned()), slices.Collect(p.spe.Provisioned())
 	return func() config.Document {
 		return config.Document{
-			Peers: peers, Routes: routes, Pseudowires: copies(slices.Values(pseudowires)), Switches: copies(slices.Values(switches)),
+			Peers:       peers,
+			Routes:      routes,
+			Pseudowires: copies(slices.Values(pseudowires)),
+			Switches:    copies(slices.Values(switches)),
 		}
 	}
 }
@@ -42,48 +63,78 @@ func copies[T config.Object](all iter.Seq[*T]) (list []T) {
 	return list
 }
 
-// PeerCount returns how many peers there are, and how many are up.
-func (p *PE) PeerCount() report.Count {
-	count := report.Count{Total: len(p.peers)}
+// Counts returns a status that has only the counts of peers, pseudowires, cross-connects and labels.
+func (p *PE) Counts() report.Status {
+	peers := report.Count{Total: len(p.peers)}
 	for address := range p.peers {
-		if p.Peer(address).Working() {
-			count.Up++
+		if p.table.Peer(address).Working() {
+			peers.Up++
 		}
 	}
-	return count
+	return report.Status{Peers: peers, Pseudowires: p.upe.Count(), Switched: p.spe.Count(), LabelsUsed: p.table.LabelsUsed()}
+}
+
+// PseudowireReports returns a function for each pseudowire that may match the filter. See [upe.UPE.Reports].
+func (p *PE) PseudowireReports(f report.Filter) []func() (report.Pseudowire, bool) {
+	return p.upe.Reports(f)
+}
+
+// SwitchReports returns a function for each cross-connect that may match the filter. See [spe.SPE.Reports].
+func (p *PE) SwitchReports(f report.Filter) []func() (report.Switch, bool) { return p.spe.Reports(f) }
+
+// Segments gives ping, trace and the in-band status their view of the segments.
+func (p *PE) Segments() segment.Reader { return p.table.Reader() }
+
+// Helping reports whether the PE keeps a configured peer's Mappings from an earlier session.
+func (p *PE) Helping(address pw.RouterID) bool { return p.table.Peer(address).Helping() }
+
+// Available returns the bandwidth that a service could reserve towards a configured peer.
+func (p *PE) Available(address pw.RouterID, service pw.Service) pw.Bandwidth {
+	return p.table.Peer(address).Available(service)
 }
 
 // PeerReport describes a configured peer, given its LDP session.
 func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer {
-	peer, tunnel := p.Peer(address), p.tunnels[address]
+	peer, tunnel := p.table.Peer(address), p.tunnels[address]
 	r := report.Peer{
-		Address: address, Condition: report.Condition{State: report.Up}, Config: peer.Config, Session: session,
-		Tunnel:  report.Tunnel{Interface: tunnel.Interface, NextHop: tunnel.NextHop, Labels: tunnel.Labels, MTU: tunnel.MTU, Fault: tunnel.Fault},
-		Helping: peer.Helping(), Reserved: peer.Reserved(),
+		Address:   address,
+		Condition: peerCondition(peer, tunnel, session),
+		Config:    peer.Config,
+		Session:   session,
+		Tunnel:    report.Tunnel{Interface: tunnel.Interface, NextHop: tunnel.NextHop, Labels: tunnel.Labels, MTU: tunnel.MTU, Fault: tunnel.Fault},
+		Helping:   peer.Helping(),
+		Reserved:  peer.Reserved(),
 	}
 	r.Config.Password = ""
-	if r.Segments, r.Retained = peer.Load(); peer.Config.Bandwidth != 0 {
+	r.Segments, r.Retained = peer.Count()
+	if peer.Config.Bandwidth != 0 {
 		r.Free = new(peer.Available(pw.Service{}))
-	}
-	// Whether the tunnel needs a label is known only once the session has brought the peer's addresses.
-	if !peer.Up() && peer.Config.LDP == config.On {
-		r.Condition = segment.Down(report.PeerDown, address, "no LDP session: %s", cmp.Or(session.LastError, "it has not been heard from"))
-		if tunnel.Fault != "" && tunnel.Interface == "" {
-			r.Reason += "; " + tunnel.Fault
-		}
-	} else if !peer.Working() {
-		r.Condition = p.PeerFault(peer)
 	}
 	return r
 }
 
-// Lookup explains the choice of next hops for a target.
+func peerCondition(peer *segment.Peer, tunnel pw.TunnelState, session report.Session) report.Condition {
+	switch {
+	case peer.Working():
+		return report.Condition{State: report.Up}
+	case peer.Up() || peer.Config.LDP == config.Off:
+		return peer.FaultCondition()
+	}
+	c := segment.Down(report.PeerDown, peer.Config.Address, "no LDP session: %s", cmp.Or(session.LastError, "it has not been heard from"))
+	// Only the session brings the addresses that show whether the tunnel needs a label. Until then, just a missing route counts.
+	if tunnel.Fault != "" && tunnel.Interface == "" {
+		c.Reason += "; " + tunnel.Fault
+	}
+	return c
+}
+
+// Lookup explains the choice of next hops for a target. A KernelRoutes input must have given the route to its address.
 func (p *PE) Lookup(target pw.Prefix) report.Lookup {
 	query := routing.Query{Service: pw.Service{Target: target.Base.Prefix}, Placement: &pw.Placement{}}
 	if target.IsAII {
 		query.Service.AI = pw.NewAI("", "", target.Base.Identifier())
 	} else {
-		query.Placement.MS.Source = p.RouterID
+		query.Placement.MS.Source = p.table.RouterID
 	}
-	return p.Routes.Explain(query)
+	return p.table.Routes.Explain(query)
 }

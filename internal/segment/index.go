@@ -1,17 +1,17 @@
 package segment
 
 // index finds one peer's segments by their keys. IDs mostly come in runs, so
-// neighbours share a row, which spares the cache and the collector.
+// neighbouring IDs share a row. That saves cache misses and work for the collector.
 type index struct {
-	rows  map[uint64]*row
-	named map[Key]*Segment // those with attachment identifiers
+	rows map[uint64]*row
+	byAI map[Key]*Segment // These have attachment identifiers in place of an ID.
 }
 
 const rowSize = 8
 
 type row [rowSize]*Segment
 
-func newIndex() index { return index{map[uint64]*row{}, map[Key]*Segment{}} }
+func newIndex() index { return index{rows: map[uint64]*row{}, byAI: map[Key]*Segment{}} }
 
 func (k *Key) row() uint64 {
 	return uint64(k.ID/rowSize)<<32 | uint64(k.Path)<<16 | uint64(k.Form)<<8 | uint64(k.Side)
@@ -19,7 +19,7 @@ func (k *Key) row() uint64 {
 
 func (x index) get(key Key) *Segment {
 	if key.AI != "" {
-		return x.named[key]
+		return x.byAI[key]
 	}
 	if r := x.rows[key.row()]; r != nil {
 		return r[key.ID%rowSize]
@@ -29,7 +29,7 @@ func (x index) get(key Key) *Segment {
 
 func (x index) put(s *Segment) {
 	if s.AI != "" {
-		x.named[s.Key] = s
+		x.byAI[s.Key] = s
 		return
 	}
 	r := x.rows[s.row()]
@@ -42,11 +42,12 @@ func (x index) put(s *Segment) {
 
 func (x index) delete(s *Segment) {
 	if s.AI != "" {
-		delete(x.named, s.Key)
+		delete(x.byAI, s.Key)
 		return
 	}
 	r := x.rows[s.row()]
-	if r[s.ID%rowSize] = nil; *r == (row{}) {
+	r[s.ID%rowSize] = nil
+	if *r == (row{}) {
 		delete(x.rows, s.row())
 	}
 }

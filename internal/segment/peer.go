@@ -2,253 +2,157 @@ package segment
 
 import (
 	"slices"
-	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/routing"
 )
 
 const (
-	// resignalTime is how long a peer without graceful restart has to advertise again.
-	resignalTime = 10 * time.Second
-
-	// maxRetained bounds the memory, in bytes, of one peer's Mappings that nothing uses.
-	maxRetained  = 64 << 20
-	retainedSize = 400
+	// maxRetainedBytes bounds the memory of one peer's Mappings that nothing uses.
+	maxRetainedBytes = 64 << 20
+	// retainedOverhead is what a retained Mapping costs beside its parts of variable length.
+	retainedOverhead = 400
 )
 
-// Peer is a PE that segments lead to. It need not be configured.
+// Peer is a PE that segments lead to. It need not be configured, since provisioning may name it first.
 type Peer struct {
 	routing.Peer
-	Configured bool
+	table      *Table
+	configured bool
 
-	up           bool
-	session      uint32 // counts the ends of sessions
+	state        sessionState
+	session      *engine.Session
 	capabilities pw.Capabilities
-	helping      bool
 	helpUntil    Time
 	endOfLIB     map[pw.Form]bool
 
-	tunnel, bfd string // why each has failed
-	fault       pw.Status
+	// These say why the tunnel and BFD have failed. Each is empty if it has not.
+	tunnelFault, bfdFault string
+	fault                 pw.Status // The bits that follow from them, for every segment with the peer.
 
-	index         index
-	segments      []*Segment
-	requested     map[pw.Label]*Segment // by the label that we released before we asked
+	index     index
+	segments  []*Segment
+	requested map[pw.Label]*Segment // The segments that we have asked for again, by the label that we released.
+
 	retained      int
 	retainedBytes int
 
-	named pw.RouterID
-	name  pw.SwitchPoints
+	lastNamed       pw.RouterID
+	lastSwitchPoint pw.SwitchPoints
 }
-
-// Up reports whether the LDP session is operational.
-func (p *Peer) Up() bool { return p.up }
 
 // Ready reports whether new pseudowires can be signalled through the peer.
 func (p *Peer) Ready() bool { return p.Down == "" }
 
-// Working reports whether the peer is up, for all that it is configured to do.
-func (p *Peer) Working() bool { return p.fault == 0 && (p.up || p.Config.LDP == config.Off) }
+// Working reports whether the peer does all that it is configured to do.
+func (p *Peer) Working() bool { return p.fault == 0 && (p.Up() || p.Config.LDP == config.Off) }
 
-// Helping reports whether the peer's bindings from an earlier session are kept.
-func (p *Peer) Helping() bool { return p.helping }
+// Count returns the number of segments in use, and of Mappings that are only retained.
+func (p *Peer) Count() (segments, retained int) { return len(p.segments) - p.retained, p.retained }
 
-// Load returns the number of segments in use, and of Mappings that are only retained.
-func (p *Peer) Load() (segments, retained int) { return len(p.segments) - p.retained, p.retained }
-
-// retain counts a segment that has no owner in or out.
-func (p *Peer) retain(s *Segment, n int) {
-	if s.Owner == nil && s.Remote.Label != 0 {
-		p.retained += n
-		p.retainedBytes += n * (retainedSize + Size(&s.Remote))
+// countRetained adds a segment to the peer's retained Mappings (+1) or takes it off (-1), if it is one.
+func (p *Peer) countRetained(s *Segment, sign int) {
+	if s.owner == nil && s.RemoteLabel() != 0 {
+		p.retained += sign
+		p.retainedBytes += sign * (retainedOverhead + s.remote.mapping.VariableSize())
 	}
 }
 
-// Peer returns the peer with the given address.
-func (t *Table) Peer(address pw.RouterID) *Peer {
-	p := t.peers[address]
-	if p == nil {
-		p = &Peer{index: newIndex(), requested: map[pw.Label]*Segment{}}
-		p.Config.Address = address
-		p.update()
-		t.peers[address], t.order = p, append(t.order, p)
-	}
-	return p
-}
-
-// IsPeer reports whether an address is that of a configured peer.
-func (t *Table) IsPeer(address pw.RouterID) bool {
-	p := t.peers[address]
-	return p != nil && p.Configured
-}
-
-func (p *Peer) update() {
-	p.fault, p.Down = 0, ""
+// updateFault works out the status bits for the peer's segments, and why routing cannot use the peer.
+func (p *Peer) updateFault() {
+	p.fault = 0
+	p.Down = ""
 	switch {
-	case !p.Configured:
-		p.fault, p.Down = pw.PSNTransmitFault, "it is not a peer"
-	case p.bfd != "":
-		p.fault, p.Down = pw.PSNReceiveFault|pw.PSNTransmitFault, p.bfd
-	case p.tunnel != "":
-		p.fault, p.Down = pw.PSNTransmitFault, p.tunnel
-	case !p.up:
+	case !p.configured:
+		p.fault = pw.PSNTransmitFault
+		p.Down = "it is not a peer"
+	case p.bfdFault != "":
+		p.fault = pw.PSNReceiveFault | pw.PSNTransmitFault
+		p.Down = p.bfdFault
+	case p.tunnelFault != "":
+		p.fault = pw.PSNTransmitFault
+		p.Down = p.tunnelFault
+	case !p.Up():
 		p.Down = "its LDP session is down"
 	}
 }
 
-// wake runs the owner of each of a peer's segments.
-func (t *Table) wake(p *Peer) {
-	p.update()
-	t.watched = slices.Grow(t.watched, len(p.segments))
-	for _, s := range slices.Clone(p.segments) {
-		if s.Owner != nil && !s.closed && s.Path == 0 {
-			t.Run(s.Owner)
-		}
-		if t.Drain != nil && len(t.urgent.Messages) >= drainSize {
-			t.Drain()
-		}
+// peer returns the peer with the given address, and makes it if it is new.
+func (t *Table) peer(address pw.RouterID) *Peer {
+	p := t.peers[address]
+	if p == nil {
+		p = &Peer{table: t, index: newIndex(), requested: map[pw.Label]*Segment{}}
+		p.Config.Address = address
+		p.updateFault()
+		t.peers[address] = p
+		t.peersByAge = append(t.peersByAge, p)
 	}
+	return p
 }
 
-// WakeAll runs every owner that has a segment, after a restart.
-func (t *Table) WakeAll() {
-	for _, p := range t.order {
-		t.wake(p)
+// Peer returns the configured peer with the given address, or nil.
+func (t *Table) Peer(address pw.RouterID) *Peer {
+	if p := t.peers[address]; p != nil && p.configured {
+		return p
 	}
+	return nil
 }
+
+// IsPeer reports whether an address is that of a configured peer.
+func (t *Table) IsPeer(address pw.RouterID) bool { return t.Peer(address) != nil }
 
 // SetPeer adds or changes a configured peer.
 func (t *Table) SetPeer(c config.Peer) {
-	p := t.Peer(c.Address)
+	p := t.peer(c.Address)
 	p.Config = c
 	t.Routes.AddPeer(&p.Peer)
-	if !p.Configured {
-		p.Configured = true
+	if !p.configured {
+		p.configured = true
 		t.wake(p)
+		t.FinishWaking()
 	}
 	if c.LDP == config.Off {
 		t.SessionDown(c.Address, true)
+		t.FinishWaking()
 	}
 }
 
 // RemovePeer ends everything that was signalled through a peer.
 func (t *Table) RemovePeer(address pw.RouterID) {
-	p := t.Peer(address)
-	p.Configured, p.Config, p.Addresses = false, config.Peer{Address: address}, nil
+	p := t.peer(address)
+	p.configured = false
+	p.Config = config.Peer{Address: address}
+	p.Addresses = nil
 	t.Routes.RemovePeer(address)
 	t.SessionDown(address, true)
+	t.FinishWaking()
 }
 
-// SetFaults says why the tunnel to a peer, and BFD with it, have failed. It
-// changes statuses, never an entry, and reports whether the peer is ready again.
-func (t *Table) SetFaults(address pw.RouterID, tunnel, bfd string) bool {
-	p := t.Peer(address)
-	if p.tunnel == tunnel && p.bfd == bfd {
+// SetFaults says why the tunnel to a peer, and BFD with it, have failed. Each
+// reason is empty if there is no failure. A change wakes the owners, which then
+// change their statuses but no entry. It returns whether anything has changed.
+func (t *Table) SetFaults(address pw.RouterID, tunnel, bfd string) (changed bool) {
+	p := t.peer(address)
+	if p.tunnelFault == tunnel && p.bfdFault == bfd {
 		return false
 	}
-	p.tunnel, p.bfd = tunnel, bfd
+	p.tunnelFault = tunnel
+	p.bfdFault = bfd
 	t.wake(p)
-	return p.Ready()
+	return true
 }
 
-// SessionUp advertises everything to a peer, with the labels that it had before.
-func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
-	p := t.Peer(address)
-	if p.up {
-		t.SessionDown(address, false)
-	}
-	if p.helping && c.Restart.Capable && c.Restart.Recovery == 0 {
-		t.stopHelping(p) // it has lost its forwarding state (RFC 3478 §3.3)
-	}
-	p.up, p.capabilities, p.MultiSegment, p.endOfLIB = true, c, c.MultiSegment, map[pw.Form]bool{}
-	p.helpUntil = t.Now + max(min(c.Restart.Recovery, t.GracefulRestart), resignalTime)
-	if !p.helping {
-		t.labels.releaseAll(address, t.Now)
-	}
-	for _, s := range p.segments {
-		s.Released, s.retries = false, 0
-		t.replay(s)
-	}
-	t.wake(p)
-	t.sendEndOfLIB(p, pw.PWid)
-	// FRR refuses this one and then stalls until its next read, so it goes only to a peer that has a use for it.
-	if c.Restart.Capable || slices.ContainsFunc(p.segments, func(s *Segment) bool { return s.Form == pw.Generalized }) {
-		t.sendEndOfLIB(p, pw.Generalized)
-	}
-}
-
-// SessionDown keeps a peer's bindings if it is expected back (RFC 3478 §3.3), and drops them if not.
-func (t *Table) SessionDown(address pw.RouterID, final bool) {
-	p := t.Peer(address)
-	if !p.up && !final {
-		return
-	}
-	p.up = false
-	p.session++
-	wait := min(p.capabilities.Restart.Reconnect, t.GracefulRestart)
-	t.startHelping(p, wait)
-	if final || !p.capabilities.Restart.Capable || wait == 0 {
-		t.stopHelping(p)
-	}
-	t.wake(p)
-}
-
-func (t *Table) startHelping(p *Peer, wait time.Duration) {
-	p.helping, p.helpUntil = true, t.Now+wait
-	p.update()
-	for _, s := range p.segments {
-		if s.Form != pw.Static {
-			t.forget(s)
-			s.Stale, s.Known, s.Asked, s.withdrawn = s.Remote.Label != 0, false, false, 0
-		}
-	}
-}
-
-func (t *Table) stopHelping(p *Peer) {
-	p.helping = false
-	t.sweep(p, pw.PWid)
-	t.sweep(p, pw.Generalized)
-	if p.up {
-		t.labels.releaseAll(p.Config.Address, t.Now)
-	}
-}
-
-// sweep drops the bindings that a peer has not refreshed.
-func (t *Table) sweep(p *Peer, form pw.Form) {
-	for _, s := range slices.Clone(p.segments) {
-		if s.Form != form || s.closed || p.up && !s.Stale {
-			continue
-		}
-		why := Refusal{pw.AIIUnreachable, t.RouterID}
-		if s.Side == Provisioned {
-			why, s.plain = Refusal{}, false
-		}
-		t.end(s, why)
-		t.settle(s)
-	}
-}
-
-func (t *Table) receiveEndOfLIB(p *Peer, form pw.Form) {
-	if !p.helping || form != pw.PWid && form != pw.Generalized || p.endOfLIB[form] {
-		return
-	}
-	p.endOfLIB[form] = true
-	if t.sweep(p, form); len(p.endOfLIB) == 2 {
-		t.stopHelping(p)
-	}
-}
-
-// OfferRetained passes each retained Mapping to Unclaimed again, after provisioning has changed.
+// OfferRetained offers each retained Mapping again, after the provisioning has changed.
 func (t *Table) OfferRetained() {
-	for _, p := range t.order {
+	for _, p := range t.peersByAge {
 		if p.retained == 0 {
 			continue
 		}
 		for _, s := range slices.Clone(p.segments) {
-			if s.Owner == nil && !s.closed {
-				t.Unclaimed(s)
+			if s.owner == nil && !s.Closed() {
+				t.offer(s)
 			}
 		}
 	}

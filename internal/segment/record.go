@@ -1,25 +1,25 @@
 package segment
 
 import (
-	"hash/maphash"
+	"bytes"
 	"slices"
 
+	"github.com/mspw/mspw/internal/engine"
+	"github.com/mspw/mspw/internal/labels"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
 )
 
-// codeOwner is what follows the entries in a state record: the segments, then the owner's own part.
-func codeOwner(c *record.Codec, o Owner) {
-	b := o.Base()
-	record.Slice(c, &b.Segments, codeSegment)
+// codeSegments writes or reads an owner's segments, and then the links between them.
+func (o *Owner) codeSegments(c *record.Codec) {
+	record.Slice(c, &o.segments, codeSegment)
 	if c.Err() != nil {
 		return
 	}
-	for _, s := range b.Segments {
-		b.CodeSegment(c, &s.Parent)
-		b.CodeSegment(c, &s.Mate)
+	for _, s := range o.segments {
+		o.CodeReference(c, &s.instance)
+		o.CodeReference(c, &s.stitched)
 	}
-	o.Code(c)
 }
 
 func codeSegment(c *record.Codec, ref **Segment) {
@@ -27,118 +27,180 @@ func codeSegment(c *record.Codec, ref **Segment) {
 		*ref = new(Segment)
 	}
 	s := *ref
-	local, remote, booked := s.Local.Label != 0, s.Remote.Label != 0, s.service != nil
-	record.Bools(c, &local, &remote, &booked, &s.Heard, &s.told, &s.plain, &s.Outdated)
+	hasLocalLabel := s.LocalLabel() != 0
+	hasRemoteLabel := s.RemoteLabel() != 0
+	reserved := s.reservation != nil
+	record.Bools(c, &hasLocalLabel, &hasRemoteLabel, &reserved,
+		&s.remote.statusReceived, &s.local.statusSent, &s.remote.withdrawMethod, &s.outdated)
 	record.Uint(c, &s.Peer)
 	record.Uint(c, &s.ID)
 	record.Uint(c, &s.Path)
 	record.Uint(c, &s.Form)
 	record.Uint(c, &s.Side)
 	record.String(c, &s.AI)
-	record.Uint(c, &s.LocalPriority)
-	record.Uint(c, &s.RemotePriority)
-	codeMapping(c, &s.Local, local)
-	codeMapping(c, &s.Remote, remote)
-	if booked {
-		if c.Reading() {
-			s.service = new(pw.Service)
-		}
-		record.Uint(c, &s.service.Source)
-		record.Uint(c, &s.service.Target)
-		record.Uint(c, &s.service.ID)
-		record.String(c, &s.service.AI)
-		record.Uint(c, &s.rate)
+	record.Uint(c, &s.local.priority)
+	record.Uint(c, &s.remote.priority)
+	codeMapping(c, &s.local.mapping, hasLocalLabel)
+	codeMapping(c, &s.remote.mapping, hasRemoteLabel)
+	if !reserved {
+		return
 	}
+	if c.Reading() {
+		s.reservation = new(reservation)
+	}
+	r := s.reservation
+	record.Uint(c, &r.service.Source)
+	record.Uint(c, &r.service.Target)
+	record.Uint(c, &r.service.ID)
+	record.String(c, &r.service.AI)
+	record.Uint(c, &r.rate)
 }
 
-func codeMapping(c *record.Codec, m *pw.Mapping, whole bool) {
-	if whole {
+// codeMapping writes or reads a Mapping. Of one without a label, only the status is stored.
+func codeMapping(c *record.Codec, m *pw.Mapping, hasLabel bool) {
+	if hasLabel {
 		record.Mapping(c, m)
 	} else {
 		record.Uint(c, &m.Status)
 	}
 }
 
-// CodeSegment codes a reference to one of the object's segments, or nil.
-func (o *Object) CodeSegment(c *record.Codec, s **Segment) {
-	n := uint32(slices.Index(o.Segments, *s) + 1)
-	if record.Uint(c, &n); c.Reading() && n != 0 {
-		if c.Check(int(n) <= len(o.Segments)); c.Err() == nil {
-			*s = o.Segments[n-1]
-		}
+// CodeReference writes or reads a reference to one of the owner's segments, or nil.
+func (o *Owner) CodeReference(c *record.Codec, s **Segment) {
+	number := uint32(slices.Index(o.segments, *s) + 1)
+	record.Uint(c, &number)
+	if !c.Reading() || number == 0 {
+		return
+	}
+	c.Check(int(number) <= len(o.segments))
+	if c.Err() == nil {
+		*s = o.segments[number-1]
 	}
 }
 
-// codeCounters is the record of what must not be given out again. It returns
-// the labels that peers have yet to release, and whether that is all of them.
-func (t *Table) codeCounters(c *record.Codec) (unreleased []freed, whole bool) {
-	unreleased, whole = t.labels.listUnreleased()
-	record.Uint(c, &t.lastID)
-	record.Uint(c, &t.instance)
-	record.Uint(c, &t.labels.next)
-	record.Bools(c, &whole)
-	record.Slice(c, &unreleased, func(c *record.Codec, f *freed) {
-		record.Uint(c, &f.label)
-		record.Uint(c, &f.peer)
-	})
-	return unreleased, whole
+// restore sets the state that follows from a stored Mapping of ours (RFC 3478 §3.1).
+func (l *local) restore() {
+	if l.mapping.Label != 0 {
+		l.state = Advertised
+	}
 }
 
-// Load reads an owner's state record.
-func (t *Table) Load(o Owner, value []byte) error {
-	b, c := o.Base(), record.Read(value)
-	t.entries.Reset()
-	record.Entries(c, &t.entries)
-	if codeOwner(c, o); c.Err() != nil {
-		return c.Err()
+// restore sets the state that follows from a stored Mapping of the peer's (RFC 3478 §3.1). FinishLoading then marks it as stale.
+func (r *remote) restore() {
+	if r.mapping.Label != 0 {
+		r.state = Bound
 	}
-	for _, s := range b.Segments {
-		if c.Check(s.sound() && t.Find(s.Key) == nil && t.ByLabel(s.Local.Label) == nil); c.Err() != nil {
-			return c.Err()
+}
+
+// Load reads an owner's record, and puts its segments into the table.
+func (t *Table) Load(o *Owner, value []byte) error {
+	if err := o.Load(value); err != nil {
+		return err
+	}
+	for _, s := range o.segments {
+		if !s.validRecord() || t.Find(s.Key) != nil || t.ByLabel(s.LocalLabel()) != nil {
+			return record.ErrCorrupt
 		}
-		s.Owner, s.Since = o, t.Now
-		if t.insert(s); s.Local.Label != 0 {
-			t.labels.hold(s.Local.Label, s)
+		s.owner = o
+		s.since = t.Now()
+		s.local.restore()
+		s.remote.restore()
+		t.insert(s)
+		if s.local.state == Advertised {
+			t.labels.Assign(s.LocalLabel(), s)
 		}
-		if s.service != nil {
-			s.peer.Reserve(*s.service, s.rate)
+		if r := s.reservation; r != nil {
+			s.peer.Reserve(r.service, r.rate)
 		}
 	}
-	b.entries, b.sum = value, maphash.Bytes(recordSeed, value)
 	return nil
 }
 
-// sound reports whether a stored segment has what the procedures rely on.
-func (s *Segment) sound() bool {
-	if s.Local.Label > pw.MaxLabel || s.Side > Theirs || s.Form == pw.Static && s.ID > pw.ID(pw.MaxLabel) {
+// validRecord reports whether a stored segment has all that the procedures rely on.
+func (s *Segment) validRecord() bool {
+	if s.LocalLabel() > pw.MaxLabel || s.Side > Upstream {
 		return false
 	}
-	switch {
-	case s.Side == Provisioned:
-		return s.Parent == nil && s.Path == 0
-	case s.Path == 0:
-		return s.Parent == nil && s.Forward().MS() != nil
+	if s.Form == pw.Static && (s.ID > pw.ID(pw.MaxLabel) || s.Side != Standard) {
+		return false
 	}
-	return s.Parent != nil && s.Parent.Path == 0 && s.Parent.Side == s.Side &&
-		(s.Side == Ours && s.Remote.MS() != nil || s.Side == Theirs && s.Local.MS() != nil)
+	switch s.Kind() {
+	case Instance:
+		return s.instance == nil && s.forward().MS() != nil
+	case Path:
+		reverse := &s.remote.mapping
+		if s.Side == Upstream {
+			reverse = &s.local.mapping
+		}
+		return s.instance != nil && s.instance.Kind() == Instance && s.instance.Side == s.Side && reverse.MS() != nil
+	default:
+		return s.instance == nil
+	}
 }
 
-// Restored ends loading, given the counters' record. Every peer's bindings are
-// kept until it has had time to refresh them (RFC 3478 §3.1).
-func (t *Table) Restored(counters []byte) error {
-	unreleased, whole := []freed(nil), true
+// storedCounters is the record of the numbers that must not be given out again.
+type storedCounters struct {
+	value      []byte // The record as last written.
+	incomplete bool   // It could not list the unreleased labels, because they were too many.
+	codec      record.Codec
+}
+
+func (t *Table) codeCounters(c *record.Codec, snapshot *labels.Snapshot) {
+	t.Engine.CodeLastID(c)
+	record.Uint(c, &t.lastInstance)
+	record.Uint(c, &snapshot.Next)
+	record.Bools(c, &snapshot.Complete)
+	record.Slice(c, &snapshot.Unreleased, func(c *record.Codec, u *labels.Unreleased) {
+		record.Uint(c, &u.Label)
+		record.Uint(c, &u.Peer)
+	})
+}
+
+// CountersOutdated reports whether the counters should be saved even if nothing
+// else has changed. That is so once the unreleased labels are few enough to list
+// again: until they are listed, a restart gives every free label the long hold-down.
+func (t *Table) CountersOutdated() bool { return t.counters.incomplete && t.labels.CanListUnreleased() }
+
+// SaveCounters adds the counters' record to a batch, if it has changed.
+func (t *Table) SaveCounters(b *engine.Batch) {
+	stored := &t.counters
+	snapshot := t.labels.Snapshot()
+	stored.incomplete = !snapshot.Complete
+	t.Engine.StartRecord(&stored.codec)
+	t.codeCounters(&stored.codec, &snapshot)
+	if !bytes.Equal(stored.codec.Bytes(), stored.value) {
+		stored.value = bytes.Clone(stored.codec.Bytes())
+		b.Records = append(b.Records, record.Change{Table: record.Counters, Value: stored.value})
+	}
+}
+
+// FinishLoading follows the last Load, with the counters' record or nil. We keep
+// every peer's Mappings until it has had time to refresh them (RFC 3478 §3.1).
+func (t *Table) FinishLoading(counters []byte) error {
+	snapshot := labels.Snapshot{Complete: true}
 	if counters != nil {
 		c := record.Read(counters)
-		if unreleased, whole = t.codeCounters(c); c.Err() != nil {
-			return c.Err()
+		t.codeCounters(c, &snapshot)
+		if err := c.Err(); err != nil {
+			return err
 		}
-		t.counters = counters
+		t.counters.value = counters
 	}
-	t.labels.restored(unreleased, whole, t.Now)
-	for _, p := range t.order {
+	t.labels.Restore(snapshot, t.Now())
+	for _, p := range t.peersByAge {
 		if len(p.segments) > 0 {
-			t.startHelping(p, max(t.GracefulRestart, resignalTime))
+			t.startHelping(p, max(t.GracefulRestart, minRecoveryTime))
 		}
 	}
 	return nil
+}
+
+// FirstKey returns the key of the first segment in an owner's record, which tells what kind of owner is needed to load it.
+func FirstKey(value []byte) (Key, error) {
+	c := record.Read(value)
+	record.Entries(c, new(pw.Forwarding))
+	c.Check(record.Len(c, 0) > 0)
+	var first *Segment
+	codeSegment(c, &first)
+	return first.Key, c.Err()
 }

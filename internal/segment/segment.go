@@ -1,173 +1,176 @@
-// Package segment is a PE's table of pseudowire segments: what was advertised to
-// and by each peer. It applies the label procedures that every kind of signalling
-// shares, and gathers their effects as data. It does no I/O and reads no clock.
+// Package segment holds the label procedures that every kind of signalling shares.
+// A segment is one pseudowire's exchange with one peer: our Mapping (local.go),
+// the peer's Mapping (remote.go), and a status in each direction (status.go).
+// The package does no I/O and reads no clock.
 //
-// An input only updates a Segment and wakes its Owner, which looks at its
-// segments as they now are and says what should be advertised. So the order in
-// which things happen cannot lead to a state that nobody foresaw.
+// A peer's message only updates a Segment and runs its Owner. The owner looks at
+// its segments as they now are and says what should be advertised, and the Table
+// sends the difference. So no state depends on the order in which things happened.
+//
+// A Segment's own methods only read. Every change goes through the Table, which
+// also has the owner's record saved.
 package segment
 
 import (
-	"slices"
-	"time"
+	"iter"
 
+	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// Time is how long the Table has existed.
-type Time = time.Duration
+// Time is how long the PE has run.
+type Time = engine.Time
 
-// Side says who chose a segment's ID.
-type Side uint8
-
-// The sides.
-const (
-	Provisioned Side = iota // the operator; every kind of signalling but ms-pw
-	Ours                    // we sent the forward Mapping
-	Theirs                  // the peer did
-)
-
-// Key names a segment.
-type Key struct {
-	Peer pw.RouterID
-	ID   pw.ID // the PW ID, the ms-pw instance, or a static segment's local label
-	Path pw.PathID
-	Form pw.Form
-	Side Side
-	AI   pw.AI // as we write it; not on ms-pw, where the instance is enough
-}
-
-// Refusal is why a label was released or withdrawn, and which PE decided it.
+// Refusal is why a label was released or withdrawn, and which PE decided so.
 type Refusal struct {
 	Code pw.Code
 	At   pw.RouterID
 }
 
-// Segment is a pseudowire's share with one peer.
+// Events is what has happened to a segment since its owner last ran. The table clears them after each run.
+type Events uint8
+
+// The events.
+const (
+	MappingChanged  Events = 1 << iota // The peer's Mapping is new to the owner.
+	ReleaseReceived                    // The peer has released our label.
+	SignalAgain                        // The target asks the source for a new attempt.
+)
+
+// lifecycle is how near a segment is to leaving the table.
+type lifecycle uint8
+
+const (
+	open   lifecycle = iota
+	ended            // It cannot be used again, and its owner has yet to close it.
+	closed           // It has left the table.
+)
+
+// Segment is one pseudowire's exchange with one peer.
 //
-// On ms-pw, the segment with path zero holds an instance's forward Mapping, and
-// each of its children holds one path's reverse Mapping and status.
+// On ms-pw a segment is either an Instance, which holds a forward Mapping, or one
+// of that instance's Paths, each of which holds a reverse Mapping and its statuses.
 type Segment struct {
 	Key
-	Owner  Owner    // nil while the peer's Mapping is only retained
-	Parent *Segment // a path's instance
-	Mate   *Segment // at an S-PE, the segment whose Mapping and status this one relays
+	peer     *Peer
+	owner    *Owner   // It is nil while the peer's Mapping is only retained.
+	instance *Segment // Only a Path has one.
+	stitched *Segment // At an S-PE, this segment relays that one's Mapping and status.
 
-	// Local and Remote are what we and the peer advertise. Without a label, only the status counts.
-	Local, Remote                 pw.Mapping
-	LocalPriority, RemotePriority uint8
+	local       local
+	remote      remote
+	reservation *reservation
+	refusal     Refusal
 
-	Since   Time
-	Refusal Refusal     // in the peer's last Release or Withdraw, or why we released its label
-	FaultAt pw.RouterID // the S-PE that set the remote status, if it said so
-
-	Fresh    bool // Remote has changed; the owner clears it
-	Heard    bool // the peer has told us its status
-	Stale    bool // Remote is from an earlier session (RFC 3478)
-	Ended    bool // the peer is done with this ms-pw segment, or it was evicted
-	Known    bool // the peer has advertised it in this session
-	Released bool // the peer released our label, and we hold back
-	Spurned  bool // it has just done so; the owner clears it
-	Asked    bool // the peer's Label Request waits for an answer
-	Again    bool // the target says "signal again"; the owner clears it
-	Outdated bool // a new attempt is to replace this instance
-
-	told      bool // the peer has been told our status
-	plain     bool // the peer's Mapping had no status TLV (RFC 8077 §6.3.1)
-	refused   bool // we released the peer's last Mapping with a code
-	closed    bool
-	retries   uint8
-	slot      int32       // in peer.segments
-	toldAt    pw.RouterID // the S-PE that our last status named
-	request   pw.MessageID
-	withdrawn pw.Label // the label whose Release we wait for
-	batch     Sequence // the last one that changed it
-	retryAt   Time
-	askedAt   Time
-	quietTill Time        // when we may send the next Label Request
-	former    *pw.Mapping // what we released, until the peer advertises again
-	peer      *Peer
-	service   *pw.Service // not nil while it is booked with the peer
-	rate      pw.Bandwidth
+	since     Time
+	batch     engine.Sequence // The last batch that changes the segment or carries a message about it.
+	position  int32           // Its place in peer.segments.
+	lifecycle lifecycle
+	events    Events
+	outdated  bool
 }
 
 // Neighbour returns the peer at the segment's other end.
 func (s *Segment) Neighbour() *Peer { return s.peer }
 
+// Instance returns a Path's instance, or nil for any other kind.
+func (s *Segment) Instance() *Segment { return s.instance }
+
+// Stitched returns the segment whose Mapping, status and frames this one relays, or nil.
+func (s *Segment) Stitched() *Segment { return s.stitched }
+
+// Owned reports whether a pseudowire or a cross-connect uses the segment. If not, its Mapping is only retained.
+func (s *Segment) Owned() bool { return s.owner != nil }
+
+// Since returns when the segment was given to its owner.
+func (s *Segment) Since() Time { return s.since }
+
+// HasEvent reports whether the event has happened since the owner last ran.
+func (s *Segment) HasEvent(e Events) bool { return s.events&e != 0 }
+
+// Ended reports whether the segment can no longer be used. An ms-pw segment ends
+// when either of its labels goes. Any segment ends when provisioning takes its key.
+func (s *Segment) Ended() bool { return s.lifecycle != open }
+
 // Closed reports whether the segment has left the table.
-func (s *Segment) Closed() bool { return s.closed }
+func (s *Segment) Closed() bool { return s.lifecycle == closed }
 
-// Rx returns the Mapping whose label we receive with.
-func (s *Segment) Rx() *pw.Mapping {
-	if s.Side == Ours && s.Parent != nil {
-		return &s.Parent.Local
+// Outdated reports whether the source wants a new attempt to replace this instance.
+func (s *Segment) Outdated() bool { return s.outdated }
+
+// Refusal returns the reason in the peer's last Release or Withdraw, or why we released its label or closed the segment.
+func (s *Segment) Refusal() Refusal { return s.refusal }
+
+// Pending reports whether a change to the segment has yet to be committed and installed.
+func (s *Segment) Pending() bool { return !s.peer.table.Engine.Installed(s.batch) }
+
+// rx returns the Mapping whose label we receive with. All the paths of a downstream instance share the instance's.
+func (s *Segment) rx() *pw.Mapping {
+	if s.Side == Downstream && s.instance != nil {
+		return &s.instance.local.mapping
 	}
-	return &s.Local
+	return &s.local.mapping
 }
 
-// Tx returns the Mapping whose label we send with.
-func (s *Segment) Tx() *pw.Mapping {
-	if s.Side == Theirs && s.Parent != nil {
-		return &s.Parent.Remote
+// tx returns the Mapping whose label we send with. All the paths of an upstream instance share the instance's.
+func (s *Segment) tx() *pw.Mapping {
+	if s.Side == Upstream && s.instance != nil {
+		return &s.instance.remote.mapping
 	}
-	return &s.Remote
+	return &s.remote.mapping
 }
 
-// Bound reports whether there is a label in each direction.
-func (s *Segment) Bound() bool { return s.Rx().Label != 0 && s.Tx().Label != 0 }
+func (s *Segment) forward() *pw.Mapping {
+	if s.Side == Downstream {
+		return s.rx()
+	}
+	return s.tx()
+}
+
+// Rx returns the Mapping whose label we receive frames with.
+func (s *Segment) Rx() pw.Mapping { return *s.rx() }
+
+// Tx returns the Mapping whose label we send frames with.
+func (s *Segment) Tx() pw.Mapping { return *s.tx() }
+
+// RxLabel returns the label that we receive frames with, or zero.
+func (s *Segment) RxLabel() pw.Label { return s.rx().Label }
+
+// TxLabel returns the label that we send frames with, or zero.
+func (s *Segment) TxLabel() pw.Label { return s.tx().Label }
+
+// HasLabels reports whether there is a label in each direction.
+func (s *Segment) HasLabels() bool { return s.RxLabel() != 0 && s.TxLabel() != 0 }
 
 // Forward returns an ms-pw segment's forward Mapping.
-func (s *Segment) Forward() *pw.Mapping {
-	if s.Side == Ours {
-		return s.Rx()
+func (s *Segment) Forward() pw.Mapping { return *s.forward() }
+
+// Paths yields an instance's paths.
+func (s *Segment) Paths() iter.Seq[*Segment] {
+	return func(yield func(*Segment) bool) {
+		for _, path := range s.owner.segments {
+			if path.instance == s && !yield(path) {
+				return
+			}
+		}
 	}
-	return s.Tx()
 }
 
 // Answered reports whether an instance has a path.
 func (s *Segment) Answered() bool {
-	return slices.ContainsFunc(s.Owner.Base().Segments, func(c *Segment) bool { return c.Parent == s })
+	for range s.Paths() {
+		return true
+	}
+	return false
 }
 
-// Plain reports whether the peer lacks the status TLV, so that a fault withdraws the label.
-func (s *Segment) Plain() bool { return s.plain }
-
-// Withdrawing reports whether the peer has yet to answer our Withdraw.
-func (s *Segment) Withdrawing() bool { return s.withdrawn != 0 }
-
-// FEC returns the segment's FEC element as we write it.
-func (s *Segment) FEC(t pw.Type, controlWord bool) pw.FEC {
-	fec := pw.FEC{Form: s.Form, Type: t, ControlWord: controlWord, AI: s.AI}
-	if s.Form != pw.Generalized {
-		fec.ID = s.ID
+// changed has the segment saved in the next batch. Later messages about it wait behind that batch.
+func (s *Segment) changed() {
+	if s.owner != nil {
+		s.batch = s.peer.table.Engine.NextBatch()
+		s.owner.MarkDirty()
 	}
-	if s.Side != Provisioned {
-		fec.Type = pw.MultiSegment
-	}
-	return fec
 }
 
-// ServiceOf returns the pseudowire that a forward Mapping belongs to.
-func ServiceOf(m *pw.Mapping) pw.Service {
-	if ms := m.MS(); ms != nil {
-		return pw.Service{Source: ms.Source, Target: ms.Target, ID: ms.ID, AI: m.FEC.AI}
-	}
-	return pw.Service{AI: m.FEC.AI}
-}
-
-// Requested returns the bandwidth that a Mapping asks for.
-func Requested(m *pw.Mapping) pw.Rates {
-	if m.Placement == nil {
-		return pw.Rates{}
-	}
-	return m.Placement.Requested
-}
-
-// Size returns the bytes in a Mapping's parts of variable length.
-func Size(m *pw.Mapping) int {
-	n := len(m.FEC.AI) + len(m.Params) + len(m.SwitchPoints)
-	if p := m.Placement; p != nil {
-		n += len(p.Path) + len(p.ASPath) + len(p.Exclude) + len(p.ExplicitRoute) + len(p.Transitive)
-	}
-	return n
-}
+// end makes the segment unusable, so that its owner closes it.
+func (s *Segment) end() { s.lifecycle = max(s.lifecycle, ended) }

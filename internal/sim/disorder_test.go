@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
@@ -65,7 +66,8 @@ func newEveryKind(tb testing.TB, seed uint64) (*script, *[]pw.Message) {
 			*heard = append((*heard)[max(len(*heard)-200, 0):], *m)
 		}
 	}
-	if s.play(everyKind); strings.Contains(s.out.String(), "error:") {
+	s.play(everyKind)
+	if strings.Contains(s.out.String(), "error:") {
 		tb.Fatalf("some of the provisioning was refused:\n%s", &s.out)
 	}
 	s.checkAllUp()
@@ -74,8 +76,8 @@ func newEveryKind(tb testing.TB, seed uint64) (*script, *[]pw.Message) {
 
 func (s *script) checkAllUp() {
 	for _, p := range s.nodes {
-		for c := range p.pe.UPE.Provisioned() {
-			r, d := p.pseudowire(c.Name), p.frame(pw.Attachment{Interface: c.Interface, VLAN: c.VLAN})
+		for _, c := range p.provisioned() {
+			r, d := p.pseudowire(c.Name), p.frame(c.Attachment())
 			if r.State != report.Up || d.lost != "" || d.out.VLAN != c.VLAN {
 				s.out.Reset()
 				s.show([]string{"u1", "s1", "x1", "u2"})
@@ -97,10 +99,10 @@ func TestMessagesInAnyOrder(t *testing.T) {
 				l := unruly.links[s.pe([]string{"u1", "s1", "u2"}[s.rand.IntN(3)]).id]
 				m := s.alter((*heard)[s.rand.IntN(len(*heard))], (*heard)[s.rand.IntN(len(*heard))])
 				if m, wellFormed := c.carry(&m, unruly.id, false); wellFormed && l.up {
-					p := l.other(unruly)
-					p.do(func() { p.pe.Receive(&m) })
+					l.other(unruly).step(pe.Messages{m})
 				}
-				if s.run(time.Duration(s.rand.IntN(1<<s.rand.IntN(20))) * time.Microsecond); i%100 == 99 {
+				s.run(time.Duration(s.rand.IntN(1<<s.rand.IntN(20))) * time.Microsecond)
+				if i%100 == 99 {
 					p := s.nodes[s.rand.IntN(len(s.nodes))]
 					p.kill()
 					p.start()
@@ -126,7 +128,7 @@ func TestMessagesInAnyOrder(t *testing.T) {
 func (s *script) checkDeletion() {
 	for _, p := range s.nodes {
 		p.checkConsistent()
-		s.must(p.edit(config.Edit{Prune: true, Put: config.Document{Peers: p.pe.PeerList()}}))
+		s.must(p.edit(config.Edit{Prune: true, Put: config.Document{Peers: p.pe.Peers()}}))
 	}
 	s.run(settleTime)
 	for _, p := range s.nodes {
@@ -210,17 +212,30 @@ func FuzzRecords(f *testing.F) {
 			}
 			return
 		}
-		loaded.Start(nil)
-		for _, c := range loaded.PeerList() {
-			loaded.SessionUp(c.Address, p.capabilities())
+		step := func(input pe.Input) pe.Ready {
+			loaded.Step(engine.Clock{}, input)
+			ready := loaded.Ready()
+			for ready.Paused {
+				noRoutes := pe.KernelRoutes{}
+				for _, target := range ready.RouteQueries {
+					noRoutes[target] = nil
+				}
+				loaded.Step(engine.Clock{}, noRoutes)
+				ready = loaded.Ready()
+			}
+			return ready
 		}
-		for _, describe := range loaded.UPE.Reports(report.Filter{}) {
+		step(pe.Start{})
+		for _, c := range loaded.Peers() {
+			step(pe.SessionUp{Peer: c.Address, Capabilities: p.capabilities()})
+		}
+		for _, describe := range loaded.PseudowireReports(report.Filter{}) {
 			describe()
 		}
-		for _, describe := range loaded.SPE.Reports(report.Filter{}) {
+		for _, describe := range loaded.SwitchReports(report.Filter{}) {
 			describe()
 		}
-		loaded.Done(loaded.TakeBatch())
-		loaded.Observe()
+		loaded.Advance(step(pe.TakeBatch{}).Batch)
+		step(pe.Observe{})
 	})
 }

@@ -62,7 +62,8 @@ func (p *node) frame(in pw.Attachment) (d delivery) {
 		}
 		d.at = l.other(from)
 		if end, ends := d.at.kernel.ends[label]; ends && end.From == from.id {
-			if d.out = end.Attachment; end.Encapsulation != circuit.Encapsulation {
+			d.out = end.Attachment
+			if end.Encapsulation != circuit.Encapsulation {
 				d.lost = fmt.Sprintf("at %s, which expects %+v and not %+v", d.at.name, end.Encapsulation, circuit.Encapsulation)
 			}
 			return d
@@ -82,7 +83,7 @@ func (p *node) frame(in pw.Attachment) (d delivery) {
 
 // checkConsistent fails unless the node, now quiet, has a kernel that equals its records.
 func (p *node) checkConsistent() {
-	for i := 0; p.committing && i < 100; i++ {
+	for i := 0; p.daemon.inFlight > 0 && i < 100; i++ {
 		p.network.run(p.network.disk())
 	}
 	if recorded := p.recorded(); !p.kernel.equal(recorded) {
@@ -98,17 +99,17 @@ func (p *node) leftovers() string {
 			left = append(left, fmt.Sprint(n, " ", what))
 		}
 	}
-	add(p.pe.LabelsUsed(), "labels")
-	add(p.pe.SPE.Count().Total, "cross-connects")
+	counts := p.pe.Counts()
+	add(counts.LabelsUsed, "labels")
+	add(counts.Switched.Total, "cross-connects")
 	add(len(p.kernel.swaps)+len(p.kernel.ends), "entries")
 	recorded := p.recorded()
 	add(len(recorded.swaps)+len(recorded.ends), "recorded entries")
-	for _, c := range p.pe.PeerList() {
-		peer := p.pe.Peer(c.Address)
-		segments, retained := peer.Load()
-		add(segments, "segments with "+c.Address.String())
-		add(retained, "retained from "+c.Address.String())
-		add(int(peer.Reserved()), "bit/s to "+c.Address.String())
+	for _, c := range p.pe.Peers() {
+		peer := p.peer(c.Address)
+		add(peer.Segments, "segments with "+c.Address.String())
+		add(peer.Retained, "retained from "+c.Address.String())
+		add(int(peer.Reserved), "bit/s to "+c.Address.String())
 	}
 	if left == nil {
 		return ""

@@ -45,7 +45,7 @@ func TestMassFailover(t *testing.T) {
 	source.links[lost.id].setCut(true)
 	w.run(20 * time.Millisecond)
 	for _, p := range first.ends {
-		if !p.pe.Rushing() {
+		if !p.pe.Workload().MassFailover {
 			t.Errorf("%s has not noticed a mass fail-over", p.name)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/ldp"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 )
 
@@ -21,7 +22,8 @@ type network struct {
 	nodes  []*node
 	links  []*link
 
-	messages int
+	messages     int
+	mostInFlight int // The most batches that one PE has had on their way at once.
 	// tap, if not nil, sees each message as it is sent.
 	tap func(from, to *node, m *pw.Message)
 	// disk is how long a commit takes.
@@ -107,7 +109,7 @@ func (l *link) open() {
 	l.up = true
 	for _, p := range l.ends {
 		peer := l.other(p)
-		p.do(func() { p.pe.SessionUp(peer.id, peer.capabilities()) })
+		p.step(pe.SessionUp{Peer: peer.id, Capabilities: peer.capabilities()})
 	}
 }
 
@@ -115,15 +117,17 @@ func (l *link) close(shutdown bool) {
 	if !l.up {
 		return
 	}
-	l.up, l.epoch = false, l.epoch+1
+	l.up = false
+	l.epoch++
 	for _, p := range l.ends {
-		p.do(func() { p.pe.SessionDown(l.other(p).id, shutdown) })
+		p.step(pe.SessionDown{Peer: l.other(p).id, Shutdown: shutdown})
 	}
 }
 
-// setCut makes a link lose everything, or mends it. BFD tells both ends.
+// setCut makes a link lose everything, or repairs it. BFD tells both ends.
 func (l *link) setCut(cut bool) {
-	if l.cut = cut; cut {
+	l.cut = cut
+	if cut {
 		l.close(false)
 	}
 	for _, p := range l.ends {
@@ -142,12 +146,13 @@ func (l *link) send(from *node, m *pw.Message) {
 	if !ok {
 		n.Fatalf("%s sends %+v (%+v), which the codec cannot carry", from.name, *m, m.Placement)
 	}
-	if n.messages++; n.tap != nil {
+	n.messages++
+	if n.tap != nil {
 		n.tap(from, to, &received)
 	}
 	n.after(l.delay, func() {
 		if l.epoch == epoch {
-			to.do(func() { to.pe.Receive(&received) })
+			to.step(pe.Messages{received})
 		}
 	})
 }

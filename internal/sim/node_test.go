@@ -3,10 +3,11 @@ package sim
 import (
 	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/engine"
+	"github.com/mspw/mspw/internal/loop"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
@@ -35,11 +36,9 @@ type node struct {
 	bfd     map[pw.RouterID]string
 	routes  map[netip.Addr][]netip.Addr
 
-	pe         *pe.PE // nil while the daemon is not running
-	started    time.Duration
-	committing bool
-	stalled    bool // its disk
-	wakeAt     time.Duration
+	pe      *pe.PE // It is nil while the daemon is not running.
+	daemon  *daemon
+	stalled bool // The disk writes nothing.
 }
 
 // add makes a PE with the given last octet in its router ID. Start it to run it.
@@ -54,7 +53,6 @@ func (n *network) add(name string, octet int) *node {
 		Config:     segment.Config{RouterID: p.id, Labels: pw.LabelRange{Lo: first, Hi: first + 999}, GracefulRestart: 2 * time.Minute},
 		Transit:    true,
 		Interfaces: map[string]pw.Port{"eth1": {MTU: 1500}, "eth2": {MTU: 1500}},
-		Kernel:     func(to netip.Addr) []netip.Addr { return p.routes[to] },
 	}
 	n.nodes = append(n.nodes, p)
 	return p
@@ -102,12 +100,10 @@ func (p *node) start() {
 	for _, c := range p.kernel.circuits {
 		adopted = append(adopted, c)
 	}
-	p.pe, p.started, p.committing, p.wakeAt, p.kernel = loaded, n.now, false, segment.Never, p.recorded()
-	p.pe.Drain = p.flush
-	p.do(func() {
-		p.pe.Start(adopted)
-		p.pe.SetReach(p.tunnels, p.bfd)
-	})
+	p.pe = loaded
+	p.daemon = &daemon{node: p, started: n.now, wakeAt: engine.Never}
+	p.daemon.loop = loop.Start(loaded, p.daemon, adopted)
+	p.reachabilityChanged()
 	n.after(5*time.Millisecond, p.openSessions)
 }
 
@@ -122,6 +118,7 @@ func (p *node) openSessions() {
 // kill ends the daemon. The kernel forwards on.
 func (p *node) kill() {
 	p.pe = nil
+	p.daemon = nil
 	for _, l := range p.network.links {
 		if l.ends[0] == p || l.ends[1] == p {
 			l.close(false)
@@ -130,31 +127,33 @@ func (p *node) kill() {
 }
 
 func (p *node) setBFD(peer *node, failed bool) {
-	if delete(p.bfd, peer.id); failed {
+	delete(p.bfd, peer.id)
+	if failed {
 		p.bfd[peer.id] = "BFD is down"
 	}
-	p.do(func() { p.pe.SetReach(p.tunnels, p.bfd) })
+	p.reachabilityChanged()
 }
 
 // setTunnel fails the tunnel to a peer, in one direction and unknown to that peer.
 func (p *node) setTunnel(peer *node, failed bool) {
-	if delete(p.tunnels, peer.id); failed {
+	delete(p.tunnels, peer.id)
+	if failed {
 		p.tunnels[peer.id] = pw.TunnelState{Fault: "no route"}
 	}
-	p.do(func() { p.pe.SetReach(p.tunnels, p.bfd) })
+	p.reachabilityChanged()
 }
 
 func (p *node) setPort(name string, port pw.Port) {
 	p.config.Interfaces = maps.Clone(p.config.Interfaces)
 	p.config.Interfaces[name] = port
-	p.do(func() { p.pe.UPE.SetInterfaces(p.config.Interfaces) })
+	p.step(pe.Interfaces(p.config.Interfaces))
 }
 
-func (p *node) edit(e config.Edit) (err error) {
+func (p *node) edit(e config.Edit) error {
 	if err := e.Put.Validate(); err != nil {
 		return err
 	}
-	p.do(func() { _, err = p.pe.Edit(e) })
+	err := p.step(pe.Edit(e)).Err
 	for _, address := range e.Delete.Peers {
 		if l := p.links[address]; l != nil && err == nil {
 			l.close(true)
@@ -166,68 +165,41 @@ func (p *node) edit(e config.Edit) (err error) {
 	return err
 }
 
-// do gives the PE an input, and carries out its effects as the daemon does.
-func (p *node) do(input func()) {
-	n, running := p.network, p.pe
-	if running == nil {
-		return
+// step gives the PE an input in a turn of its own, if the daemon is running.
+func (p *node) step(input pe.Input) pe.Result {
+	if p.daemon == nil {
+		return pe.Result{}
 	}
-	running.Now = n.now - p.started
-	input()
-	p.flush()
-	running.Observe()
-	if running.Dirty() && !p.committing && !p.stalled && !running.Rushing() {
-		p.commit(running.TakeBatch())
-	}
-	if deadline := running.Deadline(); deadline < p.wakeAt {
-		p.wakeAt = deadline
-		n.after(max(deadline-running.Now, 0), func() {
-			if p.pe == running && p.wakeAt == deadline {
-				p.wakeAt = segment.Never
-				p.do(running.Tick)
-			}
-		})
+	result := p.daemon.loop.Step(input)
+	p.daemon.endTurn()
+	return result
+}
+
+func (p *node) reachabilityChanged() { p.step(pe.Reachability{Tunnels: p.tunnels, BFDFaults: p.bfd}) }
+
+func (p *node) setStalled(stalled bool) {
+	p.stalled = stalled
+	if p.daemon != nil {
+		p.daemon.writeNext()
 	}
 }
 
-func (p *node) flush() {
-	urgent := p.pe.TakeUrgent()
-	p.kernel.apply(&urgent.Circuits)
-	for i := range urgent.Messages {
-		if m := &urgent.Messages[i]; m.FEC.Form != pw.Static {
-			p.links[m.Peer].send(p, m)
-		}
-	}
+func (p *node) peer(address pw.RouterID) report.Peer {
+	return p.pe.PeerReport(address, report.Session{})
 }
 
-// commit takes a batch through its steps, between any two of which the daemon may die.
-func (p *node) commit(batch *segment.Batch) {
-	n, running, wait := p.network, p.pe, p.network.disk()
-	p.committing = true
-	step := func(after time.Duration, do func()) {
-		n.after(after, func() {
-			if p.pe == running {
-				do()
-			}
-		})
+// provisioned returns the PE's pseudowires.
+func (p *node) provisioned() (list []config.Pseudowire) {
+	for _, describe := range p.pe.PseudowireReports(report.Filter{}) {
+		r, _ := describe()
+		list = append(list, r.Config)
 	}
-	step(wait/2, func() {
-		for _, r := range batch.Records {
-			if p.records[recordKey{r.Table, r.ID}] = slices.Clone(r.Value); r.Value == nil {
-				delete(p.records, recordKey{r.Table, r.ID})
-			}
-		}
-	})
-	step(wait*3/4, func() { p.kernel.apply(&batch.Forwarding) })
-	step(wait, func() {
-		p.committing = false
-		p.do(func() { running.Done(batch) })
-	})
+	return list
 }
 
 func (p *node) pseudowire(name string) report.Pseudowire {
-	for _, describe := range p.pe.UPE.Reports(report.Filter{Name: name}) {
-		p.pe.Now = p.network.now - p.started
+	p.pe.Step(p.daemon.Now(), pe.Continue{}) // A report may depend on the time.
+	for _, describe := range p.pe.PseudowireReports(report.Filter{Name: name}) {
 		r, _ := describe()
 		return r
 	}

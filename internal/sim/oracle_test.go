@@ -19,7 +19,7 @@ func (w *world) disjointPaths(c *circuit) (paths int) {
 	}
 	service := pw.Service{Source: source.id, Target: target.id, ID: c.configs[0].ID}
 	sends := func(p *node, l *link) bool {
-		return l != nil && !l.cut && p.pe.Peer(l.other(p).id).Available(service) >= c.configs[0].Bandwidth
+		return l != nil && !l.cut && p.pe.Available(l.other(p).id, service) >= c.configs[0].Bandwidth
 	}
 	for _, p := range w.core {
 		add(vertex{p, false}, vertex{p, true})
@@ -34,7 +34,8 @@ func (w *world) disjointPaths(c *circuit) (paths int) {
 	}
 	var augment func(v vertex, seen map[vertex]bool) bool
 	augment = func(v vertex, seen map[vertex]bool) bool {
-		if seen[v] = true; v == (vertex{target, false}) {
+		seen[v] = true
+		if v == (vertex{target, false}) {
 			return true
 		}
 		for _, u := range next[v] {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
 	"github.com/mspw/mspw/internal/report"
@@ -113,7 +114,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 	size := []int{200, 6, 10, 16, 8, 24, 12, 40, 7, 9, 20, 14, 60, 11, 30, 5}[seed%16]
 	for i := range size {
 		p := w.add(fmt.Sprint("pe", i+1), i+1)
-		if p.config.Transit = i >= max(2, size/5); p.config.Transit {
+		p.config.Transit = i >= max(2, size/5)
+		if p.config.Transit {
 			w.core = append(w.core, p)
 		} else {
 			w.edge = append(w.edge, p)
@@ -143,7 +145,8 @@ func newWorld(t *testing.T, seed uint64) *world {
 				TTL: 200, Backup: config.Backup(r.IntN(3)), Revert: config.Duration(r.IntN(2)) * config.Duration(2*time.Second),
 			}
 		}
-		if w.setBandwidth(c); c.ends[0] != c.ends[1] {
+		w.setBandwidth(c)
+		if c.ends[0] != c.ends[1] {
 			w.circuits = append(w.circuits, c)
 		}
 	}
@@ -185,10 +188,9 @@ func (w *world) provision(c *circuit, end int) {
 }
 
 func (w *world) unprovision(c *circuit, end int) {
-	if p := c.ends[end]; p.pe != nil {
-		if _, has := p.pe.UPE.Get(c.configs[end].Name); has != nil {
-			w.must(p.edit(config.Edit{Delete: config.Names{Pseudowires: []string{has.Name}}}))
-		}
+	p, name := c.ends[end], c.configs[end].Name
+	if p.pe != nil && len(p.pe.PseudowireReports(report.Filter{Name: name})) > 0 {
+		w.must(p.edit(config.Edit{Delete: config.Names{Pseudowires: []string{name}}}))
 	}
 	c.present[end] = false
 }
@@ -216,10 +218,10 @@ func (w *world) churn() {
 		}
 	}
 	for _, p := range w.nodes {
-		if p.stalled = false; p.pe == nil {
+		p.setStalled(false)
+		if p.pe == nil {
 			p.start()
 		}
-		p.do(func() {})
 	}
 	for _, l := range w.links {
 		l.ends[0].setTunnel(l.ends[1], false)
@@ -261,14 +263,13 @@ func (w *world) disturb() {
 			}
 		})
 	case what == 6:
-		p.stalled = !p.stalled
-		p.do(func() {})
+		p.setStalled(!p.stalled)
 	case !running:
 	case what == 7:
 		w.unprovision(c, end)
 	case what == 8 && c.present[end]:
 		// Without another path it is refused, which is as good a disturbance.
-		c.ends[end].do(func() { _, _ = c.ends[end].pe.UPE.Switchover(c.configs[end].Name) })
+		c.ends[end].step(pe.Switchover{Name: c.configs[end].Name})
 	case what == 9:
 		c.configs[end].Backup, c.configs[end].ControlWord = config.Backup(w.rand.IntN(3)), config.Toggle(w.rand.IntN(2))
 		w.provision(c, end)
@@ -294,8 +295,8 @@ func (w *world) checkSafe() {
 			if p.pe == nil {
 				continue
 			}
-			if peer := p.pe.Peer(l.other(p).id); w.limited && peer.Reserved() > peer.Config.Bandwidth {
-				w.Fatalf("at %v %s has reserved %v of %v", w.now, p.name, peer.Reserved(), peer.Config.Bandwidth)
+			if peer := p.peer(l.other(p).id); w.limited && peer.Reserved > peer.Config.Bandwidth {
+				w.Fatalf("at %v %s has reserved %v of %v", w.now, p.name, peer.Reserved, peer.Config.Bandwidth)
 			}
 		}
 	}
@@ -329,7 +330,7 @@ func (w *world) checkSettled() {
 		}
 	}
 	for hop, rate := range load {
-		if reserved := hop[0].pe.Peer(hop[1].id).Reserved(); reserved < rate {
+		if reserved := hop[0].peer(hop[1].id).Reserved; reserved < rate {
 			w.Errorf("%s sends %v to %s, and has reserved %v", hop[0].name, rate, hop[1].name, reserved)
 		}
 	}
@@ -352,10 +353,10 @@ func (w *world) checkPaths(c *circuit, a, b *report.Pseudowire, frame delivery) 
 	if a.Protection != b.Protection || len(a.Paths) != len(b.Paths) {
 		w.Errorf("at %v the ends of %s differ:\n%q %+v\n%q %+v", w.now, a.Name, a.Protection, a.Paths, b.Protection, b.Paths)
 	}
-	wish := max(c.configs[0].Backup, c.configs[1].Backup)
-	if want := map[string]int{"protected": 2, "unprotected": 1, "": 1}[a.Protection]; len(healthy) != want || (a.Protection == "") != (wish == config.NoBackup) {
-		w.Errorf("at %v %s wishes for backup %v, and is %q with the paths %+v", w.now, a.Name, wish, a.Protection, a.Paths)
-	} else if want == 2 && wish == config.DisjointBackup && slices.ContainsFunc(healthy[0], func(id pw.RouterID) bool { return slices.Contains(healthy[1], id) }) {
+	requested := max(c.configs[0].Backup, c.configs[1].Backup)
+	if want := map[string]int{"protected": 2, "unprotected": 1, "": 1}[a.Protection]; len(healthy) != want || (a.Protection == "") != (requested == config.NoBackup) {
+		w.Errorf("at %v %s requests backup %v, and is %q with the paths %+v", w.now, a.Name, requested, a.Protection, a.Paths)
+	} else if want == 2 && requested == config.DisjointBackup && slices.ContainsFunc(healthy[0], func(id pw.RouterID) bool { return slices.Contains(healthy[1], id) }) {
 		w.Errorf("the paths of %s are not disjoint: %v", a.Name, healthy)
 	}
 }

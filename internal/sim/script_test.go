@@ -17,6 +17,7 @@ import (
 	gocmp "github.com/google/go-cmp/cmp"
 
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -76,18 +77,21 @@ func (s *script) play(text string) {
 		if strings.HasPrefix(line, " ") {
 			continue
 		}
-		if s.out.WriteString(line); strings.TrimSpace(line) == "" || line[0] == '#' {
+		s.out.WriteString(line)
+		if strings.TrimSpace(line) == "" || line[0] == '#' {
 			continue
 		}
 		words := strings.Fields(line)
-		if s.quiet = words[0] == "quietly"; s.quiet {
+		s.quiet = words[0] == "quietly"
+		if s.quiet {
 			words = words[1:]
 		}
 		command := commands[words[0]]
 		if command == nil {
 			s.Fatalf("unknown command: %s", line)
 		}
-		if command(s, words[1:]); !slices.Contains([]string{"show", "frames", "reserved", "leftovers"}, words[0]) {
+		command(s, words[1:])
+		if !slices.Contains([]string{"show", "frames", "reserved", "leftovers"}, words[0]) {
 			s.run(60 * time.Millisecond)
 		}
 	}
@@ -145,10 +149,7 @@ var commands = map[string]func(*script, []string){
 	"unplug": func(s *script, a []string) { s.pe(a[0]).setPort("eth1", pw.Port{MTU: 1500, Fault: "no carrier"}) },
 	"plug":   func(s *script, a []string) { s.pe(a[0]).setPort("eth1", pw.Port{MTU: 1500}) },
 	"tunnel": func(s *script, a []string) { s.pe(a[0]).setTunnel(s.pe(a[1]), a[2] == "fails") },
-	"disk": func(s *script, a []string) {
-		s.pe(a[0]).stalled = a[1] == "stalls"
-		s.pe(a[0]).do(func() {})
-	},
+	"disk":   func(s *script, a []string) { s.pe(a[0]).setStalled(a[1] == "stalls") },
 	"wait": func(s *script, a []string) {
 		d, err := time.ParseDuration(a[0])
 		s.must(err)
@@ -157,15 +158,13 @@ var commands = map[string]func(*script, []string){
 	"ip-route": func(s *script, a []string) {
 		p := s.pe(a[0])
 		p.routes[s.pe(a[1]).id.Addr()] = []netip.Addr{s.pe(a[2]).id.Addr()}
-		p.do(p.pe.KernelRoutesChanged)
+		p.step(pe.KernelRoutesChanged{})
 	},
 	"switchover": func(s *script, a []string) {
-		p := s.pe(a[0])
-		p.do(func() {
-			if _, err := p.pe.UPE.Switchover(a[1]); err != nil {
-				s.printf("error: %v", err)
-			}
-		})
+		result := s.pe(a[0]).step(pe.Switchover{Name: a[1]})
+		if result.Err != nil {
+			s.printf("error: %v", result.Err)
+		}
 	},
 	"leftovers": func(s *script, _ []string) {
 		for _, p := range s.nodes {
@@ -231,14 +230,14 @@ func (s *script) show(names []string) {
 	for _, name := range names {
 		p := s.pe(name)
 		var lines []string
-		for c := range p.pe.UPE.Provisioned() {
+		for _, c := range p.provisioned() {
 			r := p.pseudowire(c.Name)
 			s.printf("%s %s", name, strings.Join(strings.Fields(r.Name+" "+r.Protection+" "+conditionText(r.Condition)), " "))
 			for _, path := range r.Paths {
 				s.printf("  %v priority %d %s", path.Hops, path.Priority, conditionText(path.Condition))
 			}
 		}
-		for _, describe := range p.pe.SPE.Reports(report.Filter{}) {
+		for _, describe := range p.pe.SwitchReports(report.Filter{}) {
 			r, _ := describe()
 			lines = append(lines, fmt.Sprintf("%s %s switch %s", name, r.Signaling, conditionText(r.Condition)))
 		}
@@ -260,7 +259,8 @@ func (s *script) frames(args []string) {
 		for _, p := range d.via {
 			way = append(way, p.name)
 		}
-		if way = append(way, d.at.name); d.lost != "" {
+		way = append(way, d.at.name)
+		if d.lost != "" {
 			way[len(way)-1] = "lost " + d.lost
 		}
 		s.printf("%s", strings.Join(way, " > "))
@@ -270,8 +270,8 @@ func (s *script) frames(args []string) {
 func (s *script) reserved([]string) {
 	var all []string
 	for _, p := range s.nodes {
-		for _, c := range p.pe.PeerList() {
-			if rate := p.pe.Peer(c.Address).Reserved(); rate != 0 {
+		for _, c := range p.pe.Peers() {
+			if rate := p.peer(c.Address).Reserved; rate != 0 {
 				all = append(all, fmt.Sprintf("%s>%v %v", p.name, c.Address, rate))
 			}
 		}

@@ -222,7 +222,7 @@ func (p *peer) startAttempt(dialled bool, connect func(context.Context, *attempt
 				up = stopCloseOnCancel()
 			}
 			if up {
-				p.fresh.Store(false)
+				p.stateLost.Store(false)
 				p.sessionUp(session)
 			} else {
 				p.attemptFailed(a, err)

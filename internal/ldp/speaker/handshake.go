@@ -55,7 +55,7 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 		Receiver:     ldp.Identifier{LSR: s.peer.id},
 		Capabilities: pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},
 	}
-	if s.peer.fresh.Load() {
+	if s.peer.stateLost.Load() {
 		ours.Capabilities.Restart.Recovery = 0
 	}
 	enter(initialized)

@@ -43,7 +43,7 @@ type peer struct {
 	// restartSuspected is when the peer's Configuration Sequence Number changed while the session was up.
 	// It is zero otherwise, and again once we know whether the session still works.
 	restartSuspected time.Time
-	fresh            atomic.Bool // Peer.Fresh, until the first session is up
+	stateLost        atomic.Bool // Peer.StateLost, until the first session is up
 
 	// What Info reports.
 	since           time.Time
@@ -63,7 +63,7 @@ func (s *Speaker) addPeer(c Peer) {
 		since:        now,
 		sequence:     max(1, uint32(now.UnixMicro()/100)), // from the clock, so that it differs after a restart
 	}
-	p.fresh.Store(c.Fresh)
+	p.stateLost.Store(c.StateLost)
 	p.timer = time.AfterFunc(helloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()

@@ -32,9 +32,9 @@ type Config struct {
 type Peer struct {
 	Address  pw.RouterID // its LSR ID, and the source of its Hellos
 	Password string      // for TCP MD5, or empty
-	// Fresh says that we kept no forwarding state for labels that the peer may still hold from
+	// StateLost says that we kept no forwarding state for labels that the peer may still hold from
 	// an earlier session. The first session then announces a recovery time of zero (RFC 3478 §3.1).
-	Fresh bool
+	StateLost bool
 }
 
 // Speaker is one LSR's end of its LDP sessions. Its methods are safe for concurrent use.
@@ -152,8 +152,8 @@ func without(addrs, sorted []netip.Addr) []netip.Addr {
 	})
 }
 
-// Probe tells the speaker that the route to a peer has come back. The speaker resets its back-off and sends it a Hello at once.
-func (s *Speaker) Probe(id pw.RouterID) {
+// RetryNow tells the speaker that the route to a peer has come back. The speaker resets its back-off and sends it a Hello at once.
+func (s *Speaker) RetryNow(id pw.RouterID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if p := s.peers[id]; p != nil {

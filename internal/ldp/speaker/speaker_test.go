@@ -301,7 +301,7 @@ func TestBackOff(t *testing.T) {
 	must(t, err)
 	must(t, conn.Write(func(w *ldp.Writer) { w.Notification(ldp.Status{Code: ldp.BadKeepAlive, Fatal: true}) }))
 	awaitError(t, s, w.low, `bad KeepAlive time"; trying again in 1`)
-	s.Probe(w.low)
+	s.RetryNow(w.low)
 	if info := s.Info(w.low); strings.Contains(info.LastError, "trying again") {
 		t.Errorf("after a probe: %s", info.LastError)
 	}

@@ -1,0 +1,79 @@
+package node
+
+import (
+	"context"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/mspw/mspw/internal/engine"
+	"github.com/mspw/mspw/internal/loop"
+	"github.com/mspw/mspw/internal/pe"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/stitch"
+)
+
+// staleLife is how long a PE that was made from the records is kept.
+const staleLife = 10 * time.Second
+
+// staleView keeps the PE that answers questions while there is no leader. It is made from this member's records.
+type staleView struct{ current atomic.Pointer[stalePE] }
+
+type stalePE struct {
+	mu   sync.Mutex
+	load func() (view, error)
+}
+
+// forget never waits for a reader, so a takeover does not either.
+func (s *staleView) forget() { s.current.Store(nil) }
+
+func (s *staleView) view(load func() (view, error)) (view, error) {
+	kept := s.current.Load()
+	if kept == nil {
+		kept = &stalePE{load: sync.OnceValues(load)}
+		stored := s.current.CompareAndSwap(nil, kept)
+		if !stored {
+			return s.view(load)
+		}
+		expire := func() { s.current.CompareAndSwap(kept, nil) }
+		defer func() { time.AfterFunc(staleLife, expire) }()
+	}
+	v, err := kept.load()
+	v.call = kept.call
+	return v, err
+}
+
+func (s *stalePE) call(_ context.Context, f func()) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
+	return nil
+}
+
+func (n *node) loadStale() (view, error) {
+	p, err := pe.Load(n.peConfig(), changes(n.cluster.Records()))
+	if err != nil {
+		return view{}, err
+	}
+	l := loop.Start(p, idleHost{n.plane}, nil)
+	l.Step(pe.Reachability{Tunnels: n.plane.State().Tunnels})
+	// We pretend that one batch is committed, so that nothing is shown as being installed.
+	l.Barrier()
+	l.EndTurn(false)
+	l.Installed()
+	return view{pe: p, loop: l}, nil
+}
+
+// idleHost is the loop.Host of a PE that only answers questions. It drops every effect, and its time stands still.
+type idleHost struct{ plane *stitch.Plane }
+
+func (h idleHost) NextHops(target pw.RouterID) []netip.Addr { return h.plane.NextHops(target.Addr()) }
+
+func (idleHost) Now() engine.Clock             { return engine.Clock{} }
+func (idleHost) ReplaceEntries([]pw.Circuit)   {}
+func (idleHost) ChangeCircuits(*pw.Forwarding) {}
+func (idleHost) Send([]pw.Message)             {}
+func (idleHost) Commit(*engine.Batch)          {}
+func (idleHost) Observed([]report.Event)       {}

@@ -1,0 +1,81 @@
+package pe
+
+import (
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
+)
+
+// Input is something that has happened, or that the PE is asked to do. Those
+// about peers are in session.go, those about the kernel in kernel.go, and Edit in edit.go.
+type Input interface{ apply(*PE) Result }
+
+// resumption is an input that a paused PE accepts.
+type resumption interface{ resumes() }
+
+// Start has a loaded PE take up its work.
+type Start struct {
+	// Adopted is the circuits that the data plane was found to hold.
+	Adopted []pw.Circuit
+}
+
+func (in Start) apply(p *PE) Result {
+	p.upe.Adopt(in.Adopted)
+	p.upe.Refresh()
+	p.table.RunAll()
+	return Result{}
+}
+
+// Continue resumes a PE that has paused so that its urgent messages can be sent.
+type Continue struct{}
+
+func (Continue) resumes() {}
+
+func (Continue) apply(*PE) Result { return Result{} }
+
+// Tick has the PE do what is due.
+type Tick struct{}
+
+func (Tick) apply(p *PE) Result {
+	p.checkKernelRoutes()
+	p.then(p.upe.Tick, p.spe.Tick, p.table.Tick, p.engine.Tick)
+	return Result{}
+}
+
+// TakeBatch puts all that has to be committed into a batch, for the next Ready.
+type TakeBatch struct{}
+
+func (TakeBatch) apply(p *PE) Result {
+	p.batch = p.engine.TakeBatch()
+	p.table.SaveCounters(p.batch)
+	return Result{}
+}
+
+// Observe has the pseudowires and cross-connects notice their changes of state, for the next Ready.
+type Observe struct{}
+
+func (Observe) apply(p *PE) Result {
+	p.events = p.engine.Observe()
+	return Result{}
+}
+
+// Switchover moves a pseudowire to its other path.
+type Switchover struct{ Name string }
+
+func (in Switchover) apply(p *PE) Result {
+	arrived, err := p.upe.Switchover(in.Name)
+	return Result{Arrived: arrived, Err: err}
+}
+
+// Formats says which formats of records the cluster can take. Until it comes, the PE writes the first.
+type Formats struct {
+	// Write is the newest that every member reads.
+	Write record.Format
+	// Members is the newest that each member reads, by name.
+	Members map[string]record.Format
+}
+
+func (in Formats) apply(p *PE) Result {
+	p.formats = in
+	p.engine.SetFormat(in.Write)
+	return Result{}
+}

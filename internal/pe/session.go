@@ -1,0 +1,113 @@
+package pe
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
+)
+
+// Messages is messages from peers. The caller must leave them alone until the input is finished.
+type Messages []pw.Message
+
+func (in Messages) apply(p *PE) Result {
+	p.inbox = in
+	return Result{}
+}
+
+// receive passes a retry hint to the S-PE or the U-PE, and any other message to the segments.
+func (p *PE) receive(m *pw.Message) {
+	switch ms := m.MS(); {
+	case m.Kind == pw.KindNotification && m.Code == pw.SignalAgain && ms != nil && m.Placement.Path != "":
+		// With a Path Vector, "signal again" is about an instance that is gone.
+		if ms.Source == p.table.RouterID {
+			p.upe.Prompt(ms.Target)
+		} else {
+			p.spe.Prompt(*m)
+		}
+	case m.Kind == pw.KindRequest && m.FEC.AI != "" && ms == nil:
+		// A Label Request for FEC 129 is a retry hint, and needs its answer too.
+		p.upe.PromptAII(m.FEC.AI)
+		p.spe.Prompt(*m)
+		p.table.Receive(m)
+	default:
+		p.table.Receive(m)
+	}
+}
+
+// retryFailed ends the back-off of whatever has failed for want of a route or a peer.
+func (p *PE) retryFailed() {
+	p.upe.Prompt(0)
+	p.spe.Rerouted()
+}
+
+// SessionUp says that the LDP session with a peer is operational.
+type SessionUp struct {
+	Peer         pw.RouterID
+	Capabilities pw.Capabilities
+}
+
+func (in SessionUp) apply(p *PE) Result {
+	if s := p.peers[in.Peer]; s != nil && s.config.LDP == config.On {
+		p.table.SessionUp(in.Peer, in.Capabilities)
+		p.then(p.retryFailed)
+	}
+	return Result{}
+}
+
+// SessionDown says that the LDP session with a peer has ended.
+type SessionDown struct {
+	Peer pw.RouterID
+	// Shutdown says that the peer has ended it for good, so that its Mappings are not kept.
+	Shutdown bool
+}
+
+func (in SessionDown) apply(p *PE) Result {
+	p.table.SessionDown(in.Peer, in.Shutdown)
+	return Result{}
+}
+
+// Addresses gives all of a peer's own addresses, from its Address messages.
+type Addresses struct {
+	Peer      pw.RouterID
+	Addresses []netip.Addr
+}
+
+// Changes reports whether the addresses differ from those that the PE has for a configured peer.
+func (in Addresses) Changes(p *PE) bool {
+	peer := p.table.Peer(in.Peer)
+	return peer != nil && !slices.Equal(peer.Addresses, in.Addresses)
+}
+
+func (in Addresses) apply(p *PE) Result {
+	if in.Changes(p) {
+		p.table.Peer(in.Peer).Addresses = in.Addresses
+		p.writeJSON(record.PeerAddresses, p.peers[in.Peer].id, in.Addresses)
+		p.retryFailed()
+	}
+	return Result{}
+}
+
+// Reachability says how the tunnel to each peer resolves, and why BFD has failed with any.
+type Reachability struct {
+	Tunnels   map[pw.RouterID]pw.TunnelState
+	BFDFaults map[pw.RouterID]string
+}
+
+func (in Reachability) apply(p *PE) Result {
+	p.tunnels = in.Tunnels
+	for _, address := range sortedKeys(p.peers) {
+		// The owners of one peer's segments all run between the two steps.
+		changed := false
+		setFaults := func() { changed = p.table.SetFaults(address, in.Tunnels[address].Fault, in.BFDFaults[address]) }
+		retryIfRepaired := func() {
+			if changed && p.table.Peer(address).Ready() {
+				p.retryFailed()
+			}
+		}
+		p.then(setFaults, retryIfRepaired)
+	}
+	return Result{}
+}

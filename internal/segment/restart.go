@@ -1,0 +1,188 @@
+package segment
+
+import (
+	"slices"
+	"time"
+
+	"github.com/mspw/mspw/internal/engine"
+	"github.com/mspw/mspw/internal/pw"
+)
+
+// minRecoveryTime is how long a peer has to advertise again on a new session, even if it has no graceful restart.
+const minRecoveryTime = 10 * time.Second
+
+// sessionState is the state of the LDP session with a peer, with the helper's part of graceful restart (RFC 3478 §3.3).
+type sessionState uint8
+
+const (
+	sessionDown  sessionState = iota
+	reconnecting              // The session is down, and we keep the peer's stale Mappings.
+	recovering                // The session is up again, and the peer has yet to refresh them all.
+	operational
+)
+
+// Up reports whether the LDP session is up.
+func (p *Peer) Up() bool { return p.state == operational || p.state == recovering }
+
+// Helping reports whether we keep the peer's Mappings from an earlier session.
+func (p *Peer) Helping() bool { return p.state == reconnecting || p.state == recovering }
+
+// SessionUp starts a session, and advertises everything with the labels that it had before.
+func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
+	p := t.peer(address)
+	if p.Up() {
+		t.SessionDown(address, false)
+		t.FinishWaking()
+	}
+	if p.Helping() && c.Restart.Capable && c.Restart.Recovery == 0 {
+		t.stopHelping(p) // The peer has lost its forwarding state (RFC 3478 §3.3).
+	}
+	p.session = new(engine.Session)
+	p.capabilities = c
+	p.MultiSegment = c.MultiSegment
+	p.endOfLIB = map[pw.Form]bool{}
+	if p.Helping() {
+		p.state = recovering
+		p.helpUntil = t.Now() + max(min(c.Restart.Recovery, t.GracefulRestart), minRecoveryTime)
+	} else {
+		p.state = operational
+		t.labels.AllReleased(address, t.Now())
+	}
+	for _, s := range p.segments {
+		s.local.sessionStarted()
+		t.readvertise(s)
+	}
+	t.wake(p)
+	t.FinishWaking()
+
+	t.sendEndOfLIB(p, pw.PWid)
+	// FRR refuses an End-of-LIB for FEC 129 and then stalls until its next read. So only a peer that has a use for one gets it.
+	if c.Restart.Capable || slices.ContainsFunc(p.segments, func(s *Segment) bool { return s.Form == pw.Generalized }) {
+		t.sendEndOfLIB(p, pw.Generalized)
+	}
+}
+
+// readvertise repeats, on a new session, what a segment has told its peer.
+func (t *Table) readvertise(s *Segment) {
+	switch {
+	case s.Kind() == Static:
+	case s.local.state == Advertised:
+		s.local.repeatMapping()
+		t.sendMapping(s, 0, s.nextTurn())
+	case s.local.statusSent:
+		t.sendStatusNotification(s, 0) // A downstream path has a status but no Mapping of its own.
+	}
+}
+
+// repeatMapping records that our Mapping is sent again on a new session (RFC 3478 §3.3). Its status names no S-PE.
+func (l *local) repeatMapping() { l.statusOrigin = 0 }
+
+// SessionDown ends a session. We keep the peer's Mappings if it is expected back
+// (RFC 3478 §3.3), and drop them if it is not or if final is set. The owners are woken.
+func (t *Table) SessionDown(address pw.RouterID, final bool) {
+	p := t.peer(address)
+	if !p.Up() && !final {
+		return
+	}
+	if p.Up() {
+		p.session.End()
+	}
+	wait := min(p.capabilities.Restart.Reconnect, t.GracefulRestart)
+	t.startHelping(p, wait)
+	if final || !p.capabilities.Restart.Capable || wait == 0 {
+		t.stopHelping(p)
+	}
+	t.wake(p)
+}
+
+// startHelping marks the peer's Mappings as stale, and keeps them for the given time.
+func (t *Table) startHelping(p *Peer, wait time.Duration) {
+	p.state = reconnecting
+	p.helpUntil = t.Now() + wait
+	p.updateFault()
+	clear(p.requested)
+	for _, s := range p.segments {
+		if s.Kind() != Static {
+			s.local.sessionLost()
+			s.remote.sessionLost()
+		}
+	}
+}
+
+// stopHelping deletes the peer's stale Mappings.
+func (t *Table) stopHelping(p *Peer) {
+	if p.Up() {
+		p.state = operational
+	} else {
+		p.state = sessionDown
+	}
+	t.deleteStale(p, pw.PWid)
+	t.deleteStale(p, pw.Generalized)
+	if p.Up() {
+		t.labels.AllReleased(p.Config.Address, t.Now())
+	}
+}
+
+// deleteStale deletes the Mappings of one FEC type that the peer has not refreshed.
+// If the session is down it ends every ms-pw segment, also one that has only our label.
+func (t *Table) deleteStale(p *Peer, form pw.Form) {
+	for _, s := range slices.Clone(p.segments) {
+		if s.Form != form || s.Closed() || p.Up() && s.remote.state != Stale {
+			continue
+		}
+		if s.Side == Standard {
+			s.remote.forgetMethod()
+			t.unbind(s, Refusal{})
+		} else {
+			t.unbind(s, t.Refusal(pw.AIIUnreachable))
+		}
+		t.runOrDrop(s)
+	}
+}
+
+// receiveEndOfLIB ends the recovery early: the peer has sent all its Mappings of one FEC type (RFC 5919).
+func (t *Table) receiveEndOfLIB(p *Peer, form pw.Form) {
+	if !p.Helping() || form != pw.PWid && form != pw.Generalized || p.endOfLIB[form] {
+		return
+	}
+	p.endOfLIB[form] = true
+	t.deleteStale(p, form)
+	if p.endOfLIB[pw.PWid] && p.endOfLIB[pw.Generalized] {
+		t.stopHelping(p)
+	}
+}
+
+func (t *Table) sendEndOfLIB(p *Peer, form pw.Form) {
+	if !p.capabilities.EndOfLIB {
+		return
+	}
+	m := pw.Message{Kind: pw.KindNotification, Peer: p.Config.Address, Code: pw.EndOfLIB}
+	m.FEC = pw.FEC{Form: form, Scope: pw.ByType, Type: pw.AnyType}
+	t.sendTo(p, m, afterCommit)
+}
+
+// Deadline returns when Tick next has work.
+func (t *Table) Deadline() Time {
+	deadline := engine.Never
+	if t.Engine.InMassFailover() {
+		return deadline
+	}
+	for _, p := range t.peersByAge {
+		if p.Helping() {
+			deadline = min(deadline, p.helpUntil)
+		}
+	}
+	return deadline
+}
+
+// Tick gives up on the peers that have not come back, or have not refreshed their Mappings, in time.
+func (t *Table) Tick() {
+	if t.Engine.InMassFailover() {
+		return
+	}
+	for _, p := range t.peersByAge {
+		if p.Helping() && p.helpUntil <= t.Now() {
+			t.stopHelping(p)
+		}
+	}
+}

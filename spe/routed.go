@@ -1,0 +1,200 @@
+package spe
+
+import (
+	"time"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/segment"
+	"github.com/mspw/mspw/routing"
+)
+
+// readvertiseTime is how long we wait for an upstream peer that has withdrawn its Mapping. It may only be changing its C-bit.
+const readvertiseTime = 3 * time.Second
+
+// routed is a cross-connect of two FEC 129 segments (RFC 7267): the one that the
+// first Mapping arrived on, and one to the next hop that its TAII routes to.
+type routed struct {
+	signalled
+	giveUpAt segment.Time // While the upstream Mapping is withdrawn, the cross-connect ends then.
+}
+
+func (p *SPE) newRouted(id record.ID) *routed {
+	x := new(routed)
+	x.init(p, id, x)
+	return x
+}
+
+func (p *SPE) acceptRouted(s *segment.Segment) {
+	if code := p.checkRouted(s); code != 0 {
+		p.refuse(s, code)
+		return
+	}
+	x := p.newRouted(p.table.Engine.NewID())
+	p.table.Claim(&x.Owner, s)
+	x.Run()
+}
+
+// checkRouted returns why a FEC 129 Mapping cannot be routed (RFC 7267 §4.2.3), or zero.
+func (p *SPE) checkRouted(s *segment.Segment) pw.Code {
+	_, source, target := s.RemoteFEC().AI.Split()
+	saii, sourceIsType2 := source.AII()
+	taii, targetIsType2 := target.AII()
+	switch {
+	case !sourceIsType2 || !targetIsType2 || !p.transit || taii.Prefix == p.table.RouterID:
+		return pw.UnknownTAI
+	case saii.Prefix == p.table.RouterID:
+		return pw.PWLoopDetected
+	}
+	return p.checkMapping(s)
+}
+
+func (x *routed) downstream() *segment.Segment { return x.Segments()[1] }
+
+// Reconcile implements segment.Handler. Any failure ends the cross-connect, and the active T-PE tries again (RFC 7267 §5.2).
+func (x *routed) Reconcile() {
+	t := x.spe.table
+	if x.progress == choosing {
+		if code := x.openDownstream(); code != 0 {
+			x.end(t.Refusal(code))
+			return
+		}
+	}
+	if x.progress == choosing {
+		return // It waits for a kernel route.
+	}
+	if why, failed := x.failure(); failed {
+		x.end(why)
+		return
+	}
+
+	if x.upstream().RemoteLabel() == 0 {
+		x.awaitUpstream()
+	} else {
+		x.reserveBandwidth()
+	}
+	if x.Removed() {
+		return
+	}
+
+	if err := x.relayPair(); err != nil {
+		x.end(t.Refusal(pw.NoLabelResources))
+		return
+	}
+	if x.progress != confirmed && x.downstream().RemoteLabel() != 0 {
+		x.progress = confirmed
+		x.MarkDirty()
+	}
+}
+
+// openDownstream opens the segment to the next hop, or returns why there is none.
+// The reverse Mapping comes back over that segment, and needs no lookup of its own.
+func (x *routed) openDownstream() pw.Code {
+	t, upstream := x.spe.table, x.upstream()
+	m := upstream.Remote()
+	if t.UsesIdentifiers(m.FEC.AI) {
+		return pw.PWLoopDetected // RFC 7267 §4.2.3
+	}
+	var placement pw.Placement
+	if m.Placement != nil {
+		placement = *m.Placement
+	}
+	for point := range m.SwitchPoints.All() {
+		placement.Path = placement.Path.With(point.Name())
+	}
+	choice := t.NextHops(&x.Owner, routing.Query{Service: m.Service(), From: upstream.Peer, Placement: &placement})
+	noRoute := choice.Code == pw.AIIUnreachable || choice.Code == pw.PWLoopDetected
+	switch {
+	case choice.Awaits != 0:
+		return 0
+	case noRoute && !t.Routes.HasAIIRoutes():
+		return pw.UnknownTAI // This PE is not set up for RFC 7267, so it answers as RFC 8077 §6.2.3 does.
+	case len(choice.Hops) == 0:
+		return choice.Code
+	}
+	// RFC 7267 has no crankback, so we choose at random: a retry may then go another way.
+	hop := choice.Hops[t.Rand.IntN(len(choice.Hops))]
+	downstream := t.Open(&x.Owner, segment.Key{Peer: hop, Form: pw.Generalized, AI: m.FEC.AI})
+	x.stitchPair(upstream, downstream)
+	x.route = choice.Route
+	x.progress = forwarded
+	return 0
+}
+
+// failure reports whether either segment has failed, and why.
+func (x *routed) failure() (why segment.Refusal, failed bool) {
+	t := x.spe.table
+	for _, s := range x.Segments() {
+		switch {
+		case s.Ended() || s.LocalState() == segment.ReleasedByPeer:
+			return s.Refusal(), true
+		case s.RemoteLabel() == 0 && !s.Neighbour().Ready():
+			return t.Refusal(pw.AIIUnreachable), true
+		case s.RemoteLabel() != 0 && s.HasEvent(segment.MappingChanged):
+			if code := x.spe.checkMapping(s); code != 0 {
+				return t.Refusal(code), true
+			}
+		}
+	}
+	return segment.Refusal{}, false
+}
+
+// awaitUpstream gives an upstream peer that has withdrawn its Mapping time to advertise again, and then ends the cross-connect.
+func (x *routed) awaitUpstream() {
+	now := x.spe.table.Now()
+	if x.giveUpAt == 0 {
+		x.giveUpAt = now + readvertiseTime
+	}
+	bothWithdrawn := x.progress == confirmed && x.downstream().RemoteLabel() == 0
+	if bothWithdrawn || now >= x.giveUpAt {
+		x.end(segment.Refusal{})
+		return
+	}
+	x.SetTimer(x.giveUpAt)
+}
+
+// reserveBandwidth reserves what the upstream Mapping asks for in each direction, or ends the cross-connect.
+func (x *routed) reserveBandwidth() {
+	t, m := x.spe.table, x.upstream().Remote()
+	x.giveUpAt = 0
+	code := t.Reserve(x.upstream(), m.Service(), m.Requested().Reverse)
+	if code == 0 {
+		code = t.Reserve(x.downstream(), m.Service(), m.Requested().Forward)
+	}
+	if code != 0 {
+		x.end(t.Refusal(code))
+	}
+}
+
+func (x *routed) end(why segment.Refusal) {
+	x.spe.hints.remember(x.upstream())
+	x.closeAll(why)
+}
+
+// switchPoint gives this S-PE's layer 2 address (RFC 7267 §6).
+func (x *routed) switchPoint(*segment.Segment) pw.SwitchPoint {
+	t := x.spe.table
+	return pw.SwitchPoint{L2: pw.AII{GlobalID: t.AS, Prefix: t.RouterID}}
+}
+
+// placement passes on the bandwidth and the unknown TLVs, and downstream the rest of the explicit route.
+func (x *routed) placement(to *segment.Segment, arrived *pw.Placement) *pw.Placement {
+	placement := &pw.Placement{Requested: arrived.Requested, Transitive: arrived.Transitive}
+	if to == x.downstream() {
+		placement.ExplicitRoute = x.route
+	}
+	return placement
+}
+
+func (x *routed) condition() report.Condition { return x.pairCondition(x.upstream()) }
+
+func (x *routed) describe(r *report.Switch) {
+	_, source, target := x.downstream().AI.Split()
+	saii, _ := source.AII()
+	taii, _ := target.AII()
+	r.Signaling = config.AII.String()
+	r.Source = saii.Prefix
+	r.Target = taii.Prefix
+}

@@ -1,0 +1,199 @@
+package upe
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+	"github.com/mspw/mspw/internal/segment"
+)
+
+// reserveRetry is how soon we try again to reserve bandwidth that was not free.
+const reserveRetry = time.Second
+
+// standardPW is the primary or the secondary pseudowire of a provisioned role. It is FEC 128, FEC 129 or static.
+type standardPW struct {
+	w       *pseudowire
+	key     segment.Key      // If the pseudowire is routed, its segment has the next hop in place of this key's peer.
+	segment *segment.Segment // It is nil while a routed pseudowire has no next hop.
+	route   pw.ExplicitRoute // What is left of the explicit route for the next hop.
+	retry   backOff
+	refusal segment.Refusal // Why the last try failed.
+	cBit    cBitNegotiation
+}
+
+// standardKeys returns the key of the primary pseudowire, and that of the secondary if there is one.
+func standardKeys(c *config.Pseudowire) []segment.Key {
+	if c.Signaling == config.Static {
+		return []segment.Key{{Peer: c.Remote, Form: pw.Static, ID: pw.ID(c.LocalLabel)}}
+	}
+	key := func(remote pw.RouterID, id pw.ID, taii pw.Identifier) segment.Key {
+		if c.Signaling == config.AII {
+			return segment.Key{Peer: farEndAddress(remote, taii), Form: pw.Generalized, AI: pw.NewAI(c.AGI, c.SAII, taii)}
+		}
+		return segment.Key{Peer: remote, Form: pw.PWid, ID: id}
+	}
+	primary := key(c.Remote, c.ID, c.TAII)
+	if c.BackupRemote == 0 && c.BackupID == 0 && c.BackupTAII == "" {
+		return []segment.Key{primary}
+	}
+	secondary := key(cmp.Or(c.BackupRemote, c.Remote), cmp.Or(c.BackupID, c.ID), cmp.Or(c.BackupTAII, c.TAII))
+	return []segment.Key{primary, secondary}
+}
+
+func newStandardPWs(w *pseudowire, c *config.Pseudowire) []standardPW {
+	keys := standardKeys(c)
+	pws := make([]standardPW, len(keys))
+	for i, key := range keys {
+		pws[i] = standardPW{w: w, key: key}
+	}
+	return pws
+}
+
+func (p *standardPW) close() {
+	p.w.table().Close(p.segment, segment.Refusal{})
+	p.segment = nil
+}
+
+// handOver gives the segment to the successor that has the same key. If there is none, it gives the segment up.
+func (p *standardPW) handOver(successors []standardPW, next *config.Pseudowire) {
+	t, s, old := p.w.table(), p.segment, p.w.config
+	if s == nil {
+		return
+	}
+	i := slices.IndexFunc(successors, func(successor standardPW) bool { return successor.key == p.key })
+	enablesControlWord := old.ControlWord == config.Off && next.ControlWord == config.On
+	routesAnew := enablesControlWord || next.Disabled || next.Role != old.Role || !slices.Equal(next.ExplicitRoute, old.ExplicitRoute)
+	switch {
+	case p.routed() && (i < 0 || routesAnew):
+		p.close()
+		return
+	case i < 0:
+		t.WithdrawAndRetain(s)
+		return
+	}
+	successors[i] = *p
+	if enablesControlWord || next.StatusTLV != old.StatusTLV {
+		t.Withdraw(s, segment.Refusal{})
+	}
+	if enablesControlWord {
+		successors[i].startRenegotiation()
+	}
+}
+
+// bindStatic gives a static segment the Mapping of a far end that is provisioned to match.
+func (p *standardPW) bindStatic() {
+	c := p.w.config
+	var theirFlowLabel uint16
+	ours := flowLabelBits(c.FlowLabel)
+	if ours&pw.FlowTransmit != 0 {
+		theirFlowLabel |= pw.FlowReceive
+	}
+	if ours&pw.FlowReceive != 0 {
+		theirFlowLabel |= pw.FlowTransmit
+	}
+	p.w.table().BindStatic(p.segment, pw.Mapping{
+		FEC:    pw.FEC{Form: pw.Static, Type: p.w.offer.frameType(), ControlWord: c.ControlWord == config.On, ID: c.ID},
+		Label:  c.RemoteLabel,
+		Params: pw.Params("").WithUint16(pw.ParamFlowLabel, theirFlowLabel),
+	})
+}
+
+// signal advertises or withdraws our Mapping, and answers any Label Request.
+func (p *standardPW) signal() {
+	t, s := p.w.table(), p.segment
+	if s == nil {
+		return
+	}
+	if p.w.config.Disabled {
+		t.Withdraw(s, segment.Refusal{})
+	} else if code := p.reserveBandwidth(); code != 0 {
+		p.refuse(code)
+	} else {
+		p.renegotiate()
+		p.advertise()
+	}
+	t.AnswerRequest(s, p.cBit.step != cBitSettled)
+}
+
+// reserveBandwidth reserves what we send on a FEC 129 segment (RFC 7267 §4.2). It returns why it cannot, or zero.
+func (p *standardPW) reserveBandwidth() pw.Code {
+	s := p.segment
+	if s.Kind() != segment.Generalized {
+		return 0
+	}
+	rate := p.w.rates().Forward
+	if p.passive() {
+		rate = s.Remote().Requested().Reverse
+	}
+	code := p.w.table().Reserve(s, pw.Service{AI: s.AI}, rate)
+	if code == 0 {
+		p.refusal = segment.Refusal{}
+	}
+	return code
+}
+
+// refuse takes the pseudowire down for want of resources here, and tries again soon.
+func (p *standardPW) refuse(code pw.Code) {
+	t := p.w.table()
+	p.refusal = t.Refusal(code)
+	if p.passive() {
+		t.Release(p.segment, p.refusal)
+	}
+	p.w.SetTimer(t.Now() + reserveRetry)
+	t.Withdraw(p.segment, segment.Refusal{})
+}
+
+// advertise sends our Mapping, unless the control word is being renegotiated.
+func (p *standardPW) advertise() {
+	if p.cBit.step != cBitSettled {
+		return
+	}
+	w, s := p.w, p.segment
+	controlWord := p.chooseCBit()
+	m := w.offer.withCBit(controlWord)
+	m.FEC = s.FEC(w.offer.frameType(), controlWord)
+	m.FEC.Group = w.group
+	m.Status = w.status(s)
+	if s.Kind() == segment.Generalized {
+		placement := pw.Placement{Requested: w.rates(), ExplicitRoute: p.route}
+		if p.passive() {
+			placement = pw.Placement{Requested: s.Remote().Requested()}
+		}
+		if placement != (pw.Placement{}) {
+			m.Placement = new(placement)
+		}
+	}
+	_ = w.table().Advertise(s, m) // If no label is free, the table runs us again, and the condition says so meanwhile.
+}
+
+// segmentCondition says why the pseudowire holds back its Mapping although it has a segment. It is the zero value if it does not.
+func (p *standardPW) segmentCondition() report.Condition {
+	switch peer := p.segment.Peer; {
+	case p.cBit.step != cBitSettled:
+		return segment.Down(report.Waiting, peer, "renegotiating the control word with %v", peer)
+	case p.refusal.At != 0:
+		return p.signallingCondition()
+	}
+	return report.Condition{}
+}
+
+// signallingCondition says why the last try failed, or what the next one waits for.
+func (p *standardPW) signallingCondition() report.Condition {
+	self := p.w.table().RouterID
+	switch {
+	case p.refusal.At == self && p.segment != nil && p.refusal.Code == pw.NoBandwidth:
+		available := p.segment.Neighbour().Available(pw.Service{AI: p.key.AI})
+		return segment.Down(report.NoBandwidth, self, "the tunnel to %v has %v free of the %v needed", p.segment.Peer, available, p.w.rates().Forward)
+	case p.refusal.At == self && p.segment == nil && !p.passive():
+		return p.w.noNextHopCondition(p.query(), p.key.Peer, p.refusal)
+	case p.refusal.At != 0:
+		return p.refusal.Condition()
+	case p.passive():
+		return segment.Down(report.Waiting, p.key.Peer, "passive: waiting for the far end to signal")
+	}
+	return segment.Down(report.Waiting, self, "about to signal again")
+}
