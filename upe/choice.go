@@ -100,7 +100,6 @@ func (w *pseudowire) revertWhenDue() {
 			return
 		}
 		r.target = w.role.course(w.active)
-		w.SaveLater()
 		return
 	}
 	if w.config.Revert <= 0 {

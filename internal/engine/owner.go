@@ -55,12 +55,14 @@ func (o *Owner) RecordID() record.ID { return o.id }
 // RecordTable returns the table of the owner's record.
 func (o *Owner) RecordTable() record.Table { return o.table }
 
-// Run reconciles the owner, unless it has been removed.
+// Run reconciles the owner, unless it has been removed. Whatever the run has changed is
+// saved within saveDelay, or in the next batch if the owner calls MarkDirty.
 func (o *Owner) Run() {
 	if o.removed {
 		return
 	}
 	o.handler.Reconcile()
+	o.saveLater()
 	o.observeLater()
 }
 

@@ -5,6 +5,7 @@ import (
 	"hash/maphash"
 	"time"
 
+	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
 )
 
@@ -33,8 +34,8 @@ func (o *Owner) MarkDirty() {
 	next.owners = append(next.owners, o)
 }
 
-// SaveLater has the owner's record written within saveDelay.
-func (o *Owner) SaveLater() {
+// saveLater has the owner's record written within saveDelay, if it then differs from the stored one.
+func (o *Owner) saveLater() {
 	if o.queued&(inNextBatch|inDeferredSaves) != 0 {
 		return
 	}
@@ -94,6 +95,20 @@ func (o *Owner) replaceEntries(b *Batch, encoded []byte) {
 		panic(err) // This process has written or read the stored entries before.
 	}
 	o.stored = encoded
+}
+
+// SavedOrQueued reports whether the owner is as last saved, or is going to be saved. It is for checks of invariants.
+func (o *Owner) SavedOrQueued() bool {
+	if o.queued&(inNextBatch|inDeferredSaves) != 0 {
+		return true
+	}
+	var codec record.Codec
+	var entries pw.Forwarding
+	o.handler.Entries(&entries)
+	o.engine.StartRecord(&codec)
+	record.Entries(&codec, &entries)
+	o.handler.Code(&codec)
+	return maphash.Bytes(checksumSeed, codec.Bytes()) == o.checksum
 }
 
 // Load reads the owner's record. The value must not change afterwards.

@@ -185,3 +185,6 @@ func (p *PE) Workload() Workload {
 func (p *PE) Deadline() engine.Time {
 	return min(p.engine.Deadline(), p.table.Deadline(), p.spe.Deadline(), p.upe.Deadline(), p.kernel.deadline())
 }
+
+// Check returns an error if the PE breaks an invariant of its segments. It takes time in proportion to their number.
+func (p *PE) Check() error { return p.table.Check() }

@@ -209,8 +209,6 @@ func (t *Table) bind(s *Segment, m *pw.Mapping) {
 	if !s.remote.mapping.Equal(m) {
 		s.events |= MappingChanged
 		s.changed()
-	} else if s.owner != nil && s.RemoteStatus() != m.Status {
-		s.owner.SaveLater()
 	}
 	// A new Mapping normally makes us advertise again at once. It does not if we
 	// rejected the last one: two PEs that reject each other would loop.

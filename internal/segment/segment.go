@@ -7,8 +7,8 @@
 // its segments as they now are and says what should be advertised, and the Table
 // sends the difference. So no state depends on the order in which things happened.
 //
-// A Segment's own methods only read. Every change goes through the Table, which
-// also has the owner's record saved.
+// A Segment's own methods only read. Every change goes through the Table, and
+// the engine saves the owner's record after every run.
 package segment
 
 import (

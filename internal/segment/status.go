@@ -82,9 +82,6 @@ func (t *Table) SendStatus(s *Segment, status pw.Status, priority uint8, origin 
 	if l.statusSent && l.mapping.Status == status && l.priority == priority && !mustNameOrigin {
 		return
 	}
-	if !l.statusSent || l.priority != priority {
-		s.owner.SaveLater()
-	}
 	t.countPathFault(l.mapping.Status, status)
 
 	onlyPreference := (status^l.mapping.Status)&^preferenceBits == 0 && !mustNameOrigin
@@ -143,7 +140,6 @@ func (t *Table) receiveNotification(s *Segment, m *pw.Message) {
 	if s.owner == nil {
 		return
 	}
-	s.owner.SaveLater()
 	switch ms := m.MS(); {
 	case ms == nil:
 	case s.Kind() != Path:

@@ -18,6 +18,8 @@ type daemon struct {
 	loop    *loop.Loop
 	started time.Duration
 	wakeAt  engine.Time
+	// turnsToCheck counts down to the next check of the invariants.
+	turnsToCheck int
 
 	// The disk writes one batch at a time, while the kernel may still be installing the one before.
 	unwritten   []*engine.Batch
@@ -60,6 +62,7 @@ func (d *daemon) after(delay time.Duration, do func()) {
 
 func (d *daemon) endTurn() {
 	d.loop.EndTurn(false)
+	d.checkInvariants()
 	deadline := d.node.pe.Deadline()
 	if deadline >= d.wakeAt {
 		return
@@ -71,6 +74,19 @@ func (d *daemon) endTurn() {
 			d.node.step(pe.Tick{})
 		}
 	})
+}
+
+// checkInvariants checks a small PE after every turn. A check of a large one takes longer, so it comes less often.
+func (d *daemon) checkInvariants() {
+	if d.turnsToCheck > 0 {
+		d.turnsToCheck--
+		return
+	}
+	p := d.node
+	d.turnsToCheck = p.pe.Counts().LabelsUsed / 16 * 16
+	if err := p.pe.Check(); err != nil {
+		p.network.Fatalf("at %v in %s: %v", p.network.now, p.name, err)
+	}
 }
 
 func (d *daemon) Commit(batch *engine.Batch) {
