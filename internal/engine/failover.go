@@ -39,7 +39,8 @@ func (e *Engine) CountPathFault() {
 	f.until = min(now+quietTime, f.limit)
 }
 
-// InMassFailover reports whether a mass fail-over is under way. Timers, batches and events then wait for its end.
+// InMassFailover reports whether a mass fail-over is under way. Timers then wait for
+// its end. So do batches and events, unless somebody waits for a commit.
 func (e *Engine) InMassFailover() bool { return e.Now() < e.failover.until }
 
 // MassFailoverEnd returns when the mass fail-over ends, unless more faults come.

@@ -40,8 +40,8 @@ func (e *Engine) UrgentMessages() int { return len(e.urgent.Messages) }
 
 // RewriteUrgent replaces the urgent messages from the given one on with what rewrite makes of them.
 func (e *Engine) RewriteUrgent(first int, rewrite func([]pw.Message) []pw.Message) {
-	messages := e.urgent.Messages
-	e.urgent.Messages = append(messages[:first], rewrite(messages[first:])...)
+	rewritten := rewrite(e.urgent.Messages[first:])
+	e.urgent.Messages = append(e.urgent.Messages[:first], rewritten...)
 }
 
 // SetCircuit changes where an attachment circuit's frames go.

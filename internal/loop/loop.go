@@ -17,7 +17,8 @@ const (
 	// usualInFlight lets one batch be installed while the next is committed.
 	// What arrives meanwhile gathers, so batches grow with the load.
 	usualInFlight = 2
-	// FullBatch is the size at which a batch goes regardless, which keeps the work within the processor's caches.
+	// FullBatch is the size at which a batch goes despite usualInFlight and waiting input, if
+	// any message waits for a commit. That keeps the work within the processor's caches.
 	FullBatch = 4096
 	// MaxInFlight bounds the batches that are on their way, full ones included.
 	MaxInFlight = 16

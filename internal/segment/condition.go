@@ -41,7 +41,7 @@ func MoreTelling(earlier, later Refusal) Refusal {
 	return earlier
 }
 
-// rank is low for the refusals that every flood meets, such as a duplicate or a dead end.
+// rank is low for the refusals that occur in every flood, such as a duplicate or a dead end.
 func (r Refusal) rank() int {
 	switch r.Code {
 	case 0:
@@ -94,7 +94,7 @@ func (s *Segment) MappingCondition() report.Condition {
 }
 
 // FaultCondition says what fault the segment has at this PE, or else in the given
-// bits of the peer's status. A status that names no S-PE is put down to farEnd.
+// bits of the peer's status. A status that names no S-PE is attributed to farEnd.
 func (s *Segment) FaultCondition(status pw.Status, farEnd pw.RouterID) report.Condition {
 	t, label := s.peer.table, s.RxLabel()
 	switch {

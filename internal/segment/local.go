@@ -24,7 +24,7 @@ var ErrNoLabel = errors.New("no label is free")
 //	Idle           → Advertised      we send a Mapping
 //	Advertised     → Idle            we withdraw it
 //	Advertised     → ReleasedByPeer  the peer releases it
-//	ReleasedByPeer → Idle            the back-off ends, or the peer shows that it now wants the Mapping
+//	ReleasedByPeer → Idle            the back-off ends, the peer sends a Label Request or a Mapping, or a session starts
 type LocalState uint8
 
 // The states. Invariant: the segment has a local label in Advertised, and only then.
@@ -75,14 +75,14 @@ func (l *local) assignStatic(m pw.Mapping) {
 	l.mapping = m
 }
 
-// withdraw takes our label out of use (RFC 5036 A.1.14).
+// withdraw takes our label out of use, without waiting for the Release (RFC 5036 A.1.14, note 1).
 func (l *local) withdraw() {
 	l.state = Idle
 	l.mapping.Label = 0
 	l.statusSent = false
 }
 
-// awaitRelease records that a Label Withdraw is outstanding (RFC 5036 A.2.3).
+// awaitRelease records that a Label Withdraw is outstanding (RFC 5036 A.2.3, SWd.2).
 func (l *local) awaitRelease() { l.withdrawn = l.mapping.Label }
 
 // withdrawAnswered deletes the record of the outstanding Label Withdraw (RFC 5036 A.1.4, LRl.4).
@@ -100,7 +100,8 @@ func (l *local) releaseReceived(t *Table) {
 	l.releases = min(l.releases+1, MaxTries)
 }
 
-// endBackOff lets us advertise again after a Release (RFC 8077 §6.2.3 leaves the time to us).
+// endBackOff lets us advertise again after a Release. RFC 5036 A.1.4, note 1, would
+// have us wait for a Label Request. We also try unasked, in case the peer sends none.
 func (l *local) endBackOff() {
 	if l.state == ReleasedByPeer {
 		l.state = Idle
@@ -125,7 +126,7 @@ func (l *local) sessionLost() {
 	l.withdrawAnswered()
 }
 
-// sessionStarted forgets the Releases of earlier sessions (RFC 8077 §6.3.1).
+// sessionStarted forgets the Releases of earlier sessions, so that every enabled pseudowire is advertised (RFC 8077 §6.3.1).
 func (l *local) sessionStarted() {
 	l.endBackOff()
 	l.releases = 0
@@ -173,7 +174,7 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 		want.Label = t.labels.Allocate(s, s.Peer, t.Now())
 	}
 	if want.Label == 0 {
-		s.owner.SetTimer(t.Now() + noLabelRetry) // SL.13
+		s.owner.SetTimer(t.Now() + noLabelRetry) // RFC 5036 A.2.1, SL.13
 		return ErrNoLabel
 	}
 	s.local.advertise(want)

@@ -92,7 +92,7 @@ func (t *Table) runOrDrop(s *Segment) {
 func (t *Table) receiveWildcard(p *Peer, m *pw.Message) {
 	switch m.Kind {
 	case pw.KindMapping:
-		// FRR answers a Label Request with the label alone, so the rest is as in the Mapping that we released.
+		// FRR's answer to a Label Request has no PW ID. We match it by its label, and take the rest from the Mapping that we released.
 		if s := p.requested[m.Label]; s != nil {
 			t.bind(s, s.remote.released)
 			s.owner.Run()

@@ -14,7 +14,7 @@ import (
 //	Bound, Stale → Rejected      we release it because we cannot use it
 //	ReleasedByUs → Requested     we send a Label Request
 //	Bound        → Stale         the session is lost
-//	Stale        → None          the peer does not refresh it
+//	Stale        → None          the peer withdraws it, or does not refresh it in time
 //	the others   → None          the session is lost
 type RemoteState uint8
 
@@ -36,7 +36,7 @@ func (s RemoteState) String() string {
 // remote is what the peer has told us, and what we have asked of it.
 type remote struct {
 	mapping pw.Mapping // Without a label, only its status counts.
-	// released is the Mapping that we gave back on a standard segment, until the peer advertises again.
+	// released is the Mapping that we gave back on a standard segment, until the peer advertises again or the session ends.
 	released    *pw.Mapping
 	nextRequest Time // We send no Label Request before then.
 
@@ -75,13 +75,14 @@ func (r *remote) unbind() {
 	}
 }
 
-// release records that we have sent a Label Release for a Mapping that we may want again (RFC 5036 A.1.4, LRl.10).
+// release records that we have sent a Label Release for a Mapping that we may want again. An S-PE
+// does so to pass on a Release (RFC 5036 A.1.4, LRl.10), and a U-PE to renegotiate the C-bit (RFC 8077 §7.3).
 func (r *remote) release(m pw.Mapping) {
 	r.state = ReleasedByUs
 	r.released = &m
 }
 
-// reject records that we have sent a Label Release for a Mapping that we cannot use (RFC 5036 A.1.2, LMp.8).
+// reject records that we have sent a Label Release for a Mapping that we cannot use (RFC 8077 §6.2.3, §7.1).
 func (r *remote) reject(m pw.Mapping) {
 	r.state = Rejected
 	r.released = &m
@@ -104,7 +105,8 @@ func (r *remote) sessionLost() {
 	}
 }
 
-// forgetMethod undoes the negotiation of the status method, which holds only while the peer's Mapping does (RFC 8077 §6.3.3).
+// forgetMethod undoes the negotiation of the status method (RFC 8077 §6.3.3) when the peer's Mapping
+// goes with its session. A Label Withdraw does not undo it: that is how the withdraw method shows a fault.
 func (r *remote) forgetMethod() { r.withdrawMethod = false }
 
 // RemoteState returns the state of the peer's Mapping.
@@ -135,7 +137,7 @@ func (t *Table) receiveMapping(p *Peer, m *pw.Message) {
 		return
 	}
 	if s.remote.state == Bound && s.RemoteLabel() != m.Label && s.Side == Standard {
-		t.send(s, s.message(pw.KindRelease, &s.remote.mapping), afterCommit) // LMp.10
+		t.send(s, s.message(pw.KindRelease, &s.remote.mapping), afterCommit) // LMp.10a
 	}
 	t.bind(s, &m.Mapping)
 	if s.owner != nil {
@@ -245,8 +247,8 @@ func (t *Table) unbind(s *Segment, why Refusal) {
 }
 
 // Release gives the peer's label back, if the segment has one that was signalled.
-// A refusal with a code of this PE's own rejects the Mapping. After any other,
-// the state is ReleasedByUs, and the peer waits for a Label Request.
+// If why has a status code and names this PE, the state becomes Rejected. If it has no code, or
+// is passed on from another PE, the state becomes ReleasedByUs, and the peer waits for a Label Request.
 func (t *Table) Release(s *Segment, why Refusal) {
 	if s.RemoteLabel() == 0 || s.Kind() == Static {
 		return
@@ -264,7 +266,7 @@ func (t *Table) Release(s *Segment, why Refusal) {
 	}
 }
 
-// Request asks the peer for its Mapping (RFC 8077 §7.3), unless it has just been asked.
+// Request asks the peer for its Mapping (RFC 8077 §7.3), unless we have asked within requestTime.
 // If the owner knows no PW type, it gives zero, and the Request is for Ethernet.
 func (t *Table) Request(s *Segment, typ pw.Type) {
 	if s.Kind() == Static || !s.peer.Up() || t.Now() < s.remote.nextRequest {

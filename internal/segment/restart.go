@@ -8,7 +8,8 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 )
 
-// minRecoveryTime is how long a peer has to advertise again on a new session, even if it has no graceful restart.
+// minRecoveryTime is the least time that a peer gets to refresh its stale Mappings on a new session.
+// Unlike in RFC 3478 §3.3, it applies also if the peer asks for less, or has no graceful restart.
 const minRecoveryTime = 10 * time.Second
 
 // sessionState is the state of the LDP session with a peer, with the helper's part of graceful restart (RFC 3478 §3.3).

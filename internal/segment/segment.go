@@ -7,7 +7,7 @@
 // its segments as they now are and says what should be advertised, and the Table
 // sends the difference. So no state depends on the order in which things happened.
 //
-// A Segment's own methods only read. Every change goes through the Table, and
+// A Segment's exported methods only read. Every change goes through the Table, and
 // the engine saves the owner's record after every run.
 package segment
 
@@ -89,7 +89,8 @@ func (s *Segment) Since() Time { return s.since }
 func (s *Segment) HasEvent(e Events) bool { return s.events&e != 0 }
 
 // Ended reports whether the segment can no longer be used. An ms-pw segment ends
-// when either of its labels goes. Any segment ends when provisioning takes its key.
+// when the peer releases our label, or when we lose or release the peer's. Any segment
+// ends when another owner opens its key.
 func (s *Segment) Ended() bool { return s.lifecycle != open }
 
 // Closed reports whether the segment has left the table.

@@ -2,7 +2,7 @@ package segment
 
 import "github.com/mspw/mspw/internal/pw"
 
-// preferenceBits are the status bits that tell of a U-PE's choice of path, and of no fault (RFC 6870 §5).
+// preferenceBits are the status bits that show a U-PE's choice of path, and are not faults (RFC 6870 §5).
 const preferenceBits = pw.Standby | pw.RequestSwitchover
 
 // sendStatus records the status that we tell the peer (RFC 8077 §6.3.2).
@@ -13,7 +13,7 @@ func (l *local) sendStatus(status pw.Status, priority uint8, origin pw.RouterID)
 	l.statusOrigin = origin
 }
 
-// postponeStatus records that the peer has yet to be told our status and priority (RFC 8077 §6.3.2).
+// postponeStatus records that the peer has yet to be told our status and priority.
 func (l *local) postponeStatus(priority uint8) {
 	l.priority = priority
 	l.statusSent = false
@@ -32,10 +32,10 @@ func (r *remote) receivePriority(priority uint8) { r.priority = priority }
 // inheritStatus starts a path with the status that came in its instance's forward Mapping (RFC 8077 §6.3.3).
 func (r *remote) inheritStatus(instance *remote) { r.mapping.Status = instance.mapping.Status }
 
-// switchoverGranted marks the peer's switchover request as served (RFC 6870 §6.3.1).
+// switchoverGranted marks the peer's switchover request as served (RFC 6870 §6.3.2).
 func (r *remote) switchoverGranted() { r.mapping.Status &^= pw.RequestSwitchover }
 
-// statusLost stands in for a fault that was received before a restart, and was not saved (RFC 3478 §3.1).
+// statusLost sets "not forwarding" in place of a fault that was received before a restart, and was not saved.
 func (r *remote) statusLost() { r.mapping.Status |= pw.NotForwarding }
 
 // LocalStatus returns the status that we last told the peer.
@@ -86,7 +86,7 @@ func (t *Table) SendStatus(s *Segment, status pw.Status, priority uint8, origin 
 
 	onlyPreference := (status^l.mapping.Status)&^preferenceBits == 0 && !mustNameOrigin
 	if onlyPreference && s.Kind() == Path && t.Engine.InMassFailover() {
-		// Both ends move by the faults alone, so the news of their choice can wait.
+		// Each U-PE fails over on the fault bits alone, so a change of the preference bits can wait.
 		l.postponeStatus(priority)
 		s.owner.SetTimer(t.Engine.MassFailoverEnd())
 		return
@@ -151,8 +151,8 @@ func (t *Table) receiveNotification(s *Segment, m *pw.Message) {
 	}
 }
 
-// GrantSwitchover says that the owner has served the peer's switchover request. The
-// request is then spent: two that lingered on two paths would pull the traffic back and forth.
+// GrantSwitchover says that the owner has served the peer's switchover request. We then
+// clear its bit: if it stayed set on two paths, the traffic would move back and forth between them.
 func (t *Table) GrantSwitchover(s *Segment) { s.remote.switchoverGranted() }
 
 // LeftBeforeRestart says that the data plane had left a path before the daemon

@@ -70,7 +70,8 @@ func (t *Table) Now() Time { return t.Engine.Now() }
 // Refusal returns a refusal that this PE has decided.
 func (t *Table) Refusal(code pw.Code) Refusal { return Refusal{Code: code, At: t.RouterID} }
 
-// BackOff returns when to try again: after base at first, and twice as late after each try, less up to a quarter at random.
+// BackOff returns when to try again: after base at first, and twice as late after
+// each try, up to maxBackOff. A random jitter shortens the wait by up to a quarter.
 func (t *Table) BackOff(base time.Duration, tries uint8) Time {
 	wait := min(base<<min(tries, MaxTries), maxBackOff)
 	return t.Now() + wait - Time(t.Rand.Int64N(int64(wait/4)))
