@@ -125,5 +125,5 @@ func (s *Segment) InstallCondition() report.Condition {
 
 // NoLabelCondition says that the labels have run out.
 func (t *Table) NoLabelCondition() report.Condition {
-	return Down(report.NoLabel, t.RouterID, "no label is free in %v: %d are in use, and any others rest after use", t.Labels, t.LabelsUsed())
+	return Down(report.NoLabel, t.RouterID, "no label is free in %v: %d are in use, and any others are held down after use", t.Labels, t.LabelsUsed())
 }

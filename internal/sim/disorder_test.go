@@ -111,7 +111,8 @@ func TestMessagesInAnyOrder(t *testing.T) {
 					t.Fatalf("after %s, other peers' frames go\n%s and not\n%s", s.describe(&m), now, before)
 				}
 			}
-			// New sessions put everything right.
+			// New sessions put everything right. A PE that has just restarted must first have its sessions, or it would keep what it was told.
+			s.run(time.Second)
 			for _, id := range slices.Sorted(maps.Keys(unruly.links)) {
 				unruly.links[id].close(true)
 			}

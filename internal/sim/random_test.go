@@ -33,6 +33,9 @@ const settleTime = 10 * time.Minute
 // messagesPerLink bounds what one attempt costs: a Mapping and a Release each way, for each of three turns.
 const messagesPerLink = 12
 
+// maxMissedPercent bounds the disjoint pairs that are not found after failures. None may be missed at first.
+const maxMissedPercent = 3
+
 // circuit is a pseudowire as its operator thinks of it.
 type circuit struct {
 	ends    [2]*node
@@ -55,7 +58,9 @@ type world struct {
 // figures is what the runs add up to.
 type figures struct {
 	pseudowires, messages, links int
-	pairs, missedAtFirst, missed int
+	pairs, missedAtFirst         int
+	pairsLater, missedLater      int // These are counted after the failures.
+	mostInFlight                 int
 }
 
 func TestRandomNetworks(t *testing.T) {
@@ -65,7 +70,18 @@ func TestRandomNetworks(t *testing.T) {
 	}
 	t.Logf("%d pseudowires took %.0f messages each, %.2f for each link of their network",
 		all.pseudowires, float64(all.messages)/float64(all.pseudowires), float64(all.messages)/float64(all.links))
-	t.Logf("a disjoint pair existed %d times; it was missed %d times after 250 ms, and %d times in the end", all.pairs, all.missedAtFirst, all.missed)
+	t.Logf("a disjoint pair existed %d times; it had not been found %d times after 250 ms", all.pairs, all.missedAtFirst)
+	t.Logf("after failures a disjoint pair existed %d times, and was missed %d times", all.pairsLater, all.missedLater)
+	if *onlySeed != 0 {
+		return
+	}
+	// The search can miss a pair whose two paths both cross the path in use, at different S-PEs.
+	if all.missedLater*100 > all.pairsLater*maxMissedPercent {
+		t.Errorf("more than %d%% of the disjoint pairs were missed after failures", maxMissedPercent)
+	}
+	if all.pairs == 0 || all.mostInFlight < 2 {
+		t.Errorf("the networks test too little: they had %d disjoint pairs, and at most %d batches in flight", all.pairs, all.mostInFlight)
+	}
 }
 
 func runWorld(t *testing.T, seed uint64, all *figures) {
@@ -86,24 +102,28 @@ func runWorld(t *testing.T, seed uint64, all *figures) {
 	}
 	w.run(250 * time.Millisecond)
 	_, missed := w.countPairs()
-	all.missedAtFirst += missed
+	all.missedAtFirst += len(missed)
 	w.run(2 * time.Second)
 	if limit := messagesPerLink * len(w.links) * len(attempts); w.messages > limit {
 		t.Errorf("%d attempts on %d links took %d messages, more than %d", len(attempts), len(w.links), w.messages, limit)
 	}
-	all.pseudowires, all.messages, all.links = all.pseudowires+len(w.circuits), all.messages+w.messages, all.links+len(w.links)*len(w.circuits)
+	all.pseudowires += len(w.circuits)
+	all.messages += w.messages
+	all.links += len(w.links) * len(w.circuits)
 	w.run(settleTime)
 	w.checkSettled()
-	pairs, missed := w.countPairs()
-	all.pairs, all.missed = all.pairs+pairs, all.missed+missed
-	t.Logf("%d PEs, %d links, %d pseudowires; %d of %d disjoint pairs missed", len(w.nodes), len(w.links), len(w.circuits), missed, pairs)
+	all.pairs += w.checkPairs()
 
 	for range 2 {
 		w.churn()
 		w.run(settleTime)
 		w.checkSettled()
+		pairs, missed := w.countPairs()
+		all.pairsLater += pairs
+		all.missedLater += len(missed)
 	}
 	w.checkNothingLeft()
+	all.mostInFlight = max(all.mostInFlight, w.mostInFlight)
 }
 
 func newWorld(t *testing.T, seed uint64) *world {
@@ -361,16 +381,27 @@ func (w *world) checkPaths(c *circuit, a, b *report.Pseudowire, frame delivery) 
 	}
 }
 
-// countPairs counts the pseudowires that could have a disjoint backup, and those of them that lack it.
-func (w *world) countPairs() (pairs, missed int) {
+// countPairs counts the pseudowires that could have a disjoint backup, and names those of them that lack it.
+func (w *world) countPairs() (pairs int, missed []string) {
 	for _, c := range w.circuits {
-		if max(c.configs[0].Backup, c.configs[1].Backup) == config.DisjointBackup && w.disjointPaths(c) == 2 {
-			if pairs++; c.ends[0].pseudowire(c.configs[0].Name).Protection != "protected" {
-				missed++
-			}
+		if max(c.configs[0].Backup, c.configs[1].Backup) != config.DisjointBackup || w.disjointPaths(c) < 2 {
+			continue
+		}
+		pairs++
+		if p := c.ends[0].pseudowire(c.configs[0].Name); p.Protection != "protected" {
+			missed = append(missed, p.Name)
 		}
 	}
 	return pairs, missed
+}
+
+// checkPairs fails if a pseudowire lacks a disjoint backup that it could have. It returns how many could have one.
+func (w *world) checkPairs() int {
+	pairs, missed := w.countPairs()
+	if len(missed) > 0 {
+		w.Errorf("at %v there is a disjoint pair for each of %v, but it has not been found", w.now, missed)
+	}
+	return pairs
 }
 
 func (w *world) checkNothingLeft() {
