@@ -14,7 +14,7 @@ const maxFaults = 1000
 // Edit changes the provisioning, whole or not at all. Each object must be valid in itself.
 type Edit config.Edit
 
-func (in Edit) apply(p *PE) Result {
+func (in Edit) apply(p *PE) {
 	e := editor{pe: p, edit: config.Edit(in), replaced: map[config.Object]bool{}}
 	e.peers = planSection(&e, p.peerSection(), e.withPasswords(in.Put.Peers), in.Delete.Peers)
 	e.routes = planSection(&e, p.routeSection(), in.Put.Routes, in.Delete.Routes)
@@ -22,12 +22,13 @@ func (in Edit) apply(p *PE) Result {
 	e.switches = planSection(&e, p.switchSection(), in.Put.Switches, in.Delete.Switches)
 	e.check()
 	if len(e.faults) > 0 {
-		return Result{Err: e.faults}
+		p.result.Err = e.faults
+		return
 	}
 	if !in.DryRun {
 		e.carryOut()
 	}
-	return Result{Diff: e.diff()}
+	p.result.Diff = e.diff()
 }
 
 // editor plans and checks a whole edit before any of it is made.

@@ -7,7 +7,7 @@ import (
 
 // Input is something that has happened, or that the PE is asked to do. Those
 // about peers are in session.go, those about the kernel in kernel.go, and Edit in edit.go.
-type Input interface{ apply(*PE) Result }
+type Input interface{ apply(*PE) }
 
 // resumption is an input that a paused PE accepts.
 type resumption interface{ resumes() }
@@ -18,11 +18,10 @@ type Start struct {
 	Adopted []pw.Circuit
 }
 
-func (in Start) apply(p *PE) Result {
+func (in Start) apply(p *PE) {
 	p.upe.Adopt(in.Adopted)
 	p.upe.Refresh()
 	p.table.RunAll()
-	return Result{}
 }
 
 // Continue resumes a PE that has paused so that its urgent messages can be sent.
@@ -30,40 +29,36 @@ type Continue struct{}
 
 func (Continue) resumes() {}
 
-func (Continue) apply(*PE) Result { return Result{} }
+func (Continue) apply(*PE) {}
 
 // Tick has the PE do what is due.
 type Tick struct{}
 
-func (Tick) apply(p *PE) Result {
+func (Tick) apply(p *PE) {
 	p.checkKernelRoutes()
 	p.then(p.upe.Tick, p.spe.Tick, p.table.Tick, p.engine.Tick)
-	return Result{}
 }
 
 // TakeBatch puts all that has to be committed into a batch, for the next Ready.
 type TakeBatch struct{}
 
-func (TakeBatch) apply(p *PE) Result {
+func (TakeBatch) apply(p *PE) {
 	p.batch = p.engine.TakeBatch()
 	p.table.SaveCounters(p.batch)
-	return Result{}
 }
 
 // Observe has the pseudowires and cross-connects notice their changes of state, for the next Ready.
 type Observe struct{}
 
-func (Observe) apply(p *PE) Result {
+func (Observe) apply(p *PE) {
 	p.events = p.engine.Observe()
-	return Result{}
 }
 
 // Switchover moves a pseudowire to its other path.
 type Switchover struct{ Name string }
 
-func (in Switchover) apply(p *PE) Result {
-	arrived, err := p.upe.Switchover(in.Name)
-	return Result{Arrived: arrived, Err: err}
+func (in Switchover) apply(p *PE) {
+	p.result.Arrived, p.result.Err = p.upe.Switchover(in.Name)
 }
 
 // Formats says which formats of records the cluster can take. Until it comes, the PE writes the first.
@@ -74,8 +69,7 @@ type Formats struct {
 	Members map[string]record.Format
 }
 
-func (in Formats) apply(p *PE) Result {
+func (in Formats) apply(p *PE) {
 	p.formats = in
 	p.engine.SetFormat(in.Write)
-	return Result{}
 }

@@ -14,17 +14,15 @@ const kernelInterval = 250 * time.Millisecond
 // Interfaces gives the state of every interface, by name.
 type Interfaces map[string]pw.Port
 
-func (in Interfaces) apply(p *PE) Result {
+func (in Interfaces) apply(p *PE) {
 	p.upe.SetInterfaces(in)
-	return Result{}
 }
 
 // RefusedEntries gives all the labels whose entries the kernel has refused, and why.
 type RefusedEntries map[pw.Label]string
 
-func (in RefusedEntries) apply(p *PE) Result {
+func (in RefusedEntries) apply(p *PE) {
 	p.table.SetRefusedEntries(in)
-	return Result{}
 }
 
 // KernelRoutes gives the next hops of the kernel's IP routes to some targets.
@@ -33,20 +31,18 @@ type KernelRoutes map[pw.RouterID][]netip.Addr
 
 func (KernelRoutes) resumes() {}
 
-func (in KernelRoutes) apply(p *PE) Result {
+func (in KernelRoutes) apply(p *PE) {
 	changed := p.table.SetKernelRoutes(in)
 	if changed {
 		p.retryFailed()
 	}
-	return Result{}
 }
 
 // KernelRoutesChanged says that the kernel's IP routes are not as they were. A Tick then asks again for those in use.
 type KernelRoutesChanged struct{}
 
-func (KernelRoutesChanged) apply(p *PE) Result {
+func (KernelRoutesChanged) apply(p *PE) {
 	p.kernel.changed = true
-	return Result{}
 }
 
 // kernelWatch times the next check of the kernel's routes.

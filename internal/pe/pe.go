@@ -48,6 +48,8 @@ type PE struct {
 	inbox []pw.Message
 	steps []func()
 
+	result Result // The answer to the present input.
+
 	// These wait for Ready.
 	batch  *engine.Batch
 	events []report.Event
@@ -97,8 +99,10 @@ func (p *PE) Step(now engine.Clock, input Input) Result {
 		panic(fmt.Sprintf("pe: the input %T came while the last one was unfinished", input))
 	}
 	p.engine.SetClock(now)
-	result := input.apply(p)
+	input.apply(p)
 	p.proceed()
+	result := p.result
+	p.result = Result{}
 	return result
 }
 

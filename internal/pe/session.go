@@ -12,9 +12,8 @@ import (
 // Messages is messages from peers. The caller must leave them alone until the input is finished.
 type Messages []pw.Message
 
-func (in Messages) apply(p *PE) Result {
+func (in Messages) apply(p *PE) {
 	p.inbox = in
-	return Result{}
 }
 
 // receive passes a retry hint to the S-PE or the U-PE, and any other message to the segments.
@@ -49,12 +48,11 @@ type SessionUp struct {
 	Capabilities pw.Capabilities
 }
 
-func (in SessionUp) apply(p *PE) Result {
+func (in SessionUp) apply(p *PE) {
 	if s := p.peers[in.Peer]; s != nil && s.config.LDP == config.On {
 		p.table.SessionUp(in.Peer, in.Capabilities)
 		p.then(p.retryFailed)
 	}
-	return Result{}
 }
 
 // SessionDown says that the LDP session with a peer has ended.
@@ -64,9 +62,8 @@ type SessionDown struct {
 	Shutdown bool
 }
 
-func (in SessionDown) apply(p *PE) Result {
+func (in SessionDown) apply(p *PE) {
 	p.table.SessionDown(in.Peer, in.Shutdown)
-	return Result{}
 }
 
 // Addresses gives all of a peer's own addresses, from its Address messages.
@@ -81,13 +78,12 @@ func (in Addresses) Changes(p *PE) bool {
 	return peer != nil && !slices.Equal(peer.Addresses, in.Addresses)
 }
 
-func (in Addresses) apply(p *PE) Result {
+func (in Addresses) apply(p *PE) {
 	if in.Changes(p) {
 		p.table.Peer(in.Peer).Addresses = in.Addresses
 		p.writeJSON(record.PeerAddresses, p.peers[in.Peer].id, in.Addresses)
 		p.retryFailed()
 	}
-	return Result{}
 }
 
 // Reachability says how the tunnel to each peer resolves, and why BFD has failed with any.
@@ -96,7 +92,7 @@ type Reachability struct {
 	BFDFaults map[pw.RouterID]string
 }
 
-func (in Reachability) apply(p *PE) Result {
+func (in Reachability) apply(p *PE) {
 	p.tunnels = in.Tunnels
 	for _, address := range sortedKeys(p.peers) {
 		// The owners of one peer's segments all run between the two steps.
@@ -109,5 +105,4 @@ func (in Reachability) apply(p *PE) Result {
 		}
 		p.then(setFaults, retryIfRepaired)
 	}
-	return Result{}
 }
