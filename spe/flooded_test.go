@@ -56,6 +56,15 @@ func TestFloodedSetUp(t *testing.T) {
 		End:  "confirmed, up, 16>101, 17>201",
 		Sent: "to .1 Notification path (signal again)",
 	}, {
+		Name:  "another S-PE's retry hint goes back along its Path Vector",
+		Input: hint(b, pw.KindNotification, pw.SignalAgain, rig.Forward(low, high, a, self)),
+		End:   "none",
+		Sent:  "to .1 Notification instance via=.7,.1 (signal again)",
+	}, {
+		Name:  "no retry hint is sent while nothing changes",
+		Start: rig.Route().Then(arrives(a)), Input: rig.Wait(time.Hour),
+		End: "none",
+	}, {
 		Name:  "a new route sends a retry hint for a refused Mapping",
 		Start: rig.Route().Then(arrives(a)), Input: rerouted.Then(rig.Wait(time.Second)),
 		End:  "none",
@@ -74,6 +83,7 @@ func TestFloodedRefusals(t *testing.T) {
 	run(t, []rig.Row{
 		refused("no transit", route.Then(noTransit), arrives(a), pw.Policy),
 		refused("we are in the Path Vector", route, rig.Maps(a, rig.Forward(low, high, self, a)), pw.PWLoopDetected),
+		refused("we are in an SP-PE TLV", route, arrives(a, crossed(self)), pw.PWLoopDetected),
 		refused("we are excluded", route, arrives(a, excludesUs), pw.NotDisjoint),
 		refused("the TTL runs out", route, arrives(a, lastHop), pw.TTLExpired),
 		refused("no tunnel back", route.Then(rig.TunnelFails(a)), arrives(a), pw.NoResources),
@@ -115,7 +125,12 @@ func TestFloodedTearDown(t *testing.T) {
 		End:  "confirmed, down waiting, 16>101",
 		Sent: "to .2 Release path label=201 (not enough bandwidth) at .1",
 	}, {
-		Name:  "a tunnel fault before the answer ends it",
+		Name:  "a tunnel fault upstream before the answer ends it",
+		Start: floodedOnwards, Input: rig.TunnelFails(a),
+		End:  "none",
+		Sent: "to .1 Release instance label=101 (resources unavailable) at .10; to .2 Withdraw instance label=16 (resources unavailable) at .10",
+	}, {
+		Name:  "a tunnel fault downstream before the answer ends it",
 		Start: floodedOnwards, Input: rig.TunnelFails(b),
 		End:  "none",
 		Sent: "to .2 Withdraw instance label=16 (no route to the target) at .10; to .1 Release instance label=101 (no route to the target) at .10",
@@ -150,6 +165,11 @@ func TestFloodedDuplicates(t *testing.T) {
 		Start: heldBack, Input: rig.Releases(b, pw.TTLExpired),
 		End:  "forwarded, down waiting, 17>301",
 		Sent: "to .1 Release instance label=101 (TTL expired) at .2; to .2 Mapping instance label=17 hops=2 ttl=8 via=.7,.3,.10",
+	}, {
+		Name:  "it takes the place of a first that is withdrawn",
+		Start: heldBack, Input: rig.Withdraws(a, 0),
+		End:  "forwarded, down waiting, 17>301",
+		Sent: "to .1 Release instance label=101; to .2 Withdraw instance label=16; to .2 Mapping instance label=17 hops=2 ttl=8 via=.7,.3,.10",
 	}, {
 		Name:  "it is released if it would fail as the first did",
 		Start: heldBack, Input: rig.Releases(b, pw.AIIUnreachable),

@@ -21,6 +21,7 @@ func put(other config.Segment, disabled bool) rig.Step {
 
 var (
 	switchAdded = put(config.Segment{Peer: b, ID: 2}, false)
+	staticAdded = put(config.Segment{Peer: b, LocalLabel: 500, RemoteLabel: 600}, false)
 	switchHalf  = switchAdded.Then(rig.Maps(a, rig.PWid(1)))
 	switchUp    = switchHalf.Then(rig.Maps(b, rig.PWid(2)))
 )
@@ -49,8 +50,13 @@ func TestProvisionedMappings(t *testing.T) {
 		End:  "down control-word-mismatch",
 		Sent: "to .1 Mapping id 1 label=17 C=0",
 	}, {
+		Name:  "a Mapping that has crossed another S-PE is relayed",
+		Start: switchAdded, Input: rig.Maps(a, rig.PWid(1), crossed(low)),
+		End:  "down waiting at .2, 16>101",
+		Sent: "to .2 Mapping id 2 label=16",
+	}, {
 		Name:  "a Mapping that has been here is refused",
-		Start: switchAdded, Input: rig.Maps(a, rig.PWid(1), crossedUs),
+		Start: switchAdded, Input: rig.Maps(a, rig.PWid(1), crossed(self)),
 		End:  "down refused at .10",
 		Sent: "to .1 Release id 1 label=101 (pseudowire loop detected) at .10",
 	}, {
@@ -65,7 +71,7 @@ func TestProvisionedMappings(t *testing.T) {
 		Sent: "to .1 Release id 1 label=101 (resources unavailable) at .10",
 	}, {
 		Name:  "a static segment needs no Mapping",
-		Start: rig.Maps(a, rig.PWid(1)), Input: put(config.Segment{Peer: b, LocalLabel: 500, RemoteLabel: 600}, false),
+		Start: rig.Maps(a, rig.PWid(1)), Input: staticAdded,
 		End:  "up, 16>600, 500>101",
 		Sent: "to .2 Notification static ethernet label=600 (forwarding); to .1 Mapping id 1 label=16",
 	}})
@@ -91,6 +97,16 @@ func TestProvisionedTearDown(t *testing.T) {
 		Start: switchUp, Input: rig.SessionEnds(a),
 		End:  "down peer-down at .1, 17>201",
 		Sent: "to .2 Withdraw id 2 label=16",
+	}, {
+		Name:  "a change of one segment leaves the other peer's Mapping in use",
+		Start: switchUp, Input: put(config.Segment{Peer: c, ID: 3}, false),
+		End:  "down waiting at .3, 18>101",
+		Sent: "to .2 Withdraw id 2 label=16; to .1 Withdraw id 1 label=17; to .3 Mapping id 3 label=18",
+	}, {
+		Name:  "a Withdraw becomes a status on a static segment",
+		Start: rig.Maps(a, rig.PWid(1)).Then(staticAdded), Input: rig.Withdraws(a, 0),
+		End:  "down waiting at .1, 16>600",
+		Sent: "to .2 Notification static ethernet label=600 (not forwarding) at .10; to .1 Release id 1 label=101",
 	}, {
 		Name:  "disabling withdraws both labels",
 		Start: switchUp, Input: put(config.Segment{Peer: b, ID: 2}, true),

@@ -19,6 +19,7 @@ var (
 )
 
 func TestRoutedSetUp(t *testing.T) {
+	hintArrives := hint(b, pw.KindRequest, 0, rig.Generalized(low, high))
 	run(t, []rig.Row{{
 		Name:  "a Mapping goes to the next hop",
 		Start: aiiRoute, Input: aiiArrives,
@@ -38,6 +39,11 @@ func TestRoutedSetUp(t *testing.T) {
 		Start: aiiArrives, Input: rig.KernelRoute(high, c),
 		End:  "forwarded, down waiting at .3, 16>101",
 		Sent: "to .3 Mapping " + there + " label=16",
+	}, {
+		Name:  "another S-PE's retry hint is passed on only once",
+		Start: routedOnwards.Then(rig.Releases(b, pw.AIIUnreachable)), Input: hintArrives.Then(hintArrives),
+		End:  "none",
+		Sent: "to .1 Request " + there,
 	}, {
 		Name:  "a new route sends a retry hint for a refused Mapping",
 		Start: rig.AIIRoute().Then(aiiArrives), Input: rerouted.Then(rig.Wait(time.Second)),
@@ -59,7 +65,7 @@ func TestRoutedRefusals(t *testing.T) {
 		refused("no AII routes and no kernel route", aiiArrives, rig.KernelRoute(high), pw.UnknownTAI),
 		refused("no usable next hop", aiiRoute.Then(rig.SessionEnds(b)), aiiArrives, pw.AIIUnreachable),
 		refused("the next hop is the sender", rig.AIIRoute(a), aiiArrives, pw.PWLoopDetected),
-		refused("it has been here", aiiRoute, rig.Maps(a, rig.Generalized(low, high), crossedUs), pw.PWLoopDetected),
+		refused("it has been here", aiiRoute, rig.Maps(a, rig.Generalized(low, high), crossed(self)), pw.PWLoopDetected),
 		refused("no bandwidth onwards", aiiRoute.Then(rig.Limit(b, 5)), asksFor(6, 1), pw.NoBandwidth),
 		refused("no bandwidth back", aiiRoute.Then(rig.Limit(a, 5)), asksFor(1, 6), pw.NoBandwidth),
 		{
@@ -77,12 +83,18 @@ func TestRoutedRefusals(t *testing.T) {
 }
 
 func TestRoutedTearDown(t *testing.T) {
+	const loop = " (pseudowire loop detected) at .10"
 	withdrawn := routedUp.Then(rig.Withdraws(a, 0))
 	run(t, []rig.Row{{
 		Name:  "a Release ends it, and is relayed with its reason",
 		Start: routedOnwards, Input: rig.Releases(b, pw.NoResources),
 		End:  "none",
 		Sent: "to .1 Release " + there + " label=101 (resources unavailable) at .2",
+	}, {
+		Name:  "a reverse Mapping that has been here ends it",
+		Start: routedOnwards, Input: rig.Maps(b, rig.Generalized(high, low), crossed(self)),
+		End:  "none",
+		Sent: "to .1 Release " + there + " label=101" + loop + "; to .2 Withdraw " + there + " label=16" + loop + "; to .2 Release " + back + " label=201" + loop,
 	}, {
 		Name:  "the loss of the next hop ends it",
 		Start: routedUp, Input: rig.SessionEnds(b),

@@ -71,5 +71,13 @@ var (
 	rerouted  = do((*SPE).Rerouted)
 )
 
-// crossedUs adds this PE's SP-PE TLV to a Mapping.
-func crossedUs(m *pw.Mapping) { m.SwitchPoints = m.SwitchPoints.With(pw.SwitchPoint{Address: self}) }
+// crossed adds an S-PE's SP-PE TLV to a Mapping.
+func crossed(address pw.RouterID) rig.Change {
+	return func(m *pw.Mapping) { m.SwitchPoints = m.SwitchPoints.With(pw.SwitchPoint{Address: address}) }
+}
+
+// hint passes another S-PE's retry hint to the SPE.
+func hint(peer pw.RouterID, kind pw.Kind, code pw.Code, about pw.Mapping) rig.Step {
+	m := pw.Message{Kind: kind, Peer: peer, Code: code, Mapping: pw.Mapping{FEC: about.FEC, Placement: about.Placement}}
+	return do(func(p *SPE) { p.Prompt(m) })
+}

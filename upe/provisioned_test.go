@@ -31,6 +31,11 @@ func TestProvisioned(t *testing.T) {
 		End:  "provisioned, down mtu-mismatch at .1",
 		Sent: "to .1 Notification id 1 (not forwarding)",
 	}, {
+		Name:  "another type keeps it down",
+		Start: pwidAdded, Input: rig.Maps(a, rig.PWid(1), func(m *pw.Mapping) { m.FEC.Type = pw.IP }),
+		End:  "provisioned, down type-mismatch at .1",
+		Sent: "to .1 Notification id 1 (not forwarding)",
+	}, {
 		Name:  "a fault of the port is told in a status",
 		Start: pwidUp, Input: portFails,
 		End:  "provisioned, down attachment-down at .10, sends on 101",
@@ -49,6 +54,16 @@ func TestProvisioned(t *testing.T) {
 		Start: pwidUp.Then(rig.Releases(a, 0)), Input: rig.Wait(time.Second),
 		End:  "provisioned, up, sends on 101",
 		Sent: "to .1 Mapping id 1 label=17",
+	}, {
+		Name:  "disabling withdraws our label",
+		Start: pwidUp, Input: put(config.Pseudowire{Signaling: config.PWid, Remote: a, ID: 1, Disabled: true}),
+		End:  "provisioned, disabled",
+		Sent: "to .1 Withdraw id 1 label=16",
+	}, {
+		Name:  "a static pseudowire needs no Mapping",
+		Input: put(config.Pseudowire{Signaling: config.Static, Remote: a, LocalLabel: 500, RemoteLabel: 600}),
+		End:   "provisioned, up, sends on 600",
+		Sent:  "to .1 Notification static ethernet label=600 (forwarding)",
 	}, {
 		Name:  "the peer's Mapping outlasts a deletion",
 		Start: pwidUp, Input: deleted.Then(pwidAdded),
@@ -69,6 +84,10 @@ func TestProvisionedByAII(t *testing.T) {
 		Input: to(low),
 		End:   "provisioned, down waiting at .1",
 		Sent:  "to .1 Mapping " + toLow + " label=16",
+	}, {
+		Name:  "a Release leaves its reason in the condition",
+		Start: to(low), Input: rig.Releases(a, pw.AIIUnreachable),
+		End: "provisioned, down no-route at .1",
 	}, {
 		Name:  "after a Release it tries the other next hop",
 		Start: to(low).Then(rig.Releases(a, pw.AIIUnreachable)), Input: rig.Wait(firstRetry),
@@ -199,7 +218,12 @@ func TestPrimaryAndSecondary(t *testing.T) {
 		End:  onPrimary,
 		Sent: "to .2 Notification id 1 (standby, switchover requested)",
 	}, {
-		Name:  "a switchover that is granted moves us, and is not reverted",
+		Name:  "a switchover that is granted moves us at once",
+		Start: up(0).Then(switchover), Input: rig.Notifies(b, 0),
+		End:  onSecondary,
+		Sent: toSecondary,
+	}, {
+		Name:  "a switchover is not reverted",
 		Start: up(time.Minute).Then(switchover), Input: farEndOnSecondary.Then(rig.Wait(time.Hour)),
 		End:  onSecondary,
 		Sent: toSecondary,

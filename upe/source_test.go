@@ -36,6 +36,10 @@ func TestSourceAttempts(t *testing.T) {
 		End:  "source needs a path, down waiting at .7",
 		Sent: "to .2 Mapping instance label=16" + fromUs,
 	}, {
+		Name:  "without a next hop it says so",
+		Start: sourceAdded, Input: rig.KernelRoute(low),
+		End: "source needs a path, down no-route at .10",
+	}, {
 		Name:  "it confirms a reverse Mapping with a status",
 		Start: sourceWaits, Input: rig.Answers(a, 1, 2),
 		End:  "source, up, sends on 101",
@@ -66,6 +70,21 @@ func TestSourceAttempts(t *testing.T) {
 		Name:  "a retry hint for another target does not",
 		Start: refusedTwice, Input: do(func(u *tested) { u.Prompt(high) }).Then(rig.Wait(1)),
 		End: "source needs a path, down no-route at .1",
+	}, {
+		Name:  "a fault before the answer moves the attempt to another next hop",
+		Start: sourceWaits.Then(rig.Route(a, b)), Input: rig.TunnelFails(a).Then(rig.Wait(firstRetry)),
+		End:  "source needs a path, down waiting at .7",
+		Sent: "to .1 Withdraw instance label=16; to .2 Mapping instance label=17" + fromUs,
+	}, {
+		Name:  "it refuses a path for which the bandwidth has gone",
+		Start: rig.Route(a).Then(put(config.Pseudowire{Remote: low, ID: 1, Bandwidth: 6}), rig.Limit(a, 5)), Input: rig.Answers(a, 1, 2),
+		End:  "source needs a path, down no-bandwidth at .10",
+		Sent: "to .1 Withdraw instance label=16 (not enough bandwidth) at .10",
+	}, {
+		Name:  "a change of provisioning starts an attempt while the old path carries on",
+		Start: sourceUp, Input: put(config.Pseudowire{Remote: low, ID: 1, TTL: 4}),
+		End:  "source needs a path, up, sends on 101",
+		Sent: "to .1 Mapping instance label=17 hops=0 ttl=4 via=.10",
 	}, {
 		Name:  "signal again starts an attempt while the old path carries on",
 		Start: sourceUp, Input: rig.SignalsAgain(a),
@@ -114,6 +133,11 @@ func TestSourceBackup(t *testing.T) {
 		Start: unprotected.Then(rig.Wait(firstRetry), rig.Releases(b, pw.AIIUnreachable)), Input: rig.Wait(firstRetry),
 		End:  "source needs a backup, up, sends on 101",
 		Sent: "to .1 Mapping instance label=19" + fromUs + " exclude=; to .2 Mapping instance label=20" + fromUs + " exclude=",
+	}, {
+		Name:  "an attempt for a backup is not awaited for ever",
+		Start: onePath, Input: rig.Wait(answerTime),
+		End:  "source needs a backup, up, sends on 101",
+		Sent: "to .2 Withdraw instance label=17; to .2 Mapping instance label=18" + fromUs + " exclude=.1",
 	}, {
 		Name:  "the target may be the one that wants a backup",
 		Start: sourceWaits, Input: rig.Answers(a, 1, 2, rig.Flags(pw.BackupWanted)),

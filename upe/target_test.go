@@ -66,6 +66,20 @@ func TestTargetChoice(t *testing.T) {
 		End:  "target, up, sends on 101",
 		Sent: "to .1 Mapping path label=17 via=.20,.1,.10 priority=3 (standby)",
 	}, {
+		Name:  "a later attempt supersedes a Mapping that is not answered yet",
+		Start: targetAdded.Then(arrives(b), arrives(a, rig.Attempt(2))), Input: gathered,
+		End:  unconfirmed,
+		Sent: answer + "; to .2 Release instance label=201 (not selected) at .10",
+	}, {
+		Name:  "a new MTU changes the reverse Mapping in place",
+		Start: targetUp, Input: put(config.Pseudowire{Remote: high, ID: 1, MTU: 9000, IgnoreMTU: true}),
+		End:  "target, up, sends on 101",
+		Sent: answer,
+	}, {
+		Name:  "a disabled pseudowire does not answer",
+		Start: put(config.Pseudowire{Remote: high, ID: 1, Disabled: true}), Input: arrives(a).Then(gathered),
+		End: "target, disabled",
+	}, {
 		Name:  "the path that it replaces is released once it has drained",
 		Start: targetUp.Then(arrives(a, rig.Attempt(2)), gathered, rig.Notifies(a, 0), rig.Wait(drainTime-1)), Input: rig.Wait(1),
 		End:  "target, up, sends on 102",
