@@ -43,7 +43,7 @@ type attempt struct {
 type nextHop struct {
 	peer     pw.RouterID
 	uses     int
-	mayRetry bool // The last Mapping failed there for a reason that another might not meet.
+	mayRetry bool // The last Mapping failed there, but one that came another way might not.
 }
 
 // join adds a cross-connect to the attempt of its forward Mapping.

@@ -21,7 +21,7 @@ const maxHoldTime = 500 * time.Millisecond
 type flooded struct {
 	signalled
 	attempt *attempt        // It is nil once the attempt has been forgotten.
-	refusal segment.Refusal // The most telling reason from downstream so far.
+	refusal segment.Refusal // The reason to give upstream if every next hop fails.
 }
 
 func (p *SPE) newFlooded(id record.ID) *flooded {
@@ -175,7 +175,7 @@ func (x *flooded) closeNextHop(s *segment.Segment, why segment.Refusal) {
 		s = s.Instance()
 	}
 	if s.Answered() {
-		x.refusal = why // The end of a path tells more than any dead end does.
+		x.refusal = why // Why a path to the target broke matters more than why other next hops found none.
 	} else {
 		x.refusal = segment.MoreTelling(x.refusal, why)
 	}

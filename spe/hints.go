@@ -19,7 +19,7 @@ const (
 // On ms-pw the hint is "signal again". On FEC 129 it is a Label Request.
 type retryHints struct {
 	messages  []pw.Message
-	byService map[pw.Service]int // Each is a place in messages.
+	byService map[pw.Service]int // Each value is an index into messages.
 	due       bool               // The network has changed since the first of them failed.
 	notBefore segment.Time
 }
@@ -28,7 +28,7 @@ type retryHints struct {
 func (h *retryHints) remember(s *segment.Segment) {
 	m := s.Remote()
 	if m.Label == 0 {
-		return // The source has withdrawn it.
+		return // The Mapping was withdrawn or its session was lost, so nobody waits for a hint.
 	}
 	service := m.Service()
 	hint := pw.Message{Kind: pw.KindRequest, Peer: s.Peer, Mapping: pw.Mapping{FEC: m.FEC}}

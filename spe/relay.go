@@ -86,7 +86,8 @@ func (r *relay) relayTo(to *segment.Segment) error {
 	case to.UsesWithdrawMethod() && status&pw.Fault != 0:
 		t.Withdraw(to, segment.Refusal{}) // RFC 8077 §6.3.1
 	}
-	// The source's first status confirms a path to the target, so we make up no status before it.
+	// The target takes the first status on a path as the source's confirmation. So
+	// until the source has sent one, we send a status only to report a fault.
 	if from.StatusReceived() || status != 0 || to.StatusSent() {
 		t.SendStatus(to, status, from.RemotePriority(), origin)
 	}
@@ -126,13 +127,13 @@ func (r *relay) relayedStatus(to *segment.Segment) (status pw.Status, origin pw.
 	from := to.Stitched()
 	received := from.RemoteStatus()
 	if to.Kind() == segment.Instance {
-		return received, 0 // Faults are told path by path.
+		return received, 0 // We report our own faults on the instance's paths.
 	}
 	own := to.Fault()
 	if to.Kind() == segment.Static && (from.RemoteLabel() == 0 || !compatible(to, from)) {
 		own |= pw.NotForwarding // A static segment has no label to withdraw.
 	}
-	// A fault on the far side appears on this side in the opposite direction.
+	// A transmit fault on the stitched segment is a receive fault on this one, and the reverse (RFC 6073 §10.1).
 	if from.Fault()&pw.PSNTransmitFault != 0 {
 		own |= pw.PSNReceiveFault
 	}

@@ -53,7 +53,9 @@ func (p *SPE) checkRouted(s *segment.Segment) pw.Code {
 
 func (x *routed) downstream() *segment.Segment { return x.Segments()[1] }
 
-// Reconcile implements segment.Handler. Any failure ends the cross-connect, and the active T-PE tries again (RFC 7267 §5.2).
+// Reconcile implements segment.Handler. A Release, a refusal or a lost session ends the
+// cross-connect, and the active T-PE tries again (RFC 7267 §5.2). Once both Mappings
+// are there, a tunnel fault only changes the statuses (RFC 7267 §5.1).
 func (x *routed) Reconcile() {
 	t := x.spe.table
 	if x.progress == choosing {

@@ -16,7 +16,7 @@ type progress uint8
 const (
 	choosing  progress = iota // It has no next hop yet.
 	forwarded                 // Its next hops have been chosen.
-	confirmed                 // It has carried a pseudowire from end to end.
+	confirmed                 // The reverse Mapping has come if it is routed, or the source's first status if it is flooded.
 )
 
 // signalled is the part that routed and flooded cross-connects share. A peer's

@@ -2,6 +2,8 @@
 // which there are three kinds: provisioned (RFC 6073), routed by AII (RFC 7267),
 // and flooded (ms-pw). The kind decides only which segments are stitched to each
 // other; all three share one relay. The package does no I/O and reads no clock.
+//
+// "The draft" is draft-shah-bocci-pwe3-ms-pw-signaling-01, which defines ms-pw.
 package spe
 
 import (
@@ -73,7 +75,7 @@ func (p *SPE) refuse(s *segment.Segment, code pw.Code) {
 	p.table.Close(s, p.table.Refusal(code))
 }
 
-// checkMapping returns why no kind of cross-connect may relay the peer's Mapping, or zero.
+// checkMapping makes the checks that all kinds of cross-connect share. It returns why the peer's Mapping may not be relayed, or zero.
 func (p *SPE) checkMapping(s *segment.Segment) pw.Code {
 	m := s.Remote()
 	for point := range m.SwitchPoints.All() {

@@ -12,7 +12,7 @@ import (
 const (
 	// SwitchoverTime is how long the far end has to grant a switchover (RFC 6870 §6.3.1).
 	SwitchoverTime = 3 * time.Second
-	// settleTime is how long the news of a failure may take to follow the move that it caused.
+	// settleTime is how long after a change of path the status with the fault that caused it may still arrive.
 	settleTime = time.Second
 )
 
@@ -42,7 +42,7 @@ func (w *pseudowire) usable(s *segment.Segment) bool {
 	}
 	faults := pw.PathFault
 	if s.Side == segment.Standard {
-		faults = pw.Fault // A secondary pseudowire may lead to another attachment circuit.
+		faults = pw.Fault // Attachment circuit faults count too, since the secondary pseudowire may end at another circuit.
 	}
 	return (s.Fault()|s.RemoteStatus())&faults == 0 && w.forwards(s)
 }

@@ -97,7 +97,7 @@ func switchesOf(s *segment.Segment) pw.Hops {
 	return hops
 }
 
-// intact reports whether a path is free of the faults that another path could avoid.
+// intact reports whether a path has no PSN fault, at this PE or at any other.
 func intact(path *segment.Segment) bool { return (path.Fault()|path.RemoteStatus())&pw.PSNFault == 0 }
 
 // current reports whether a path is intact, and is not about to be replaced.

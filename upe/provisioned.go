@@ -18,7 +18,7 @@ type provisioned struct {
 
 	// usedPrimary is false until the primary has carried the traffic. Until then we move to it as soon as it is usable.
 	usedPrimary bool
-	agreedAt    segment.Time // The last time that the two ends were not on different pseudowires.
+	agreedAt    segment.Time // The last run in which we saw no disagreement with the far end's choice.
 }
 
 func newProvisioned(w *pseudowire) *provisioned {
@@ -88,7 +88,8 @@ func (r *provisioned) vacate(next *config.Pseudowire) {
 	r.pws = successors
 }
 
-// choose chooses between the primary and the secondary. Neither end decides alone, so where they differ the primary wins.
+// choose chooses between the primary and the secondary. Each end chooses for itself (RFC 6870 §5.1).
+// If they differ, we follow the far end to the primary at once, and to the secondary only after settleTime.
 func (r *provisioned) choose() {
 	w, primary := r.w, r.primary().segment
 	current, other := primary, r.pws[1].segment
@@ -162,7 +163,7 @@ func (r *provisioned) standingBy() bool {
 	return !r.redundant() && r.w.active != nil && hasBit(r.w.active, pw.Standby)
 }
 
-// course returns one of two fixed words, which the records hold.
+// course returns a fixed word in place of a list of hops. The records store it, so it must not change.
 func (r *provisioned) course(s *segment.Segment) pw.Hops {
 	if s == r.primary().segment {
 		return "primary"

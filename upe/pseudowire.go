@@ -47,12 +47,12 @@ type role interface {
 	prefer(path *segment.Segment)
 	// preference returns the status bits by which a path tells the far end of our choice (RFC 6870 §5).
 	preference(path *segment.Segment) pw.Status
-	// standingBy reports whether the far end uses another PE for now (RFC 6870 §5.1).
+	// standingBy reports whether the far end signals standby on our only pseudowire (RFC 6870 §5.1).
 	standingBy() bool
-	// course identifies a path by the way that it goes, which outlasts its segments.
+	// course identifies a path by its hops, so that it is recognised when it is signalled again.
 	course(path *segment.Segment) pw.Hops
 
-	// farEnd returns the PE that speaks in a path's status when that names no S-PE.
+	// farEnd returns the PE at a path's other end. A status that names no S-PE is taken to come from it.
 	farEnd(path *segment.Segment) pw.RouterID
 	// noPathCondition says why there is no active path.
 	noPathCondition() report.Condition
@@ -136,7 +136,7 @@ func (w *pseudowire) status(s *segment.Segment) pw.Status {
 		status |= pw.ACFault
 	}
 	if w.config.Disabled {
-		status |= pw.NotForwarding // Only a static segment still has a label to say so with.
+		status |= pw.NotForwarding // Only a static segment sends this. The others have withdrawn their labels.
 	}
 	// With the withdraw method we do not signal a mismatch. Withdrawing our label would hide it from both ends.
 	statusTLV := w.offer.mapping.HasStatus && !s.UsesWithdrawMethod()

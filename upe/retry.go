@@ -22,7 +22,7 @@ const (
 type backOff struct {
 	next     segment.Time // No try is made before then.
 	failures uint8        // Each doubles the wait.
-	tries    uint16       // It is used to vary the tries.
+	tries    uint16       // It chooses the next hop, or the S-PEs to exclude, of the next try.
 }
 
 // countTry starts the wait that follows a try, and has the pseudowire run when that ends.

@@ -192,7 +192,7 @@ func (r *target) releaseWhenDrained(c *candidate) {
 }
 
 // awaitsRepair reports whether a path that was not chosen is worth keeping. That is so if
-// it is the only hope of a backup, or if it is the revert target and going back to it would not cost the backup.
+// it is faulty and there is no other backup, or if it is the revert target and going back to it would not cost the backup.
 func (r *target) awaitsRepair(c *candidate, chosen *selection) bool {
 	w := r.w
 	if c.faulty && !chosen.complete() {

@@ -181,7 +181,7 @@ func (r *target) updateReverseMapping(path *segment.Segment, offerChanged bool) 
 	w.SetTimer(r.nextSignalAgain)
 }
 
-// grantSwitchovers moves to each usable path that the source asks for (RFC 6870 §6.3.1).
+// grantSwitchovers moves to each usable path that the source asks for (RFC 6870 §6.3.2).
 func (r *target) grantSwitchovers() {
 	for s := range r.w.paths {
 		if hasBit(s, pw.RequestSwitchover) && r.w.usable(s) {

@@ -1,7 +1,9 @@
-// Package upe is the ultimate PE, where a pseudowire meets its attachment circuit.
-// A pseudowire has one role at a time. It is provisioned, with standard signalling
-// (RFC 8077, RFC 7267), or it is the source or the target of an ms-pw.
-// The package does no I/O and reads no clock.
+// Package upe is the ultimate PE (the RFCs' T-PE), where a pseudowire meets its
+// attachment circuit. A pseudowire has one role at a time. It is provisioned, with
+// standard signalling (RFC 8077, RFC 7267), or it is the source or the target of an
+// ms-pw. The package does no I/O and reads no clock.
+//
+// "The draft" is draft-shah-bocci-pwe3-ms-pw-signaling-01, which defines ms-pw.
 package upe
 
 import (
@@ -38,6 +40,7 @@ func New(table *segment.Table) *UPE {
 // Accept gives a Mapping that no owner expects to the pseudowire that it is for.
 // It returns false if the Mapping is not for this PE. One that is, and has no
 // pseudowire yet, is retained, so that the order of provisioning does not matter.
+// The exception is FEC 129 without dynamic placement, for which it returns false too.
 func (u *UPE) Accept(s *segment.Segment) bool {
 	switch s.Kind() {
 	case segment.Instance:
@@ -75,7 +78,7 @@ func (u *UPE) acceptGeneralized(s *segment.Segment) bool {
 	ai := s.RemoteFEC().AI.Swapped()
 	w := u.findByIdentifiers(config.AII, ai)
 	if w == nil {
-		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.2.3). Without it, we release it (RFC 8077 §6.2.3).
+		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.1). Without it, the S-PE releases it (RFC 8077 §6.2.3).
 		placed := u.table.Routes.HasAIIRoutes() || s.Remote().SwitchPoints.Last().L2 != pw.AII{}
 		return placed && localAII(ai).Prefix == u.table.RouterID
 	}
