@@ -161,7 +161,8 @@ func (c *circuits) set(want *pw.Circuit) error {
 	path := bpfPath{Value: uint32(bpfFlagCIRCUIT | flagIf(want.HoldDown, bpfFlagHOLD_DOWN))}
 	if want.Out != 0 {
 		flags, err := encapsulationFlags(want.Encapsulation)
-		if err = errors.Join(err, checkLabel(want.Out)); err != nil {
+		err = errors.Join(err, checkLabel(want.Out))
+		if err != nil {
 			return err
 		}
 		if want.RequestedVLAN > maxVLAN {

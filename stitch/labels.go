@@ -109,7 +109,8 @@ func (l *labels) apply(f *pw.Forwarding, replaceAll bool, errs *errorSummary) {
 	for i := range f.Ends {
 		e := &f.Ends[i]
 		flags, err := encapsulationFlags(e.Encapsulation)
-		if err = errors.Join(l.checkIncoming(e.In), err); err != nil {
+		err = errors.Join(l.checkIncoming(e.In), err)
+		if err != nil {
 			l.markFailed(e.In, err, nil, errs)
 			continue
 		}

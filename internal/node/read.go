@@ -69,21 +69,21 @@ func walk[T any](ctx context.Context, n *node, source reports[T], filters []repo
 	if err != nil {
 		return err
 	}
-	var makers []func() (T, bool)
+	var describers []func() (T, bool)
 	var rows []T
-	for len(filters)+len(makers) > 0 {
+	for len(filters)+len(describers) > 0 {
 		err := v.read(ctx, func() {
 			for _, filter := range filters {
-				makers = append(makers, source(v.pe, filter)...)
+				describers = append(describers, source(v.pe, filter)...)
 			}
-			n := min(len(makers), rowsPerCall)
-			for _, maker := range makers[:n] {
-				if row, matches := maker(); matches {
+			n := min(len(describers), rowsPerCall)
+			for _, describe := range describers[:n] {
+				if row, matches := describe(); matches {
 					rows = append(rows, row)
 				}
 			}
 			filters = nil
-			makers = makers[n:]
+			describers = describers[n:]
 		})
 		if err != nil {
 			return err

@@ -44,10 +44,10 @@ type Mapping struct {
 
 	Params       Params // in the FEC element on FEC 128, in their own TLV on FEC 129
 	SwitchPoints SwitchPoints
-	Placement    *Placement // nil on a provisioned segment
+	Placement    *Placement // It is nil unless the pseudowire is dynamically placed.
 }
 
-// Equal reports whether two Mappings say the same, status aside.
+// Equal reports whether two Mappings are the same, apart from their statuses.
 func (m *Mapping) Equal(o *Mapping) bool {
 	return m.FEC == o.FEC && m.Label == o.Label && m.HasStatus == o.HasStatus &&
 		m.Params == o.Params && m.SwitchPoints == o.SwitchPoints &&
@@ -132,7 +132,7 @@ type Placement struct {
 	MS            MSPW
 	Path          Hops  // Path Vector in travel order, SU-PE first
 	Requested     Rates // Bandwidth TLV (RFC 7267 §4.2)
-	Available     Rates // sent with Requested; nowhere else
+	Available     Rates // It is sent only with Requested.
 	ASPath        ASPath
 	Exclude       Hops
 	Excluding     bool // there is an exclude list, perhaps empty: the attempt seeks a backup
@@ -157,7 +157,7 @@ type MSPW struct {
 }
 
 type (
-	// Attempt numbers a source's floods of one pseudowire.
+	// Attempt numbers a source's tries to place one pseudowire.
 	Attempt uint16
 	// PathID numbers the paths that a target has answered.
 	PathID uint16

@@ -136,19 +136,33 @@ type SwitchPoint struct {
 	L2       AII // the S-PE's address for dynamic placement (RFC 7267 §6)
 }
 
+// The sub-TLVs of the SP-PE TLV (RFC 6073 §7.4.1).
+const (
+	subPWID          = 1
+	subLocalAddress  = 3
+	subRemoteAddress = 4
+	subFEC           = 5
+	subL2Address     = 6
+)
+
 // With returns s with one more SP-PE TLV.
 func (s SwitchPoints) With(p SwitchPoint) SwitchPoints {
-	b := append(append(make([]byte, 0, 128), s...), 0, 0)
-	for i, v := range [...]uint32{1: uint32(p.ID), 3: uint32(p.Address), 4: uint32(p.Previous)} {
-		if v != 0 {
-			b = binary.BigEndian.AppendUint32(append(b, byte(i), 4), v)
+	b := append(make([]byte, 0, 128), s...)
+	b = append(b, 0, 0) // The length is filled in last.
+	for typ, value := range [...]uint32{subPWID: uint32(p.ID), subLocalAddress: uint32(p.Address), subRemoteAddress: uint32(p.Previous)} {
+		if value != 0 {
+			b = append(b, byte(typ), 4)
+			b = binary.BigEndian.AppendUint32(b, value)
 		}
 	}
 	if p.AI != "" {
-		b = append(append(b, 5, byte(len(p.AI))), p.AI...)
+		b = append(b, subFEC, byte(len(p.AI)))
+		b = append(b, p.AI...)
 	}
 	if p.L2 != (AII{}) {
-		b = append(append(b, 6, 14), p.L2.Identifier()...)
+		address := p.L2.Identifier()
+		b = append(b, subL2Address, byte(len(address)))
+		b = append(b, address...)
 	}
 	binary.BigEndian.PutUint16(b[len(s):], uint16(len(b)-len(s)-2))
 	return SwitchPoints(b)
@@ -208,17 +222,17 @@ func parseSwitchPoint(s string) (p SwitchPoint) {
 		typ, value := s[0], s[2:2+int(s[1])]
 		s = s[2+len(value):]
 		switch {
-		case typ == 1 && len(value) == 4:
+		case typ == subPWID && len(value) == 4:
 			p.ID = ID(be32(value))
-		case typ == 3 && len(value) == 4:
+		case typ == subLocalAddress && len(value) == 4:
 			p.Address = RouterID(be32(value))
-		case typ == 4 && len(value) == 4:
+		case typ == subRemoteAddress && len(value) == 4:
 			p.Previous = RouterID(be32(value))
-		case typ == 5:
+		case typ == subFEC:
 			p.AI = AI(value)
-		case typ == 6 && len(value) == 12: // RFC 6073's length, which RFC 7267 §6 corrects
+		case typ == subL2Address && len(value) == 12: // RFC 6073's length, which RFC 7267 §6 corrects
 			p.L2, _ = Identifier("\x02\x0c" + value).AII()
-		case typ == 6:
+		case typ == subL2Address:
 			p.L2, _ = Identifier(value).AII()
 		}
 	}

@@ -11,9 +11,10 @@ import (
 // RouterID is a PE's LSR ID, which is also its IPv4 address. Zero is "none".
 type RouterID uint32
 
-// RouterIDFrom returns the router ID that addr spells, or zero if addr is not IPv4.
+// RouterIDFrom returns the router ID for an address, or zero if addr is not IPv4.
 func RouterIDFrom(addr netip.Addr) RouterID {
-	if addr = addr.Unmap(); !addr.Is4() {
+	addr = addr.Unmap()
+	if !addr.Is4() {
 		return 0
 	}
 	b := addr.As4()

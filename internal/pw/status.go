@@ -18,9 +18,9 @@ const (
 	Standby
 	RequestSwitchover
 
-	// ACFault is a failed attachment circuit, which no other path can mend.
+	// ACFault is a failed attachment circuit, which no other path can avoid.
 	ACFault = ACReceiveFault | ACTransmitFault
-	// PSNFault is a failed tunnel, which another path may mend.
+	// PSNFault is a failed tunnel, which another path may avoid.
 	PSNFault = PSNReceiveFault | PSNTransmitFault
 	// PathFault is the bits that make a U-PE leave a path.
 	PathFault = NotForwarding | PSNFault

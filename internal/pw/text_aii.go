@@ -38,7 +38,8 @@ func identifierValue(s string) (typ uint8, value string, ok bool) {
 	head, isAddress := parseDotted(parts[0])
 	if !isAddress {
 		var err error
-		if head, err = parse32(parts[0]); err != nil {
+		head, err = parse32(parts[0])
+		if err != nil {
 			return 1, s, identifierName.MatchString(s)
 		}
 	}
@@ -137,7 +138,8 @@ func ParsePrefix(s string) (Prefix, error) {
 		acID, errACID = parse32(parts[2])
 		skipped, longest = 0, 96
 	}
-	if bits = longest; hasLength {
+	bits = longest
+	if hasLength {
 		bits, errBits = parse32(length)
 	}
 	prefix, ok := parseDotted(address)

@@ -5,7 +5,7 @@ import "fmt"
 // Type is a PW type (RFC 4446 §3.2).
 type Type uint16
 
-// The types that mspw treats apart. An S-PE switches any type.
+// The types that mspw gives a meaning of their own. An S-PE switches any type.
 const (
 	EthernetTagged Type = 0x0004
 	Ethernet       Type = 0x0005

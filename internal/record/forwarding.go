@@ -56,7 +56,7 @@ func (d *Differ) Diff(f *pw.Forwarding, before, after []byte) error {
 	return d.DiffTo(f, before, &d.after)
 }
 
-// DiffTo is Diff for entries that are at hand.
+// DiffTo is Diff for new entries that are decoded already.
 func (d *Differ) DiffTo(f *pw.Forwarding, before []byte, after *pw.Forwarding) error {
 	if err := d.read(&d.before, before); err != nil {
 		return err
