@@ -137,7 +137,7 @@ func (r *source) setNeed(n need) {
 	r.need = n
 }
 
-// checkPath reserves the bandwidth for a reverse Mapping (draft §9.2.3), or closes its path.
+// checkPath reserves the bandwidth for a reverse Mapping, or closes its path.
 func (r *source) checkPath(s *segment.Segment) {
 	t := r.w.table()
 	if s.Ended() {

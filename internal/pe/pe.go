@@ -143,7 +143,7 @@ type Ready struct {
 	Events []report.Event
 
 	// Paused says that the last input is unfinished. The next must be KernelRoutes
-	// with the answers to RouteQueries or, if there are none, Continue.
+	// with the answers to RouteQueries or, if there are none, Continue. No report may be read meanwhile.
 	Paused       bool
 	RouteQueries []pw.RouterID
 }
