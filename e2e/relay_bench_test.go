@@ -152,18 +152,20 @@ func (spe *loadedSPE) relay(s *scope) (took, slowestStatus time.Duration) {
 	return took, slowestStatus
 }
 
-func relayAlone(s *scope, l *lab.Lab, n int) (took, slowestStatus time.Duration, memory float64) {
+// relayAlone measures one program as a single S-PE.
+func relayAlone(s *scope, l *lab.Lab, program string) (took time.Duration, memory float64) {
 	pe := l.PE("s", lab.ID(2), lab.West)
-	spe := wireSPE(s, l, machines{pe}, n)
+	pe.Binary = program
+	spe := wireSPE(s, l, machines{pe}, manySwitches)
 	pe.Start()
 	spe.provision(s)
-	took, slowestStatus = spe.relay(s)
-	return took, slowestStatus, daemonOf(l, pe).megabytes()
+	took, _ = spe.relay(s)
+	return took, daemonOf(l, pe).megabytes()
 }
 
 func (f figures) addAlone(b *testing.B) {
 	inLabs(b, 5, func(s *scope, l *lab.Lab) {
-		took, _, memory := relayAlone(s, l, manySwitches)
+		took, memory := relayAlone(s, l, binary)
 		f.add("mspw-ms", milliseconds(took))
 		f.add("mspw-MB", memory)
 	})
@@ -182,6 +184,28 @@ func BenchmarkRelayBesideFRR(b *testing.B) {
 	}
 	f.add("time-ratio", f.median("mspw-ms")/f.median("frr-ms"))
 	f.add("memory-ratio", f.median("mspw-MB")/f.median("frr-MB"))
+	f.report(b)
+}
+
+// BenchmarkRelayBesideFirstRelease does the same with this program and the first release, in turns.
+func BenchmarkRelayBesideFirstRelease(b *testing.B) {
+	const rounds = 15
+	f, first := figures{}, firstRelease(b)
+	measure := func(name, program string) {
+		inLabs(b, 1, func(s *scope, l *lab.Lab) {
+			took, memory := relayAlone(s, l, program)
+			f.add(name+"-ms", milliseconds(took))
+			f.add(name+"-MB", memory)
+		})
+	}
+	for b.Loop() {
+		for range rounds {
+			measure("mspw", binary)
+			measure("first", first)
+		}
+	}
+	f.add("time-ratio", f.median("mspw-ms")/f.median("first-ms"))
+	f.add("memory-ratio", f.median("mspw-MB")/f.median("first-MB"))
 	f.report(b)
 }
 

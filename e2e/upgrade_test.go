@@ -42,7 +42,7 @@ var buildFirstRelease = sync.OnceValues(func() (string, error) {
 })
 
 // firstRelease returns the program of the first release, built from git history.
-func firstRelease(t *testing.T) string {
+func firstRelease(t testing.TB) string {
 	t.Helper()
 	if out, err := git("cat-file", "-e", firstReleaseCommit).CombinedOutput(); err != nil {
 		t.Skipf("the first release is built from commit %.7s, which needs git and a full clone: %v %s", firstReleaseCommit, err, out)
