@@ -32,6 +32,7 @@ type Owner struct {
 
 	table   record.Table
 	queued  queues
+	unsaved bool // It has run since it was last saved.
 	removed bool
 }
 

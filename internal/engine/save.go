@@ -36,6 +36,7 @@ func (o *Owner) MarkDirty() {
 
 // saveLater has the owner's record written within saveDelay, if it then differs from the stored one.
 func (o *Owner) saveLater() {
+	o.unsaved = true
 	if o.queued&(inNextBatch|inDeferredSaves) != 0 {
 		return
 	}
@@ -52,7 +53,9 @@ func (e *Engine) saveDeferred() {
 	n := min(len(d.owners), maxSavesPerTick)
 	for _, o := range d.owners[:n] {
 		o.queued &^= inDeferredSaves
-		o.MarkDirty()
+		if o.unsaved {
+			o.MarkDirty()
+		}
 	}
 	d.owners = d.owners[n:]
 	if len(d.owners) == 0 {
@@ -63,6 +66,7 @@ func (e *Engine) saveDeferred() {
 // save adds the owner's record to a batch, and the changes to its entries. It adds nothing that is as last written.
 func (o *Owner) save(b *Batch) {
 	o.queued &^= inNextBatch
+	o.unsaved = false
 	codec, entries := &o.engine.batches.codec, &o.engine.batches.entries
 	entries.Reset()
 	if o.removed {
@@ -99,7 +103,7 @@ func (o *Owner) replaceEntries(b *Batch, encoded []byte) {
 
 // SavedOrQueued reports whether the owner is as last saved, or is going to be saved. It is for checks of invariants.
 func (o *Owner) SavedOrQueued() bool {
-	if o.queued&(inNextBatch|inDeferredSaves) != 0 {
+	if o.queued&inNextBatch != 0 || o.unsaved && o.queued&inDeferredSaves != 0 {
 		return true
 	}
 	var codec record.Codec

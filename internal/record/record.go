@@ -102,7 +102,7 @@ func (c *Codec) Check(ok bool) {
 // Uint codes an unsigned number.
 func Uint[T ~uint8 | ~uint16 | ~uint32 | ~uint64](c *Codec, v *T) {
 	if !c.reading {
-		c.buf = binary.AppendUvarint(c.buf, uint64(*v))
+		c.writeUvarint(uint64(*v))
 		return
 	}
 	x, n := binary.Uvarint(c.buf)
@@ -113,6 +113,15 @@ func Uint[T ~uint8 | ~uint16 | ~uint32 | ~uint64](c *Codec, v *T) {
 		return
 	}
 	c.buf = c.buf[n:]
+}
+
+// writeUvarint is binary.AppendUvarint in place. That would store the buffer's
+// pointer for each number, which is slow while the garbage collector runs.
+func (c *Codec) writeUvarint(v uint64) {
+	for ; v >= 0x80; v >>= 7 {
+		c.buf = append(c.buf, byte(v)|0x80)
+	}
+	c.buf = append(c.buf, byte(v))
 }
 
 // Len codes the length of something whose items take at least a byte each.
