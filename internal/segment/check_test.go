@@ -27,7 +27,7 @@ func TestCheckRejectsBrokenStates(t *testing.T) {
 		{"its stitched segment is gone", func(s *Segment) { s.stitched = new(Segment) }},
 		{"a change that will not be saved", func(s *Segment) { s.outdated = true }},
 	} {
-		b := newBench(t)
+		b := newRig(t)
 		b.prepare("we advertise, Mapping, 1s")
 		row.damage(b.s)
 		if err := b.Check(); err == nil || !strings.Contains(err.Error(), row.want) {

@@ -24,7 +24,7 @@ func TestOwnerSeesEachEventOnce(t *testing.T) {
 		{"we advertise, we withdraw", "Release", []Events{0}},
 	} {
 		t.Run(row.input, func(t *testing.T) {
-			b := newBench(t)
+			b := newRig(t)
 			b.prepare(row.before)
 			b.play(row.input)
 			if !slices.Equal(b.owner.runs, row.runs) {
@@ -35,7 +35,7 @@ func TestOwnerSeesEachEventOnce(t *testing.T) {
 }
 
 func TestRetainedMappingIsNewToItsNextOwner(t *testing.T) {
-	b := newBench(t)
+	b := newRig(t)
 	b.prepare("we advertise, Mapping")
 	b.WithdrawAndRetain(b.s)
 	b.play("a commit")
@@ -49,7 +49,7 @@ func TestRetainedMappingIsNewToItsNextOwner(t *testing.T) {
 }
 
 func TestSignalAgainReachesADownstreamInstanceOnce(t *testing.T) {
-	b := newBench(t)
+	b := newRig(t)
 	b.Close(b.s, Refusal{})
 	b.s = b.OpenInstance(&b.owner.Owner, neighbour, pw.PWid)
 	placement := &pw.Placement{MS: pw.MSPW{Flags: pw.Reverse, Instance: b.s.ID}}

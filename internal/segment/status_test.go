@@ -23,7 +23,7 @@ func TestStatusWaitsOnlyBehindAPendingBatch(t *testing.T) {
 		{"", "we advertise, a commit, we send a fault", "Mapping label=16, " + fault, ""},
 	} {
 		t.Run(row.input, func(t *testing.T) {
-			b := newBench(t)
+			b := newRig(t)
 			b.prepare(row.before)
 			b.play(row.input)
 			b.expectSent("at once", row.atOnce)

@@ -47,18 +47,18 @@ func (*testOwner) Code(*record.Codec)          {}
 func (*testOwner) Observe()                    {}
 func (*testOwner) Provisioning() config.Object { return nil }
 
-// bench is a table with one FEC 128 segment, to a peer that has a session with graceful restart.
+// rig is a table with one FEC 128 segment, to a peer that has a session with graceful restart.
 // Our labels count from 16, and the peer's from 100.
-type bench struct {
+type rig struct {
 	*Table
 	t     *testing.T
 	owner testOwner
 	s     *Segment
 }
 
-func newBench(t *testing.T) *bench {
+func newRig(t *testing.T) *rig {
 	c := Config{RouterID: self, Labels: pw.LabelRange{Lo: 16, Hi: 99}, GracefulRestart: time.Minute}
-	b := &bench{Table: New(c, func(*Segment) {}), t: t}
+	b := &rig{Table: New(c, func(*Segment) {}), t: t}
 	b.SetPeer(config.Peer{Address: neighbour})
 	b.sessionUp(graceful)
 	b.owner.table = b.Table
@@ -69,59 +69,59 @@ func newBench(t *testing.T) *bench {
 }
 
 // inputs is what can happen in a row. The owner does those that start with "we", in a run. A message's name means that the peer sends it.
-var inputs = map[string]func(*bench){
-	"we advertise":         func(b *bench) { b.advertise(func(*pw.Mapping) {}) },
-	"we advertise a fault": func(b *bench) { b.advertise(func(m *pw.Mapping) { m.Status = pw.NotForwarding }) },
-	"we advertise C=0":     func(b *bench) { b.advertise(func(m *pw.Mapping) { m.FEC.ControlWord = false }) },
-	"we advertise an MTU":  func(b *bench) { b.advertise(func(m *pw.Mapping) { m.Params = m.Params.WithUint16(pw.ParamMTU, 9000) }) },
-	"we advertise a description": func(b *bench) {
+var inputs = map[string]func(*rig){
+	"we advertise":         func(b *rig) { b.advertise(func(*pw.Mapping) {}) },
+	"we advertise a fault": func(b *rig) { b.advertise(func(m *pw.Mapping) { m.Status = pw.NotForwarding }) },
+	"we advertise C=0":     func(b *rig) { b.advertise(func(m *pw.Mapping) { m.FEC.ControlWord = false }) },
+	"we advertise an MTU":  func(b *rig) { b.advertise(func(m *pw.Mapping) { m.Params = m.Params.WithUint16(pw.ParamMTU, 9000) }) },
+	"we advertise a description": func(b *rig) {
 		b.advertise(func(m *pw.Mapping) { m.Params = m.Params.With(pw.ParamDescription, "a") })
 	},
-	"we withdraw":        func(b *bench) { b.Withdraw(b.s, Refusal{}) },
-	"we release":         func(b *bench) { b.Release(b.s, Refusal{}) },
-	"we reject":          func(b *bench) { b.Release(b.s, b.Refusal(pw.Misconfiguration)) },
-	"we relay a Release": func(b *bench) { b.Release(b.s, Refusal{Code: pw.Misconfiguration, At: farPE}) },
-	"we request":         func(b *bench) { b.Request(b.s, pw.Ethernet) },
-	"we send a fault":    func(b *bench) { b.SendStatus(b.s, pw.NotForwarding, 0, 0) },
-	"we clear the fault": func(b *bench) { b.SendStatus(b.s, 0, 0, 0) },
+	"we withdraw":        func(b *rig) { b.Withdraw(b.s, Refusal{}) },
+	"we release":         func(b *rig) { b.Release(b.s, Refusal{}) },
+	"we reject":          func(b *rig) { b.Release(b.s, b.Refusal(pw.Misconfiguration)) },
+	"we relay a Release": func(b *rig) { b.Release(b.s, Refusal{Code: pw.Misconfiguration, At: farPE}) },
+	"we request":         func(b *rig) { b.Request(b.s, pw.Ethernet) },
+	"we send a fault":    func(b *rig) { b.SendStatus(b.s, pw.NotForwarding, 0, 0) },
+	"we clear the fault": func(b *rig) { b.SendStatus(b.s, 0, 0, 0) },
 
-	"Mapping":             func(b *bench) { b.receive(pw.KindMapping, fec, 100) },
-	"Mapping 101":         func(b *bench) { b.receive(pw.KindMapping, fec, 101) },
-	"Mapping 3":           func(b *bench) { b.receive(pw.KindMapping, fec, pw.ImplicitNull) },
-	"Mapping C=0":         func(b *bench) { b.receive(pw.KindMapping, pw.FEC{Form: pw.PWid, Type: pw.Ethernet, ID: fec.ID}, 100) },
-	"Mapping of no PW ID": func(b *bench) { b.receive(pw.KindMapping, pw.FEC{Form: pw.PWid, Scope: pw.ByGroup}, 100) },
-	"Withdraw":            func(b *bench) { b.receive(pw.KindWithdraw, fec, 100) },
-	"Withdraw 101":        func(b *bench) { b.receive(pw.KindWithdraw, fec, 101) },
-	"Withdraw of all":     func(b *bench) { b.receive(pw.KindWithdraw, pw.FEC{Form: pw.Wildcard}, 0) },
-	"Release":             func(b *bench) { b.receive(pw.KindRelease, fec, 16) },
-	"Release 17":          func(b *bench) { b.receive(pw.KindRelease, fec, 17) },
-	"Release of no label": func(b *bench) { b.receive(pw.KindRelease, fec, 0) },
-	"Request":             func(b *bench) { b.receive(pw.KindRequest, fec, 0) },
-	"Abort":               func(b *bench) { b.receive(pw.KindAbort, fec, 0) },
-	"End-of-LIB 128":      func(b *bench) { b.notify(pw.EndOfLIB, pw.Mapping{FEC: pw.FEC{Form: pw.PWid}}) },
-	"End-of-LIB 129":      func(b *bench) { b.notify(pw.EndOfLIB, pw.Mapping{FEC: pw.FEC{Form: pw.Generalized}}) },
-	"fault":               func(b *bench) { b.notify(pw.PWStatus, pw.Mapping{FEC: fec, Status: pw.NotForwarding, HasStatus: true}) },
-	"Mapping without status": func(b *bench) {
+	"Mapping":             func(b *rig) { b.receive(pw.KindMapping, fec, 100) },
+	"Mapping 101":         func(b *rig) { b.receive(pw.KindMapping, fec, 101) },
+	"Mapping 3":           func(b *rig) { b.receive(pw.KindMapping, fec, pw.ImplicitNull) },
+	"Mapping C=0":         func(b *rig) { b.receive(pw.KindMapping, pw.FEC{Form: pw.PWid, Type: pw.Ethernet, ID: fec.ID}, 100) },
+	"Mapping of no PW ID": func(b *rig) { b.receive(pw.KindMapping, pw.FEC{Form: pw.PWid, Scope: pw.ByGroup}, 100) },
+	"Withdraw":            func(b *rig) { b.receive(pw.KindWithdraw, fec, 100) },
+	"Withdraw 101":        func(b *rig) { b.receive(pw.KindWithdraw, fec, 101) },
+	"Withdraw of all":     func(b *rig) { b.receive(pw.KindWithdraw, pw.FEC{Form: pw.Wildcard}, 0) },
+	"Release":             func(b *rig) { b.receive(pw.KindRelease, fec, 16) },
+	"Release 17":          func(b *rig) { b.receive(pw.KindRelease, fec, 17) },
+	"Release of no label": func(b *rig) { b.receive(pw.KindRelease, fec, 0) },
+	"Request":             func(b *rig) { b.receive(pw.KindRequest, fec, 0) },
+	"Abort":               func(b *rig) { b.receive(pw.KindAbort, fec, 0) },
+	"End-of-LIB 128":      func(b *rig) { b.notify(pw.EndOfLIB, pw.Mapping{FEC: pw.FEC{Form: pw.PWid}}) },
+	"End-of-LIB 129":      func(b *rig) { b.notify(pw.EndOfLIB, pw.Mapping{FEC: pw.FEC{Form: pw.Generalized}}) },
+	"fault":               func(b *rig) { b.notify(pw.PWStatus, pw.Mapping{FEC: fec, Status: pw.NotForwarding, HasStatus: true}) },
+	"Mapping without status": func(b *rig) {
 		b.Receive(&pw.Message{Kind: pw.KindMapping, Peer: neighbour, Mapping: pw.Mapping{FEC: fec, Label: 100}})
 	},
 
-	"session down":               func(b *bench) { b.SessionDown(neighbour, false) },
-	"shutdown":                   func(b *bench) { b.SessionDown(neighbour, true) },
-	"session up":                 func(b *bench) { b.sessionUp(graceful) },
-	"session up without restart": func(b *bench) { b.sessionUp(pw.Restart{}) },
-	"session up with state lost": func(b *bench) { b.sessionUp(pw.Restart{Capable: true}) },
-	"session up with End-of-LIB": func(b *bench) { b.SessionUp(neighbour, pw.Capabilities{EndOfLIB: true, Restart: graceful}) },
-	"session up with long timers": func(b *bench) {
+	"session down":               func(b *rig) { b.SessionDown(neighbour, false) },
+	"shutdown":                   func(b *rig) { b.SessionDown(neighbour, true) },
+	"session up":                 func(b *rig) { b.sessionUp(graceful) },
+	"session up without restart": func(b *rig) { b.sessionUp(pw.Restart{}) },
+	"session up with state lost": func(b *rig) { b.sessionUp(pw.Restart{Capable: true}) },
+	"session up with End-of-LIB": func(b *rig) { b.SessionUp(neighbour, pw.Capabilities{EndOfLIB: true, Restart: graceful}) },
+	"session up with long timers": func(b *rig) {
 		b.sessionUp(pw.Restart{Capable: true, Reconnect: time.Hour, Recovery: time.Hour})
 	},
 
-	"the owner runs":   func(b *bench) { b.owner.Run() },
-	"new provisioning": func(b *bench) { b.Reconsider(b.s) },
-	"a commit":         (*bench).commit,
-	"a commit starts":  func(b *bench) { b.Engine.TakeBatch() },
+	"the owner runs":   func(b *rig) { b.owner.Run() },
+	"new provisioning": func(b *rig) { b.Reconsider(b.s) },
+	"a commit":         (*rig).commit,
+	"a commit starts":  func(b *rig) { b.Engine.TakeBatch() },
 }
 
-func (b *bench) advertise(change func(*pw.Mapping)) {
+func (b *rig) advertise(change func(*pw.Mapping)) {
 	m := pw.Mapping{FEC: fec, HasStatus: true}
 	change(&m)
 	if err := b.Advertise(b.s, m); err != nil {
@@ -129,21 +129,21 @@ func (b *bench) advertise(change func(*pw.Mapping)) {
 	}
 }
 
-func (b *bench) receive(kind pw.Kind, fec pw.FEC, label pw.Label) {
+func (b *rig) receive(kind pw.Kind, fec pw.FEC, label pw.Label) {
 	m := pw.Mapping{FEC: fec, Label: label, HasStatus: kind == pw.KindMapping}
 	b.Receive(&pw.Message{Kind: kind, Peer: neighbour, Mapping: m})
 }
 
-func (b *bench) notify(code pw.Code, m pw.Mapping) {
+func (b *rig) notify(code pw.Code, m pw.Mapping) {
 	b.Receive(&pw.Message{Kind: pw.KindNotification, Peer: neighbour, Code: code, Mapping: m})
 }
 
-func (b *bench) sessionUp(r pw.Restart) { b.SessionUp(neighbour, pw.Capabilities{Restart: r}) }
+func (b *rig) sessionUp(r pw.Restart) { b.SessionUp(neighbour, pw.Capabilities{Restart: r}) }
 
-func (b *bench) commit() { b.Engine.Advance(b.Engine.TakeBatch()) }
+func (b *rig) commit() { b.Engine.Advance(b.Engine.TakeBatch()) }
 
 // wait moves the clock on, and ticks at each deadline on the way.
-func (b *bench) wait(d time.Duration) {
+func (b *rig) wait(d time.Duration) {
 	end := b.Now() + d
 	for {
 		next := min(b.Deadline(), b.Engine.Deadline())
@@ -157,7 +157,7 @@ func (b *bench) wait(d time.Duration) {
 }
 
 // play applies a list of inputs, and checks the invariants at its end. An input such as "3s" lets that time pass.
-func (b *bench) play(list string) {
+func (b *rig) play(list string) {
 	b.t.Helper()
 	for name := range strings.SplitSeq(list, ", ") {
 		d, err := time.ParseDuration(name)
@@ -181,7 +181,7 @@ func (b *bench) play(list string) {
 }
 
 // prepare plays a list of inputs, commits, and forgets the messages and the owner's runs.
-func (b *bench) prepare(list string) {
+func (b *rig) prepare(list string) {
 	b.t.Helper()
 	b.play(list)
 	b.commit()
@@ -189,8 +189,8 @@ func (b *bench) prepare(list string) {
 	b.owner.runs = nil
 }
 
-// expectSent compares the messages since the last call with a list. The list leaves out the bench's own FEC.
-func (b *bench) expectSent(when, want string) {
+// expectSent compares the messages since the last call with a list. The list leaves out the rig's own FEC.
+func (b *rig) expectSent(when, want string) {
 	b.t.Helper()
 	var lines []string
 	for _, m := range b.Engine.TakeUrgent().Messages {
@@ -209,11 +209,11 @@ type transition[State comparable] struct {
 	sent  string
 }
 
-// testTransitions runs each row on a new bench. reach has the inputs that lead to each start state.
+// testTransitions runs each row on a new rig. reach has the inputs that lead to each start state.
 func testTransitions[State comparable](t *testing.T, state func(*Segment) State, reach map[State]string, rows []transition[State]) {
 	for _, row := range rows {
 		t.Run(row.input, func(t *testing.T) {
-			b := newBench(t)
+			b := newRig(t)
 			b.prepare(reach[row.from])
 			if got := state(b.s); got != row.from {
 				t.Fatalf("the start state is %v, want %v", got, row.from)
