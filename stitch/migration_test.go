@@ -190,9 +190,10 @@ func TestMigrationChangesBackend(t *testing.T) {
 
 // Without the old next hops and the old lease, the new tables must wait for ARP and for the caller.
 func TestMigrationFromUnreadableTables(t *testing.T) {
-	for _, late := range []string{"ARP", "lease"} {
+	// The old tables must forward while ARP has no answer. Only eBPF does, since an AF_MPLS route needs the neighbour entry.
+	for late, backend := range map[string]Backend{"ARP": EBPF, "lease": lastBackend()} {
 		t.Run(late, func(t *testing.T) {
-			r := newUpgradeRig(t, lastBackend(), controlWord)
+			r := newUpgradeRig(t, backend, controlWord)
 			must(t, r.Close())
 			unreadable(r.machine)
 			traffic := r.startTraffic()
