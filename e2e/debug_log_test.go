@@ -16,6 +16,7 @@ func TestDebugLogShowsLabelMessages(t *testing.T) {
 	for _, want := range []string{
 		`msg="label message received" peer=198.51.100.2 message="Mapping instance label=`,
 		`msg="label message sent" peer=198.51.100.2 message="Mapping path label=`,
+		`source=198.51.100.2 target=198.51.100.1 id=1 attempt=`,
 	} {
 		if !strings.Contains(n.U1.Log(), want) {
 			t.Errorf("the debug log lacks %s", want)

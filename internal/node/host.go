@@ -68,7 +68,13 @@ func (n *node) logMessages(what string, messages []pw.Message) {
 		return
 	}
 	for i := range messages {
-		n.Log.Debug(what, "peer", messages[i].Peer, "message", messages[i].Notation())
+		m := &messages[i]
+		attrs := []any{"peer", m.Peer, "message", m.Notation()}
+		if ms := m.MS(); ms != nil {
+			// The notation does not say which ms-pw pseudowire, instance and path are meant.
+			attrs = append(attrs, "source", ms.Source, "target", ms.Target, "id", ms.ID, "attempt", ms.Attempt, "instance", ms.Instance, "path", ms.Path)
+		}
+		n.Log.Debug(what, attrs...)
 	}
 }
 
