@@ -2,17 +2,12 @@ package node
 
 import (
 	"context"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/loop"
 	"github.com/mspw/mspw/internal/pe"
-	"github.com/mspw/mspw/internal/pw"
-	"github.com/mspw/mspw/internal/report"
-	"github.com/mspw/mspw/stitch"
 )
 
 // staleLife is how long a PE that was made from the records is kept.
@@ -57,7 +52,7 @@ func (n *node) loadStale() (view, error) {
 	if err != nil {
 		return view{}, err
 	}
-	l := loop.Start(p, idleHost{n.plane}, nil)
+	l := loop.Start(p, loop.IdleHost(n.plane.NextHops), nil)
 	l.Step(pe.Reachability{Tunnels: n.plane.State().Tunnels})
 	// We pretend that one batch is committed, so that nothing is shown as being installed.
 	l.Barrier()
@@ -65,15 +60,3 @@ func (n *node) loadStale() (view, error) {
 	l.Installed()
 	return view{pe: p, loop: l}, nil
 }
-
-// idleHost is the loop.Host of a PE that only answers questions. It drops every effect, and its time stands still.
-type idleHost struct{ plane *stitch.Plane }
-
-func (h idleHost) NextHops(target pw.RouterID) []netip.Addr { return h.plane.NextHops(target.Addr()) }
-
-func (idleHost) Now() engine.Clock             { return engine.Clock{} }
-func (idleHost) ReplaceEntries([]pw.Circuit)   {}
-func (idleHost) ChangeCircuits(*pw.Forwarding) {}
-func (idleHost) Send([]pw.Message)             {}
-func (idleHost) Commit(*engine.Batch)          {}
-func (idleHost) Observed([]report.Event)       {}

@@ -3,13 +3,14 @@ package sim
 import (
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
-	"github.com/mspw/mspw/internal/engine"
+	"github.com/mspw/mspw/internal/loop"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
@@ -213,22 +214,10 @@ func FuzzRecords(f *testing.F) {
 			}
 			return
 		}
-		step := func(input pe.Input) pe.Ready {
-			loaded.Step(engine.Clock{}, input)
-			ready := loaded.Ready()
-			for ready.Paused {
-				noRoutes := pe.KernelRoutes{}
-				for _, target := range ready.RouteQueries {
-					noRoutes[target] = nil
-				}
-				loaded.Step(engine.Clock{}, noRoutes)
-				ready = loaded.Ready()
-			}
-			return ready
-		}
-		step(pe.Start{})
+		noRoutes := func(netip.Addr) []netip.Addr { return nil }
+		l := loop.Start(loaded, loop.IdleHost(noRoutes), nil)
 		for _, c := range loaded.Peers() {
-			step(pe.SessionUp{Peer: c.Address, Capabilities: p.capabilities()})
+			l.Step(pe.SessionUp{Peer: c.Address, Capabilities: p.capabilities()})
 		}
 		for _, describe := range loaded.PseudowireReports(report.Filter{}) {
 			describe()
@@ -236,7 +225,8 @@ func FuzzRecords(f *testing.F) {
 		for _, describe := range loaded.SwitchReports(report.Filter{}) {
 			describe()
 		}
-		loaded.Advance(step(pe.TakeBatch{}).Batch)
-		step(pe.Observe{})
+		l.Barrier()
+		l.EndTurn(false)
+		l.Installed()
 	})
 }
