@@ -37,6 +37,7 @@ func pwCommand() *cli.Command {
 			"backup-id":         "pwid: the backup's ID, a `NUMBER` (default: the primary's)",
 			"backup-taii":       "aii: the `IDENTIFIER` of the backup's far end (default: the primary's)",
 			"revert":            "go back to the primary path once it has been healthy for this `TIME`, such as 30s (default: never)",
+			"vccv-bfd":          "run BFD inside the pseudowire, from end to end, at this `INTERVAL` (RFC 5885; default: off)",
 			"mtu":               "the MTU to signal, in `BYTES` (default: the interface's)",
 			"ignore-mtu":        "come up even if the two ends' MTUs differ",
 			"control-word":      "whether to offer the control word: `on|off` (default: on)",

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 
@@ -25,6 +26,7 @@ type Peer struct {
 	Gateway        bool         `json:"gateway,omitzero"`
 	Bandwidth      pw.Bandwidth `json:"bandwidth,omitzero"` // default: unlimited
 	BFD            Duration     `json:"bfd,omitzero"`
+	Echo           EchoInterval `json:"echo,omitzero"` // default: BFD if that is set, else DefaultEcho
 	PasswordFile   string       `json:"password-file,omitzero"`
 	Password       string       `json:"password,omitzero"` // read from the file by the CLI; never shown
 	MaxPseudowires int          `json:"max-pseudowires,omitzero"`
@@ -32,6 +34,23 @@ type Peer struct {
 	Via            netip.Addr   `json:"via,omitzero"`
 	TunnelLabels   []pw.Label   `json:"tunnel-labels,omitempty"`
 	LDP            Toggle       `json:"ldp,omitzero"` // off for a peer with static segments only
+}
+
+// EchoInterval is the time between the probes of the tunnel echo. Zero is the default.
+type EchoInterval Duration
+
+// EchoOff turns the tunnel echo off.
+const EchoOff EchoInterval = -1
+
+// DefaultEcho is the echo's interval for a peer that has neither an echo nor a BFD interval.
+const DefaultEcho = 300 * time.Millisecond
+
+// EchoTime returns the time between the probes of the tunnel echo, or zero if the echo is off.
+func (p *Peer) EchoTime() time.Duration {
+	if p.Echo == EchoOff || p.LDP == Off {
+		return 0
+	}
+	return cmp.Or(time.Duration(p.Echo), time.Duration(p.BFD), DefaultEcho)
 }
 
 // Route names the next hops for a set of targets.
@@ -75,7 +94,8 @@ type Pseudowire struct {
 	BackupRemote pw.RouterID   `json:"backup-remote,omitzero"`
 	BackupID     pw.ID         `json:"backup-id,omitzero"`
 	BackupTAII   pw.Identifier `json:"backup-taii,omitzero"`
-	Revert       Duration      `json:"revert,omitzero"` // default: never
+	Revert       Duration      `json:"revert,omitzero"`   // default: never
+	VCCVBFD      Duration      `json:"vccv-bfd,omitzero"` // the interval of BFD from end to end (RFC 5885); default: off
 
 	MTU            uint16    `json:"mtu,omitzero"` // default: the interface's
 	IgnoreMTU      bool      `json:"ignore-mtu,omitzero"`

@@ -5,7 +5,7 @@ import "slices"
 // Equal reports whether every key has the same value in both, including the password.
 func (p Peer) Equal(o Peer) bool {
 	return p.Address == o.Address && p.Description == o.Description && p.AS == o.AS && p.Gateway == o.Gateway &&
-		p.Bandwidth == o.Bandwidth && p.BFD == o.BFD && p.PasswordFile == o.PasswordFile && p.Password == o.Password &&
+		p.Bandwidth == o.Bandwidth && p.BFD == o.BFD && p.Echo == o.Echo && p.PasswordFile == o.PasswordFile && p.Password == o.Password &&
 		p.MaxPseudowires == o.MaxPseudowires && slices.Equal(p.AllowTarget, o.AllowTarget) &&
 		p.Via == o.Via && slices.Equal(p.TunnelLabels, o.TunnelLabels) && p.LDP == o.LDP
 }
@@ -22,7 +22,7 @@ func (p Pseudowire) Equal(o Pseudowire) bool {
 		p.Role == o.Role && p.TTL == o.TTL && p.Bandwidth == o.Bandwidth && p.ReverseBandwidth == o.ReverseBandwidth &&
 		slices.Equal(p.ExplicitRoute, o.ExplicitRoute) &&
 		p.Backup == o.Backup && p.BackupRemote == o.BackupRemote && p.BackupID == o.BackupID &&
-		p.BackupTAII == o.BackupTAII && p.Revert == o.Revert &&
+		p.BackupTAII == o.BackupTAII && p.Revert == o.Revert && p.VCCVBFD == o.VCCVBFD &&
 		p.MTU == o.MTU && p.IgnoreMTU == o.IgnoreMTU && p.ControlWord == o.ControlWord && p.Sequencing == o.Sequencing &&
 		p.FlowLabel == o.FlowLabel && p.RequestVLAN == o.RequestVLAN && p.StatusTLV == o.StatusTLV &&
 		p.PropagateFault == o.PropagateFault

@@ -17,7 +17,10 @@ type addition struct {
 }
 
 // additions lists what the provisioning has gained since record.FirstFormat.
-var additions []addition
+var additions = []addition{
+	{format: record.SecondFormat, section: PeersSection, key: "echo"},
+	{format: record.SecondFormat, section: PseudowiresSection, key: "vccv-bfd"},
+}
 
 // NeededFormat returns the oldest format of records that can hold an object,
 // and the key that needs it. The key is empty for record.FirstFormat.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -110,6 +111,35 @@ func (d *Duration) UnmarshalText(text []byte) error {
 		return fmt.Errorf("%q is not a duration such as 10ms, 30s or 5m", text)
 	}
 	*d = Duration(parsed)
+	return nil
+}
+
+func (e EchoInterval) String() string {
+	if e == EchoOff {
+		return "off"
+	}
+	return Duration(e).String()
+}
+
+// MarshalText writes "off", or the interval with its unit.
+func (e EchoInterval) MarshalText() ([]byte, error) { return []byte(e.String()), nil }
+
+// UnmarshalText reads an interval with its unit, "off", or "on" for the default. Zero is "off" too, as it is for BFD.
+func (e *EchoInterval) UnmarshalText(text []byte) error {
+	// A YAML 1.1 tool rewrites a bare on or off as true or false.
+	switch strings.ToLower(string(text)) {
+	case "on", "true", "yes":
+		*e = 0
+		return nil
+	case "false", "no":
+		*e = EchoOff
+		return nil
+	}
+	var interval Duration
+	if err := interval.UnmarshalText(text); err != nil {
+		return fmt.Errorf("%q is neither off nor an interval such as 10ms", text)
+	}
+	*e = cmp.Or(EchoInterval(interval), EchoOff)
 	return nil
 }
 

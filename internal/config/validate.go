@@ -24,8 +24,9 @@ const (
 	maxAI           = 255 // the FEC element's info length is one octet
 	minMTU          = 68
 	maxVLAN         = 4094
-	minBFD          = Duration(time.Millisecond)
-	maxBFD          = Duration(time.Minute)
+	minInterval     = Duration(time.Millisecond) // of BFD and the echo
+	minVCCVInterval = Duration(10 * time.Millisecond)
+	maxInterval     = Duration(time.Minute)
 )
 
 // AutoPrefix starts the names of the cross-connects that signalling makes.
@@ -119,6 +120,13 @@ func (c *checker) mtu(mtu uint16) {
 	}
 }
 
+// interval checks the time between the packets of BFD or the echo. Zero leaves it unset.
+func (c *checker) interval(key string, d, least Duration) {
+	if d != 0 && (d < least || d > maxInterval) {
+		c.fail(key, "%s is outside %s-%s", d, least, maxInterval)
+	}
+}
+
 // faultsOf returns the faults, each naming the given object.
 func (c *checker) faultsOf(section, name string) Faults {
 	for i := range c.found {
@@ -136,8 +144,10 @@ func (p Peer) faults() Faults {
 	var c checker
 	c.failIf(p.Address == 0, "address", "is required")
 	c.description(p.Description)
-	if p.BFD != 0 && (p.BFD < minBFD || p.BFD > maxBFD) {
-		c.fail("bfd", "%s is outside %s-%s", p.BFD, minBFD, maxBFD)
+	c.interval("bfd", p.BFD, minInterval)
+	if p.Echo != EchoOff {
+		c.interval("echo", Duration(p.Echo), minInterval)
+		c.failIf(p.LDP == Off && p.Echo != 0, "echo", "needs ldp, which brings the peer's echo label")
 	}
 	c.atMost("password-file", len(p.PasswordFile), maxPath, "bytes in its path")
 	c.atMost("password-file", len(p.Password), maxPassword, "bytes of key")
@@ -179,6 +189,7 @@ func (p Pseudowire) faults() Faults {
 	c.unused(&p)
 	c.atMost("explicit-route", len(p.ExplicitRoute), maxExplicitHops, "hops")
 	c.mtu(p.MTU)
+	c.interval("vccv-bfd", p.VCCVBFD, minVCCVInterval)
 	c.failIf(p.Sequencing && p.ControlWord == Off, "sequencing", "needs the control word")
 	hasBackup := p.BackupRemote != 0 || p.BackupID != 0 || p.BackupTAII != ""
 	differs := p.BackupRemote != 0 && p.BackupRemote != p.Remote || p.BackupID != 0 && p.BackupID != p.ID ||

@@ -10,14 +10,14 @@ import (
 // everyKey gives each key of each object a value somewhere.
 const everyKey = `
 peers:
-  - {address: 198.51.100.2, description: "a: \"b\"\e", as: 65001, gateway: true, bandwidth: 2.5G, bfd: 10ms, password-file: /k,
+  - {address: 198.51.100.2, description: "a: \"b\"\e", as: 65001, gateway: true, bandwidth: 2.5G, bfd: 10ms, echo: 20ms, password-file: /k,
      max-pseudowires: 9, allow-target: [198.51.100.0/24, "65002:0.0.0.0/0"], via: 192.0.2.2, tunnel-labels: [16002, 0]}
-  - {address: 198.51.100.3, ldp: off}
+  - {address: 198.51.100.3, ldp: off, echo: off}
 routes: [{to: "65002:198.51.100.0/24", via: [198.51.100.2, 198.51.100.3]}]
 pseudowires:
   - {name: "null", description: "1e3", interface: eth1, vlan: 10, type: ethernet-tagged, remote: 198.51.100.4, id: 42, disabled: true,
      role: active, ttl: 8, bandwidth: 1M, reverse-bandwidth: 2M, explicit-route: [198.51.100.2, "loose:198.51.100.0/24"],
-     backup: any, revert: 90s, mtu: 9000, ignore-mtu: true, sequencing: true, flow-label: both, request-vlan: true,
+     backup: any, revert: 90s, vccv-bfd: 100ms, mtu: 9000, ignore-mtu: true, sequencing: true, flow-label: both, request-vlan: true,
      status-tlv: off, propagate-fault: true}
   - {name: b, interface: eth2, signaling: aii, remote: 198.51.100.2, agi: "65001:10", saii: 1, taii: "3:0x00ff", backup-taii: east}
   - {name: c, interface: eth3, signaling: pwid, remote: 198.51.100.2, id: 1, backup-remote: 198.51.100.3, backup-id: 2}

@@ -7,21 +7,22 @@ import (
 
 // Forwarding is a batch of changes to the data plane. Removals apply first.
 type Forwarding struct {
-	Unbound  []Label      // Swaps and Ends to remove
+	Unbound  []Label      // Swaps, Ends and Echoes to remove
 	Detached []Attachment // Circuits to remove
 	Swaps    []Swap
 	Ends     []End
 	Circuits []Circuit
+	Echoes   []EchoEntry
 }
 
 // Empty reports whether there is nothing to do.
 func (f *Forwarding) Empty() bool {
-	return len(f.Unbound)+len(f.Detached)+len(f.Swaps)+len(f.Ends)+len(f.Circuits) == 0
+	return len(f.Unbound)+len(f.Detached)+len(f.Swaps)+len(f.Ends)+len(f.Circuits)+len(f.Echoes) == 0
 }
 
 // Reset empties the batch and keeps its memory.
 func (f *Forwarding) Reset() {
-	*f = Forwarding{f.Unbound[:0], f.Detached[:0], f.Swaps[:0], f.Ends[:0], f.Circuits[:0]}
+	*f = Forwarding{f.Unbound[:0], f.Detached[:0], f.Swaps[:0], f.Ends[:0], f.Circuits[:0], f.Echoes[:0]}
 }
 
 // Swap is one direction of a cross-connect: In, which we gave to From, becomes Out in the tunnel to To.
@@ -94,6 +95,7 @@ type TunnelState struct {
 	NextHop   netip.Addr
 	Labels    []Label
 	MTU       int
+	Multipath bool // the route has other usable next hops
 }
 
 // Port is the state of an interface that may hold attachment circuits.

@@ -24,12 +24,15 @@ const (
 	FlowReceive  uint16 = 0x4000
 )
 
-// The bits of ParamVCCV: control channel types, then verification types (RFC 5085 §5.3.1).
+// The bits of ParamVCCV: control channel types, then verification types (RFC 5085 §5.3.1, RFC 5885 §3.2).
 const (
 	CCControlWord uint16 = 0x0100
 	CCRouterAlert uint16 = 0x0200
 	CCTTLExpiry   uint16 = 0x0400
+	CVICMPPing    uint16 = 0x0001
 	CVLSPPing     uint16 = 0x0002
+	CVBFDOverUDP  uint16 = 0x0004 // BFD with IP and UDP headers, for fault detection only
+	CVBFDRaw      uint16 = 0x0010 // BFD straight after the ACH, for fault detection only
 )
 
 // All yields each parameter's type and value, and stops at a malformed one.

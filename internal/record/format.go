@@ -10,8 +10,10 @@ type Format uint8
 const (
 	// FirstFormat is that of the first release.
 	FirstFormat Format = 1
+	// SecondFormat adds the tunnel echo, what is known of each peer's liveness, path summaries and VCCV BFD.
+	SecondFormat Format = 2
 	// LatestFormat is the newest that this program reads.
-	LatestFormat = FirstFormat
+	LatestFormat = SecondFormat
 )
 
 // tableFormats has the format that introduced each table.
@@ -24,6 +26,7 @@ var tableFormats = [...]Format{
 	CrossConnects:    FirstFormat,
 	PeerAddresses:    FirstFormat,
 	Counters:         FirstFormat,
+	PeerStates:       SecondFormat,
 }
 
 // LastTable is the highest table that this program knows.

@@ -12,6 +12,15 @@ func Entries(c *Codec, f *pw.Forwarding) {
 	Slice(c, &f.Swaps, swap)
 	Slice(c, &f.Ends, end)
 	Slice(c, &f.Circuits, circuit)
+	if c.Has(SecondFormat) {
+		Slice(c, &f.Echoes, echo)
+	}
+}
+
+func echo(c *Codec, e *pw.EchoEntry) {
+	Uint(c, &e.Peer)
+	Uint(c, &e.In)
+	Uint(c, &e.Out)
 }
 
 func swap(c *Codec, s *pw.Swap) {
@@ -63,6 +72,7 @@ func (d *Differ) DiffTo(f *pw.Forwarding, before []byte, after *pw.Forwarding) e
 	}
 	f.Swaps, f.Unbound = diff(d.before.Swaps, after.Swaps, f.Swaps, f.Unbound, func(s pw.Swap) pw.Label { return s.In })
 	f.Ends, f.Unbound = diff(d.before.Ends, after.Ends, f.Ends, f.Unbound, func(e pw.End) pw.Label { return e.In })
+	f.Echoes, f.Unbound = diff(d.before.Echoes, after.Echoes, f.Echoes, f.Unbound, func(e pw.EchoEntry) pw.Label { return e.In })
 	f.Circuits, f.Detached = diff(d.before.Circuits, after.Circuits, f.Circuits, f.Detached,
 		func(c pw.Circuit) pw.Attachment { return c.Attachment })
 	return nil

@@ -22,6 +22,7 @@ const (
 	CrossConnects
 	PeerAddresses
 	Counters
+	PeerStates
 )
 
 // ID numbers a record. An object's provisioning and state share one.

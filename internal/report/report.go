@@ -41,15 +41,40 @@ const (
 	RemoteFault         Cause = "remote-fault"
 	KernelRefused       Cause = "kernel-refused"
 	AdminDown           Cause = "disabled"
+	EchoFailed          Cause = "echo-failed"
+	VCCVBFDDown         Cause = "vccv-bfd-down"
+	AllStandby          Cause = "all-standby" // every far end signals standby
+
+	// These two go with a state that is not down.
+	Unconfirmed Cause = "unconfirmed" // an LDP session on the path is down, and no echo shows that frames cross
+	SmallMTU    Cause = "small-mtu"   // a tunnel on the path cannot carry the signalled MTU
 )
 
-// Condition is a state, with the reason for it unless it is up.
+// Condition is a state, with the reason for it. One that is up has a reason only if something is amiss.
 type Condition struct {
 	State  State       `json:"state"`
 	Reason string      `json:"reason"`
 	Cause  Cause       `json:"cause,omitzero"`
 	At     pw.RouterID `json:"at,omitzero"` // the PE where the fault is, if known
 }
+
+// Watch says what would find a silent failure, and how soon.
+type Watch struct {
+	WatchedBy []string `json:"watched_by"` // of echo, bfd and vccv-bfd; empty if only LDP's timers watch
+	// DetectionMS is the detection time. It is zero if nothing at all watches.
+	DetectionMS int `json:"detection_ms"`
+}
+
+// NewWatch describes the given watchers.
+func NewWatch(watchers pw.Watchers, detection time.Duration) Watch {
+	return Watch{WatchedBy: watchers.Names(), DetectionMS: int(detection.Milliseconds())}
+}
+
+// The values of a pseudowire's protection.
+const (
+	Protected   = "protected"
+	Unprotected = "unprotected"
+)
 
 // Count is how many there are, and how many of them are up.
 type Count struct {
@@ -79,15 +104,19 @@ type Status struct {
 type Peer struct {
 	Address pw.RouterID `json:"address"`
 	Condition
-	Config   config.Peer   `json:"config"` // without the password
-	Session  Session       `json:"session"`
-	BFD      string        `json:"bfd,omitzero"` // the BFD session's state
-	Tunnel   Tunnel        `json:"tunnel"`
-	Helping  bool          `json:"helping,omitzero"` // it is restarting, and we keep its stale bindings (RFC 3478)
-	Segments int           `json:"segments"`
-	Retained int           `json:"retained"` // its Mappings that nothing uses yet
-	Reserved pw.Bandwidth  `json:"reserved"`
-	Free     *pw.Bandwidth `json:"free"` // null if unlimited
+	Watch
+	Config     config.Peer   `json:"config"` // without the password
+	Session    Session       `json:"session"`
+	BFD        string        `json:"bfd,omitzero"`         // the BFD session's state
+	BFDReason  string        `json:"bfd_reason,omitzero"`  // why that is not up
+	Echo       string        `json:"echo,omitzero"`        // off, waiting, up or down
+	EchoReason string        `json:"echo_reason,omitzero"` // why that is not up
+	Tunnel     Tunnel        `json:"tunnel"`
+	Helping    bool          `json:"helping,omitzero"` // it is restarting, and we keep its stale bindings (RFC 3478)
+	Segments   int           `json:"segments"`
+	Retained   int           `json:"retained"` // its Mappings that nothing uses yet
+	Reserved   pw.Bandwidth  `json:"reserved"`
+	Free       *pw.Bandwidth `json:"free"` // null if unlimited
 }
 
 // Session is the LDP session with a peer.
@@ -119,8 +148,11 @@ type Tunnel struct {
 type Pseudowire struct {
 	Name string `json:"name"`
 	Condition
-	Config config.Pseudowire `json:"config"`
-	Role   string            `json:"role,omitzero"` // active or passive, if it is placed dynamically
+	Watch // of the active path
+	// PathMTU is the largest MTU that every tunnel of the active path carries, as far as is known.
+	PathMTU int               `json:"path_mtu,omitzero"`
+	Config  config.Pseudowire `json:"config"`
+	Role    string            `json:"role,omitzero"` // active or passive, if it is placed dynamically
 	// Protection is "protected" or "unprotected" if a backup is wanted.
 	Protection string    `json:"protection,omitzero"`
 	Local      End       `json:"local"`  // on the active path
@@ -149,12 +181,16 @@ type End struct {
 // Path is one path to the far end. A healthy path that is not active has the state standby.
 type Path struct {
 	Condition
-	Active      bool          `json:"active"`
-	Priority    int           `json:"priority"`
-	Hops        []pw.RouterID `json:"hops"` // the S-PEs, from here outwards
-	Peer        pw.RouterID   `json:"peer"`
-	LocalLabel  pw.Label      `json:"local_label,omitzero"`
-	RemoteLabel pw.Label      `json:"remote_label,omitzero"`
+	Watch
+	PathMTU       int           `json:"path_mtu,omitzero"`
+	VCCVBFD       string        `json:"vccv_bfd,omitzero"`        // the state of its BFD session, if vccv-bfd is set
+	VCCVBFDReason string        `json:"vccv_bfd_reason,omitzero"` // why that is not up
+	Active        bool          `json:"active"`
+	Priority      int           `json:"priority"`
+	Hops          []pw.RouterID `json:"hops"` // the S-PEs, from here outwards
+	Peer          pw.RouterID   `json:"peer"`
+	LocalLabel    pw.Label      `json:"local_label,omitzero"`
+	RemoteLabel   pw.Label      `json:"remote_label,omitzero"`
 }
 
 // Counters is a pseudowire's traffic. Sent is towards the far end.
@@ -195,6 +231,7 @@ type Event struct {
 	Kind string    `json:"kind"` // peer, pseudowire, switch or cluster
 	Name string    `json:"name"`
 	Condition
+	Protection string `json:"protection,omitzero"` // of a pseudowire that wants a backup
 }
 
 // Lookup explains the choice of next hops for a target.
