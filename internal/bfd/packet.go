@@ -29,16 +29,23 @@ const (
 	disabled         diagnostic = 7
 )
 
-// String describes a diagnostic that the peer sent, from our point of view.
-func (d diagnostic) String() string {
-	names := [...]string{
-		"no diagnostic", "it hears nothing from us", "echo failed", "we signalled down", "forwarding plane reset",
-		"path down", "concatenated path down", "administratively down", "reverse concatenated path down",
+// reason explains why a peer that sent this diagnostic has gone down.
+func (d diagnostic) reason() string {
+	reasons := [...]string{
+		"the peer has started its session again",
+		"the peer hears nothing from us",
+		"the peer reports that its echo function failed",
+		"the peer reports that we signalled Down",
+		"the peer reports a reset of its forwarding plane",
+		"the peer reports that the path is down",
+		"the peer reports that a concatenated path is down",
+		"the peer reports that it was administratively down",
+		"the peer reports that a reverse concatenated path is down",
 	}
-	if int(d) < len(names) {
-		return names[d]
+	if int(d) < len(reasons) {
+		return reasons[d]
 	}
-	return fmt.Sprintf("diagnostic %d", uint8(d))
+	return fmt.Sprintf("the peer reports diagnostic %d", uint8(d))
 }
 
 type flags uint8
@@ -77,9 +84,11 @@ func (p *packet) appendTo(b []byte) []byte {
 	return binary.BigEndian.AppendUint32(b, 0) // Required Min Echo RX Interval
 }
 
+// These say why a packet is discarded. They are shown as the reason why a session is not up.
 var (
-	errMalformed     = errors.New("its packets are malformed")
-	errAuthenticated = errors.New("its packets ask for authentication, which we do not have")
+	errMalformed     = errors.New("the peer's packets are malformed")
+	errAuthenticated = errors.New("the peer is asking for authentication, which we do not have")
+	errOtherSession  = errors.New("the peer's packets name a session that we do not have")
 )
 
 // parse decodes a Control packet, and makes those checks of RFC 5880 §6.8.6 that do not depend on the session.

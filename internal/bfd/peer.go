@@ -2,6 +2,8 @@ package bfd
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -25,16 +27,11 @@ type peer struct {
 	sender          int        // a socket
 	to              *unix.SockaddrInet4
 
-	openError, sendError, readError error
-	published                       summary // what States last showed
-}
+	device  string // the only interface to send by, if it is not empty
+	boundTo string // the interface that sender is bound to
 
-// summary holds what a State is made from. Unlike a State, it can be built without allocating.
-type summary struct {
-	state  state
-	failed bool
-	reason string
-	fault  error
+	openError, sendError error
+	published            summary // what States last showed
 }
 
 // open opens the peer's sockets. It fails until the host has the router ID as an address, and a route to the peer.
@@ -65,6 +62,7 @@ func (p *peer) closeSockets() {
 	}
 	_ = unix.Close(p.sender)
 	p.receivers = nil
+	p.boundTo = ""
 }
 
 // read handles the packets that are waiting. We send to the port on which the peer's first valid
@@ -79,12 +77,13 @@ func (p *peer) read(buf []byte, now time.Time) {
 			if r.port != p.to.Port && p.hasRemote() {
 				continue
 			}
-			var received packet
-			received, p.readError = parse(buf[:n])
-			if p.readError == nil {
-				p.to.Port = r.port
-				p.receive(&received, now)
+			received, err := parse(buf[:n])
+			if err != nil {
+				p.discard(err, now)
+				continue
 			}
+			p.to.Port = r.port
+			p.receive(&received, now)
 		}
 	}
 }
@@ -101,21 +100,21 @@ func (p *peer) run(buf []byte, now time.Time) {
 		if !due {
 			return
 		}
-		p.sendError = unix.Sendto(p.sender, next.appendTo(buf[:0]), 0, p.to)
+		p.sendError = keepIfSame(p.sendError, p.send(next.appendTo(buf[:0])))
 	}
 }
 
-func (p *peer) summary() summary {
-	if p.state == up {
-		return summary{state: up}
+// send sends one packet, by the interface that the frames use if one is named.
+func (p *peer) send(b []byte) error {
+	// An interface that was deleted and made again has a new index, so the socket must be bound again.
+	stale := errors.Is(p.sendError, unix.ENODEV) || errors.Is(p.sendError, unix.ENETUNREACH)
+	if p.device != p.boundTo || stale && p.device != "" {
+		if err := unix.BindToDevice(p.sender, p.device); err != nil {
+			return fmt.Errorf("send by %s: %w", p.device, err)
+		}
+		p.boundTo = p.device
 	}
-	return summary{state: p.state, failed: p.failed, reason: p.reason, fault: cmp.Or(p.openError, p.sendError, p.readError)}
+	return unix.Sendto(p.sender, b, 0, p.to)
 }
 
-func (v summary) describe() State {
-	s := State{Name: v.state.String(), Up: v.state == up, Failed: v.failed, Reason: v.reason}
-	if v.fault != nil {
-		s.Reason += "; " + v.fault.Error()
-	}
-	return s
-}
+func (p *peer) summary() summary { return p.summarize(cmp.Or(p.openError, p.sendError)) }

@@ -31,16 +31,16 @@ type Config struct {
 type Peer struct {
 	Address  pw.RouterID
 	Interval time.Duration // in both directions, from 1 ms to an hour; three missed packets are a failure
+	// Expected says that the session was up before our restart, so that it has failed if it is not up within 10 s.
+	// It is only read when the session is made.
+	Expected bool
+	// Interface, if it is not empty, is the only one to send by: the route has several next hops, and the frames use this one.
+	// It may change at any time.
+	Interface string
 }
 
-// State is a session's state.
-type State struct {
-	Name string // admin-down, down, init or up
-	Up   bool
-	// Failed is set from the loss of a session that was up, until it is up again or the peer turns BFD off.
-	Failed bool
-	Reason string // why it is not up
-}
+// peerStartTime is how long a session that is expected has to come up.
+const peerStartTime = 10 * time.Second
 
 // Server runs the sessions. Its methods are safe for concurrent use.
 type Server struct {
@@ -63,6 +63,7 @@ func Listen(config Config) (*Server, error) {
 		return nil, err
 	}
 	go s.run()
+	go s.logReasons()
 	return s, nil
 }
 
@@ -104,13 +105,21 @@ func (s *Server) SetPeers(peers []Peer) {
 		id := config.Address
 		interval := min(max(config.Interval, time.Millisecond), time.Hour)
 		wanted[id] = true
-		switch p := s.peers[id]; {
-		case p == nil:
-			s.peers[id] = &peer{session: newSession(interval), id: id, to: sockaddr(id, multihopPort)}
-		case p.state == adminDown:
+		p := s.peers[id]
+		if p == nil {
+			p = &peer{id: id, to: sockaddr(id, multihopPort)}
+			s.peers[id] = p
+		}
+		if p.session == nil || p.state == adminDown {
 			p.session = newSession(interval)
-		default:
-			p.setInterval(interval)
+			if config.Expected {
+				p.expectUpBy(now.Add(peerStartTime))
+			}
+		}
+		p.setInterval(interval)
+		if p.device != config.Interface {
+			p.device = config.Interface
+			p.sendNow = true // The last packets may have been lost on the old interface.
 		}
 	}
 	for id, p := range s.peers {
@@ -124,12 +133,8 @@ func (s *Server) SetPeers(peers []Peer) {
 }
 
 func (s *Server) open(p *peer, now time.Time) {
-	err := p.open(s.config.RouterID, s.epoll)
+	p.openError = keepIfSame(p.openError, p.open(s.config.RouterID, s.epoll))
 	p.lastOpenAttempt = now
-	// A summary compares errors by identity, so we keep the old error if the new one says the same.
-	if err == nil || p.openError == nil || err.Error() != p.openError.Error() {
-		p.openError = err
-	}
 }
 
 // Changed returns a channel that is signalled when the result of States has changed.
@@ -137,6 +142,9 @@ func (s *Server) Changed() <-chan struct{} { return s.changed }
 
 // States returns the state of each peer's session.
 func (s *Server) States() map[pw.RouterID]State { return maps.Clone(*s.states.Load()) }
+
+// State returns the state of one peer's session. It is zero if there is none.
+func (s *Server) State(peer pw.RouterID) State { return (*s.states.Load())[peer] }
 
 // Close stops the server. It sends no AdminDown, so to the peers it looks like a crash.
 func (s *Server) Close() {
@@ -222,6 +230,7 @@ func (s *Server) step(ready []unix.EpollEvent, buf []byte) (wait time.Duration, 
 			p.run(buf, now)
 			wait = p.wait(now, wait)
 		} else {
+			p.expire(now)
 			wait = min(wait, reopenInterval)
 		}
 		if p.state == adminDown {

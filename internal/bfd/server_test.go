@@ -42,7 +42,7 @@ func serve(t *testing.T, h *lab.Host, peers ...*lab.Host) *Server {
 	t.Cleanup(s.Close)
 	var list []Peer
 	for _, p := range peers {
-		list = append(list, Peer{p.ID, relaxed})
+		list = append(list, Peer{Address: p.ID, Interval: relaxed})
 	}
 	s.SetPeers(list)
 	return s
@@ -79,7 +79,7 @@ func TestServers(t *testing.T) {
 		t.Errorf("bound without a peer: %s", out)
 	}
 	a.DeleteRouteTo(b.ID)
-	s.SetPeers([]Peer{{b.ID, relaxed}, {c.ID, relaxed}})
+	s.SetPeers([]Peer{{Address: b.ID, Interval: relaxed}, {Address: c.ID, Interval: relaxed}})
 	await(t, s, b.ID, says("unreachable"))
 	a.RouteTo(b.ID, b)
 	far, other := serve(t, b, a), serve(t, c, a)
@@ -97,7 +97,7 @@ func TestServers(t *testing.T) {
 	if states := far.States(); len(states) != 0 {
 		t.Errorf("a removed peer is shown: %v", states)
 	}
-	far.SetPeers([]Peer{{a.ID, relaxed}})
+	far.SetPeers([]Peer{{Address: a.ID, Interval: relaxed}})
 	await(t, s, b.ID, isUp)
 
 	await(t, s, c.ID, isUp)
@@ -184,7 +184,7 @@ func TestFRR(t *testing.T) {
 			bfdd, wait := startBFDD(t, l, b, peer)
 			await(t, s, b.ID, isUp)
 			wait("Status: up")
-			s.SetPeers([]Peer{{b.ID, 444 * time.Millisecond}})
+			s.SetPeers([]Peer{{Address: b.ID, Interval: 444 * time.Millisecond}})
 			wait("Transmission interval: 444ms")
 
 			link.Silence()

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"time"
+
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const (
@@ -11,6 +13,15 @@ const (
 	slowInterval = time.Second // the transmit interval while the session is not up (RFC 5880 §6.8.3)
 	// minRecovery is the least time that a session gets to come up again after our own stall brought it down.
 	minRecovery = 100 * time.Millisecond
+	// discardMemory is how long a discarded packet is given as the reason why the session is not up.
+	discardMemory = 10 * time.Second
+)
+
+// These are the reasons why a session is not up, besides a failure and a discarded packet.
+const (
+	reasonSilent    = "the peer is silent: no BFD packet has been heard from it"
+	reasonOneSided  = "the session is one-sided: we hear the peer, but it does not hear us"
+	reasonTurnedOff = "the peer has turned BFD off"
 )
 
 // session is the state machine of RFC 5880 §6.8, in asynchronous mode. It has no socket and no clock.
@@ -37,9 +48,13 @@ type session struct {
 	sendNow      bool      // the packet's contents have changed, so it must not wait for the interval
 	finalDue     bool      // the peer has sent a Poll that we have not answered
 
-	failed bool      // see State.Failed
-	failAt time.Time // if set, failed becomes true at this time, unless the session is up by then
-	reason string
+	verdict pw.Verdict
+	failure string    // why the verdict is Failed, or will be at failAt; it does not change while the verdict stands
+	failAt  time.Time // if set, the verdict becomes Failed at this time, unless the session is up by then
+	reason  string    // why the session is not up
+
+	discarded   error // why the peer's last packet was discarded, if it was
+	discardedAt time.Time
 }
 
 func newSession(interval time.Duration) *session {
@@ -47,7 +62,7 @@ func newSession(interval time.Duration) *session {
 		state:         down,
 		discriminator: 1 + rand.Uint32N(1<<32-1),
 		sendNow:       true,
-		reason:        "no BFD packet has been heard",
+		reason:        reasonSilent,
 	}
 	s.setInterval(interval)
 	return s
@@ -71,14 +86,47 @@ func (s *session) enter(next state, why diagnostic, reason string) {
 	// Coming up lowers the transmit interval from slowInterval, and such a change needs a Poll Sequence.
 	s.polling = next == up
 	s.setInterval(s.configured)
-	if next == up || next == adminDown {
-		s.clearFailure()
+	switch next {
+	case up:
+		s.decide(pw.Working)
+	case adminDown:
+		s.decide(pw.TurnedOff)
+	case down, initializing:
 	}
 }
 
-func (s *session) clearFailure() {
-	s.failed = false
+// decide sets the verdict, and cancels a failure that was still to come.
+func (s *session) decide(v pw.Verdict) {
+	s.verdict = v
 	s.failAt = time.Time{}
+}
+
+// expectUpBy makes it a failure if a session that has no verdict yet is not up at the deadline.
+func (s *session) expectUpBy(deadline time.Time) {
+	if s.verdict == pw.Undecided && s.failAt.IsZero() {
+		s.failAt = deadline
+	}
+}
+
+// lose takes down a session that was up. That is a failure unless it is up again by failAt.
+func (s *session) lose(why diagnostic, reason string, failAt time.Time) {
+	s.enter(down, why, reason)
+	s.failure = reason
+	s.failAt = failAt
+}
+
+// discard notes why a packet from the peer could not be used.
+func (s *session) discard(why error, now time.Time) {
+	s.discarded = why
+	s.discardedAt = now
+}
+
+// whyNotUp returns the best explanation that we have at present.
+func (s *session) whyNotUp() string {
+	if s.discarded != nil && !s.hasRemote() {
+		return s.discarded.Error()
+	}
+	return s.reason
 }
 
 // hasRemote reports whether we hold a packet from the peer. We forget it when the detection time expires.
@@ -100,6 +148,7 @@ func (s *session) detectionTime() time.Duration {
 // receive handles a packet from the peer (RFC 5880 §6.8.6).
 func (s *session) receive(p *packet, now time.Time) {
 	if p.yourDiscriminator != 0 && p.yourDiscriminator != s.discriminator {
+		s.discard(errOtherSession, now)
 		return
 	}
 	recovery := max(multiplier*s.transmitInterval(), minRecovery)
@@ -107,6 +156,7 @@ func (s *session) receive(p *packet, now time.Time) {
 	s.remote = *p
 	s.lastReceived = now
 	s.graceUntil = time.Time{}
+	s.discarded = nil
 
 	if p.flags&final != 0 {
 		s.polling = false
@@ -126,18 +176,18 @@ func (s *session) receive(p *packet, now time.Time) {
 		if s.state != down {
 			s.enter(down, neighborDown, "")
 		}
-		s.clearFailure()
-		s.reason = "the peer has turned BFD off"
+		s.decide(pw.TurnedOff)
+		s.reason = reasonTurnedOff
 	case s.state == down && p.state == down:
-		s.enter(initializing, s.diagnostic, "the peer is heard, but has not heard us")
+		s.enter(initializing, s.diagnostic, reasonOneSided)
 	case s.state == down && p.state == initializing, s.state == initializing && p.state != down:
 		s.enter(up, noDiagnostic, "")
 	case s.state == up && p.state == down:
-		s.enter(down, neighborDown, "the peer says that BFD is down: "+p.diagnostic.String())
-		s.failAt = now
+		failAt := now
 		if weStalled {
-			s.failAt = now.Add(recovery)
+			failAt = now.Add(recovery)
 		}
+		s.lose(neighborDown, p.diagnostic.reason(), failAt)
 	}
 	if p.flags&poll != 0 {
 		s.finalDue = true
@@ -170,18 +220,34 @@ func (s *session) expire(now time.Time) {
 			s.graceUntil = now.Add(s.receiveInterval())
 			return
 		}
-		if s.state == up {
-			s.failAt = now
-		}
-		if s.state == initializing || s.state == up {
-			s.enter(down, detectionExpired, fmt.Sprintf("no BFD packet for %s", s.detectionTime()))
+		switch s.state {
+		case up:
+			s.lose(detectionExpired, fmt.Sprintf("no BFD packet for %s", s.detectionTime()), now)
+		case initializing:
+			s.enter(down, detectionExpired, reasonSilent)
+		case down, adminDown:
 		}
 		s.remote = packet{}
 	}
-	if !s.failAt.IsZero() && !now.Before(s.failAt) {
-		s.failed = true
-		s.failAt = time.Time{}
+	if s.discarded != nil && now.Sub(s.discardedAt) > discardMemory {
+		s.discarded = nil
 	}
+	if !s.failAt.IsZero() && !now.Before(s.failAt) {
+		s.fail(now)
+	}
+}
+
+// fail gives the verdict on a session that is not up in time.
+func (s *session) fail(now time.Time) {
+	if s.verdict == pw.Undecided {
+		// The peer cannot answer packets that we did not send, so after our own stall it gets more time.
+		if !s.lastSent.IsZero() && now.Sub(s.lastSent) > 2*s.transmitInterval() {
+			s.failAt = now.Add(multiplier * slowInterval)
+			return
+		}
+		s.failure = s.whyNotUp()
+	}
+	s.decide(pw.Failed)
 }
 
 func (s *session) detectionExpired(now time.Time) bool {

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const interval = 10 * time.Millisecond
@@ -46,8 +48,10 @@ func (e *end) step(far *end, now time.Time) {
 			far.waiting = append(far.waiting, next)
 		}
 	}
-	e.everFailed = e.everFailed || e.failed
+	e.everFailed = e.everFailed || e.failed()
 }
+
+func (s *session) failed() bool { return s.verdict == pw.Failed }
 
 func upPair(t *testing.T) *pair {
 	p := &pair{a: end{session: newSession(interval)}, b: end{session: newSession(interval)}, now: time.Now()}
@@ -94,17 +98,17 @@ func TestOneWayLossFailsBothEnds(t *testing.T) {
 	p.run(2 * interval)
 	p.expect(t, up, up)
 	p.run(interval + 2*time.Millisecond)
-	if !p.a.failed || !p.b.failed || p.b.reason != "no BFD packet for 30ms" {
+	if !p.a.failed() || !p.b.failed() || p.b.reason != "no BFD packet for 30ms" {
 		t.Fatalf("%+v and %+v", p.a.session, p.b.session)
 	}
 	p.run(time.Minute)
-	if !p.a.failed || !p.b.failed {
+	if !p.a.failed() || !p.b.failed() {
 		t.Fatal("the failure was forgotten")
 	}
 	p.a.muted = false
 	p.run(slowInterval)
 	p.expect(t, up, up)
-	if p.a.failed || p.b.failed {
+	if p.a.failed() || p.b.failed() {
 		t.Error("the failure outlasts the fault")
 	}
 }
@@ -134,7 +138,7 @@ func TestAStallDoesNotHideAFailure(t *testing.T) {
 		p.run(5 * interval)
 		p.a.stalled = false
 		p.run(minRecovery + interval)
-		if !p.a.failed {
+		if !p.a.failed() {
 			t.Errorf("a peer that died %s into our stall: %+v", dies, p.a.session)
 		}
 	}
@@ -148,6 +152,48 @@ func TestAdminDownIsNoFailure(t *testing.T) {
 	p.run(time.Minute)
 	p.expect(t, down, adminDown)
 	if p.a.everFailed || !strings.Contains(p.a.reason, "turned BFD off") {
+		t.Errorf("%+v", p.a.session)
+	}
+}
+
+func TestSessionThatNeverComesUpSaysWhy(t *testing.T) {
+	for want, arrange := range map[string]func(*pair){
+		"silent":    func(p *pair) { p.b.stalled = true },
+		"one-sided": func(p *pair) { p.a.muted = true },
+		"authentication": func(p *pair) {
+			p.b.stalled = true
+			p.a.discard(errAuthenticated, p.now)
+		},
+	} {
+		p := &pair{a: end{session: newSession(interval)}, b: end{session: newSession(interval)}, now: time.Now()}
+		p.a.expectUpBy(p.now.Add(5 * time.Second))
+		arrange(p)
+		p.run(4 * time.Second)
+		if got := p.a.summarize(nil).describe(); got.Liveness.Verdict != pw.Undecided || !strings.Contains(got.Reason, want) {
+			t.Errorf("%s: %+v", want, got)
+		}
+		p.run(2 * time.Second)
+		failed := p.a.summarize(nil).describe().Liveness
+		if failed.Verdict != pw.Failed || !strings.Contains(failed.Reason, want) || p.b.failed() {
+			t.Errorf("%s, once it is overdue: %+v", want, failed)
+		}
+		p.b.stalled = true
+		p.run(time.Minute)
+		if got := p.a.summarize(nil).describe(); got.Liveness != failed || got.Reason != reasonSilent {
+			t.Errorf("%s, once the peer has stopped: %+v", want, got)
+		}
+	}
+}
+
+func TestOurStallDoesNotFailAnExpectedSession(t *testing.T) {
+	p := &pair{a: end{session: newSession(interval)}, b: end{session: newSession(interval), stalled: true}, now: time.Now()}
+	p.a.expectUpBy(p.now.Add(5 * time.Second))
+	p.run(interval)
+	p.a.stalled = true
+	p.run(time.Minute)
+	p.a.stalled, p.b.stalled = false, false
+	p.run(interval)
+	if p.a.everFailed || p.a.verdict != pw.Working {
 		t.Errorf("%+v", p.a.session)
 	}
 }

@@ -22,7 +22,7 @@ func TestNothingIsAllocatedWhileUp(t *testing.T) {
 			go s.run()
 			s.Close()
 		}()
-		s.SetPeers([]Peer{{peer, time.Minute}})
+		s.SetPeers([]Peer{{Address: peer, Interval: time.Minute}})
 		servers = append(servers, s)
 	}
 	ready, buf := []unix.EpollEvent{{Fd: int32(near)}, {Fd: int32(far)}}, make([]byte, 512)
@@ -49,7 +49,7 @@ func BenchmarkDetection(b *testing.B) {
 		if err != nil {
 			b.Fatal(err)
 		}
-		s.SetPeers([]Peer{{peer, interval}})
+		s.SetPeers([]Peer{{Address: peer, Interval: interval}})
 		return s
 	}
 	s := start(near, far)

@@ -179,7 +179,9 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 func (v view) peerReport(address pw.RouterID) report.Peer {
 	if l := v.leader; l != nil {
 		peer := v.pe.PeerReport(address, l.speaker.Info(address))
-		peer.BFD = l.bfd.States()[address].Name
+		state := l.bfd.State(address)
+		peer.BFD = state.Name
+		peer.BFDReason = state.Reason
 		return peer
 	}
 	peer := v.pe.PeerReport(address, report.Session{State: "non existent", LastError: "the cluster has no leader"})
