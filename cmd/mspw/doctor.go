@@ -18,7 +18,8 @@ func doctorCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "doctor",
 		Usage: "check this machine, and say how to fix what is wrong",
-		Description: "It works with or without a daemon; with one, it also checks that the core's MTU is enough for the pseudowires. " +
+		Description: "It works with or without a daemon; with one, it also checks that the core's MTU is enough for the pseudowires, " +
+			"and that the echo or BFD would find a silent failure. " +
 			"It takes its settings as run does, and by default from " + serviceConfig + " if that exists. " +
 			"The exit status is 1 if a check failed, and 0 if there are only warnings.",
 		Flags: settingsFlags("router-id", "data-dir", "dataplane", "labels", "core-interfaces", "floating-interface"),

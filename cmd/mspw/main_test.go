@@ -58,6 +58,8 @@ func busy() apitest.State {
 	then := time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)
 	up, standby := report.Condition{State: report.Up}, report.Condition{State: report.Standby}
 	refused := report.Condition{State: report.Down, Cause: report.NoBandwidth, At: pe(3), Reason: "198.51.100.3 refused: not enough bandwidth"}
+	small := report.Condition{State: report.Up, Cause: report.SmallMTU, At: pe(2), Reason: "the tunnel from 198.51.100.2 carries only an MTU of 1478"}
+	watched, unwatched := report.NewWatch(pw.ByEcho|pw.ByBFD, 30*time.Millisecond), report.NewWatch(0, 3*time.Minute)
 	local := report.End{
 		Address: pe(1), Label: 48576, Type: pw.Ethernet, MTU: 1500, ControlWord: true, Group: 7,
 		Status: "forwarding", StatusTLV: true, FlowLabel: "both", VCCV: "control word",
@@ -66,14 +68,14 @@ func busy() apitest.State {
 	remote.Address, remote.Label, remote.Description = pe(4), 50001, hostile
 	events := []report.Event{
 		{Time: then, Kind: "pseudowire", Name: "acme", Condition: report.Condition{State: report.Down, Reason: hostile}},
-		{Time: then.Add(time.Second), Kind: "pseudowire", Name: "acme", Condition: up},
+		{Time: then.Add(time.Second), Kind: "pseudowire", Name: "acme", Condition: up, Protection: report.Protected},
 	}
 	segments := []report.Segment{
 		{Peer: pe(2), FEC: "FEC 128 ethernet id 100", Local: report.End{Label: 48580, Type: pw.Ethernet}, Remote: report.End{Label: 16, Type: pw.Ethernet}},
 		{Peer: pe(5), FEC: "FEC 128 ethernet id 200", Path: 1, Local: report.End{Label: 48581, Type: pw.Ethernet}, Stale: true},
 	}
 	peer := report.Peer{
-		Address: pe(2), Condition: up, BFD: "up", Helping: true, Segments: 3, Retained: 1, Reserved: 100e6, Free: new(pw.Bandwidth(9900e6)),
+		Address: pe(2), Condition: up, Watch: watched, Echo: "up", BFD: "up", Helping: true, Segments: 3, Retained: 1, Reserved: 100e6, Free: new(pw.Bandwidth(9900e6)),
 		Config: config.Peer{Address: pe(2), AS: 65001, Bandwidth: 10e9, PasswordFile: "/etc/mspw/md5", Password: "s3cret"},
 		Tunnel: report.Tunnel{Interface: "core0", NextHop: pe(129).Addr(), Labels: []pw.Label{16002}, MTU: 9000},
 		Session: report.Session{
@@ -91,14 +93,21 @@ func busy() apitest.State {
 		Peers: []report.Peer{peer, {
 			Address: pe(5), Config: config.Peer{Address: pe(5)}, Session: report.Session{State: "non existent"},
 			Condition: report.Condition{State: report.Down, Cause: report.PeerDown, Reason: "no Hello"}, Tunnel: report.Tunnel{Fault: "no route"},
+			Watch: report.NewWatch(0, 0), Echo: "waiting", EchoReason: "no echo label yet", BFD: "down", BFDReason: "the peer asks for authentication",
 		}},
 		Pseudowires: []report.Pseudowire{{
-			Name: "acme", Condition: up, Role: "active", Protection: "protected", Local: local, Remote: remote, Events: events,
+			Name: "acme", Condition: small, Watch: watched, PathMTU: 1478, Role: "active", Protection: "protected", Local: local, Remote: remote, Events: events,
 			Config:   config.Pseudowire{Name: "acme", Interface: "eth1", Remote: pe(4), ID: 42, Backup: config.DisjointBackup},
 			Counters: &report.Counters{SentPackets: 10, SentBytes: 1500, ReceivedPackets: 9, ReceivedBytes: 1400, ReceivedDrops: 1},
 			Paths: []report.Path{
-				{Condition: up, Active: true, Priority: 2, Hops: []pw.RouterID{pe(2), pe(3)}, Peer: pe(2), LocalLabel: 48576, RemoteLabel: 50001},
-				{Condition: standby, Priority: 1, Hops: []pw.RouterID{pe(5), pe(6)}, Peer: pe(5), LocalLabel: 48577, RemoteLabel: 60001},
+				{
+					Condition: small, Watch: watched, PathMTU: 1478,
+					Active: true, Priority: 2, Hops: []pw.RouterID{pe(2), pe(3)}, Peer: pe(2), LocalLabel: 48576, RemoteLabel: 50001,
+				},
+				{
+					Condition: standby, Watch: unwatched, VCCVBFD: "down", VCCVBFDReason: "the far end does not offer it",
+					Priority: 1, Hops: []pw.RouterID{pe(5), pe(6)}, Peer: pe(5), LocalLabel: 48577, RemoteLabel: 60001,
+				},
 			},
 		}, {
 			Name: "bolt", Condition: refused, Local: report.End{Address: pe(1), Label: 48578, Type: pw.Ethernet},

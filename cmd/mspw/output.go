@@ -195,8 +195,25 @@ func reasonText(c report.Condition) string {
 	return join(" ", c.Reason, "(at "+c.At.String()+")")
 }
 
+// stateText returns a condition's state. One that is up or standby and yet has a cause gets that too, so that it does not look healthy.
+func stateText(c report.Condition) string {
+	if c.Cause != "" && (c.State == report.Up || c.State == report.Standby) {
+		return fmt.Sprintf("%s (%s)", c.State, c.Cause)
+	}
+	return string(c.State)
+}
+
+// watchText says what would find a silent failure, and how soon.
+func watchText(w report.Watch) string {
+	if w.DetectionMS == 0 {
+		return "nothing"
+	}
+	watchers := cmp.Or(strings.Join(w.WatchedBy, " and "), "LDP's timers only")
+	return fmt.Sprintf("%s (detection time %v)", watchers, time.Duration(w.DetectionMS)*time.Millisecond)
+}
+
 func (p *printer) condition(c report.Condition, notes ...string) {
-	p.field("State", append([]string{string(c.State)}, notes...)...)
+	p.field("State", append([]string{stateText(c)}, notes...)...)
 	p.field("Reason", reasonText(c))
 	p.field("Cause", string(c.Cause))
 }

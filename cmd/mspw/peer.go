@@ -39,16 +39,16 @@ func peerCommand() *cli.Command {
 		Subcommands: []*cli.Command{
 			kind.add("mspw peer add 198.51.100.2 --as 65001 --bfd 10ms"),
 			listCommand("list the peers", (*api.Client).Peers, printPeers),
-			queryCommand("show", kind.arg, "show a peer's session, tunnel and bandwidth", (*api.Client).Peer, printPeer),
+			queryCommand("show", kind.arg, "show a peer's session, tunnel and bandwidth, and what watches it", (*api.Client).Peer, printPeer),
 			kind.set(), kind.delete(),
 		},
 	}
 }
 
 func printPeers(p *printer, peers []report.Peer) {
-	p.row("ADDRESS", "STATE", "AS", "SESSION", "BFD", "SEGMENTS", "RESERVED", "FREE", "REASON")
+	p.row("ADDRESS", "STATE", "AS", "SESSION", "ECHO", "BFD", "SEGMENTS", "RESERVED", "FREE", "REASON")
 	for _, peer := range peers {
-		p.row(peer.Address.String(), string(peer.State), cell(peer.Config.AS), cell(peer.Session.State), cell(peer.BFD),
+		p.row(peer.Address.String(), stateText(peer.Condition), cell(peer.Config.AS), cell(peer.Session.State), cell(peer.Echo), cell(peer.BFD),
 			strconv.Itoa(peer.Segments), peer.Reserved.String(), freeBandwidth(peer).String(), reasonText(peer.Condition))
 	}
 }
@@ -66,7 +66,9 @@ func printPeer(p *printer, peer report.Peer) {
 	p.field("Messages", fmt.Sprintf("%d sent, %d received", s.Sent, s.Received))
 	p.field("Failures", optional("flaps %d", s.Flaps), optional("refusals %d", s.Refusals))
 	p.field("Last error", s.LastError)
-	p.field("BFD", peer.BFD)
+	p.field("Watched by", watchText(peer.Watch))
+	p.field("Echo", join(": ", peer.Echo, peer.EchoReason))
+	p.field("BFD", join(": ", peer.BFD, peer.BFDReason))
 	p.field("Tunnel", t.Interface, optional("via %s", t.NextHop),
 		optional("labels %s", joinAll(",", t.Labels)), optional("MTU %d", t.MTU))
 	p.field("Tunnel fault", t.Fault)

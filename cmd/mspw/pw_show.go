@@ -19,7 +19,7 @@ func printPseudowires(p *printer, list []report.Pseudowire) {
 		if active := slices.IndexFunc(w.Paths, func(path report.Path) bool { return path.Active }); active >= 0 {
 			path = cmp.Or(joinAll(",", w.Paths[active].Hops), "direct")
 		}
-		p.row(w.Name, string(w.State), w.Config.Attachment().String(), w.Config.Signaling.String(), cell(farEnd(w)),
+		p.row(w.Name, stateText(w.Condition), w.Config.Attachment().String(), w.Config.Signaling.String(), cell(farEnd(w)),
 			cmp.Or(w.Config.TAII.String(), cell(w.Config.ID)), path, cell(w.Protection), reasonText(w.Condition))
 	}
 }
@@ -33,6 +33,10 @@ func farEnd(w *report.Pseudowire) pw.RouterID {
 func printPseudowire(p *printer, w report.Pseudowire) {
 	p.field("Pseudowire", w.Name)
 	p.condition(w.Condition, w.Protection)
+	if w.State == report.Up {
+		p.field("Watched by", watchText(w.Watch))
+	}
+	p.field("Path MTU", optional("%d", w.PathMTU))
 	p.field("Signaling", w.Config.Signaling.String(), optional("%s role", w.Role))
 	p.field("Settings", nonDefaults(&w.Config))
 	p.line("")
@@ -42,13 +46,7 @@ func printPseudowire(p *printer, w report.Pseudowire) {
 		p.line("Paths")
 	}
 	for _, path := range w.Paths {
-		p.line("  %s %-7s  %s", choose(path.Active, "*", " "), path.State, formatPath(&w, path))
-		const indent = "             "
-		p.line(indent+"%s", join(", ", fmt.Sprintf("priority %d", path.Priority),
-			optional("label in %d", path.LocalLabel), optional("label out %d", path.RemoteLabel)))
-		if reason := reasonText(path.Condition); reason != "" {
-			p.line(indent+"%s", reason)
-		}
+		printPath(p, &w, path)
 	}
 	if n := w.Counters; n != nil {
 		count := func(n uint64) string { return strconv.FormatUint(n, 10) }
@@ -62,7 +60,23 @@ func printPseudowire(p *printer, w report.Pseudowire) {
 		p.line("Events")
 	}
 	for _, e := range w.Events {
-		p.row("  "+eventTime(e), string(e.State), reasonText(e.Condition))
+		p.row("  "+eventTime(e), eventState(e), reasonText(e.Condition))
+	}
+}
+
+func printPath(p *printer, w *report.Pseudowire, path report.Path) {
+	const indent = "             "
+	p.line("  %s %-7s  %s", choose(path.Active, "*", " "), path.State, formatPath(w, path))
+	p.line(indent+"%s", join(", ", fmt.Sprintf("priority %d", path.Priority),
+		optional("label in %d", path.LocalLabel), optional("label out %d", path.RemoteLabel), optional("MTU %d", path.PathMTU)))
+	if path.State != report.Down {
+		p.line(indent+"watched by %s", watchText(path.Watch))
+	}
+	if path.VCCVBFD != "" {
+		p.line(indent+"VCCV BFD %s", join(": ", path.VCCVBFD, path.VCCVBFDReason))
+	}
+	if reason := reasonText(path.Condition); reason != "" {
+		p.line(indent+"%s", reason)
 	}
 }
 
@@ -80,12 +94,23 @@ func formatPath(w *report.Pseudowire, path report.Path) string {
 	var names []string
 	for i, hop := range slices.Concat([]pw.RouterID{w.Local.Address}, hops, []pw.RouterID{far}) {
 		name := cmp.Or(optional("%s", hop), when(i == 0, "here"), "?")
-		if hop != 0 && hop == path.At && path.State == report.Down {
-			name = "[" + name + " FAULT]"
+		if hop != 0 && hop == path.At {
+			name = markHop(name, path.Condition)
 		}
 		names = append(names, name)
 	}
 	return strings.Join(names, choose(path.Active && path.State == report.Up, " === ", " --- "))
+}
+
+// markHop marks the PE that a path's condition names.
+func markHop(name string, c report.Condition) string {
+	switch {
+	case c.State == report.Down:
+		return "[" + name + " FAULT]"
+	case c.Cause == report.SmallMTU || c.Cause == report.Unconfirmed:
+		return "[" + name + " " + string(c.Cause) + "]"
+	}
+	return name
 }
 
 // printEnds prints what each end of a segment advertised, in two columns.

@@ -63,8 +63,13 @@ func eventsCommand() *cli.Command {
 }
 
 func printEvent(p *printer, e report.Event) {
-	what := join(" ", e.Kind, e.Name, string(e.State))
+	what := join(" ", e.Kind, e.Name, eventState(e))
 	p.line("%s  %s", eventTime(e), join(": ", what, reasonText(e.Condition)))
+}
+
+// eventState returns the new state and, if a pseudowire is up and wants a backup, whether it has one.
+func eventState(e report.Event) string {
+	return join(", ", stateText(e.Condition), when(e.State == report.Up, e.Protection))
 }
 
 func eventTime(e report.Event) string { return e.Time.Local().Format("2006-01-02T15:04:05.000Z07:00") }

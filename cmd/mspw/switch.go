@@ -65,7 +65,7 @@ func printSwitches(p *printer, list []report.Switch) {
 		for _, seg := range s.Segments {
 			segments = join("  ", segments, fmt.Sprintf("%s %s/%s", seg.Peer, cell(seg.Local.Label), cell(seg.Remote.Label)))
 		}
-		p.row(s.Name, string(s.State), s.Signaling, cell(pseudowireOf(s)), cell(segments), reasonText(s.Condition))
+		p.row(s.Name, stateText(s.Condition), s.Signaling, cell(pseudowireOf(s)), cell(segments), reasonText(s.Condition))
 	}
 }
 
