@@ -37,7 +37,8 @@ func newEvents(log *slog.Logger) *events {
 // burst is one second's changes.
 type burst struct {
 	logged   int
-	unlogged map[report.State]int
+	unlogged map[string]int // It counts each state, and each thing that is amiss with those that are not down.
+	alarming bool           // One of the unlogged events would have been a warning.
 }
 
 type subscriber struct {
@@ -70,16 +71,19 @@ func (e *events) write(event report.Event) {
 	}
 	b := e.bursts[event.Kind]
 	if b == nil {
-		b = &burst{unlogged: map[report.State]int{}}
+		b = &burst{unlogged: map[string]int{}}
 		e.bursts[event.Kind] = b
 		time.AfterFunc(time.Second, func() { e.summarise(event.Kind) })
 	}
 	if b.logged == logBurst {
-		b.unlogged[event.State]++
+		b.count(event)
 		return
 	}
 	b.logged++
 	attrs := []any{"name", event.Name}
+	if event.Protection != "" {
+		attrs = append(attrs, "protection", event.Protection)
+	}
 	if event.Cause != "" {
 		attrs = append(attrs, "cause", event.Cause)
 	}
@@ -89,22 +93,51 @@ func (e *events) write(event report.Event) {
 	if event.Reason != "" {
 		attrs = append(attrs, "reason", event.Reason)
 	}
-	e.log.Log(context.Background(), level(event.State == report.Down), event.Kind+" is "+string(event.State), attrs...)
+	e.log.Log(context.Background(), level(isAlarming(event)), event.Kind+" is "+string(event.State), attrs...)
+}
+
+// count notes an event that is not logged.
+func (b *burst) count(event report.Event) {
+	b.unlogged[string(event.State)]++
+	if lostBackup(event) {
+		b.unlogged[report.Unprotected]++
+	}
+	if isImpaired(event) {
+		b.unlogged[string(event.Cause)]++
+	}
+	if isAlarming(event) {
+		b.alarming = true
+	}
+}
+
+func isAlarming(event report.Event) bool {
+	return event.State == report.Down || lostBackup(event) || isImpaired(event)
+}
+
+// lostBackup reports whether a pseudowire's backup has failed, or has been used up by a fail-over.
+// One that has just come up, and has not found its backup yet, gives no reason.
+func lostBackup(event report.Event) bool {
+	return event.State == report.Up && event.Protection == report.Unprotected && event.Reason != ""
+}
+
+// isImpaired reports whether something is amiss with an object that is neither down nor disabled.
+func isImpaired(event report.Event) bool {
+	return event.Cause != "" && (event.State == report.Up || event.State == report.Standby)
 }
 
 func (e *events) summarise(kind string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	unlogged := e.bursts[kind].unlogged
+	b := e.bursts[kind]
 	delete(e.bursts, kind)
-	if len(unlogged) == 0 {
+	if len(b.unlogged) == 0 {
 		return
 	}
 	attrs := []any{"kind", kind}
-	for _, state := range slices.Sorted(maps.Keys(unlogged)) {
-		attrs = append(attrs, string(state), unlogged[state])
+	for _, key := range slices.Sorted(maps.Keys(b.unlogged)) {
+		attrs = append(attrs, key, b.unlogged[key])
 	}
-	e.log.Log(context.Background(), level(unlogged[report.Down] > 0), "more changes of state in the last second", attrs...)
+	e.log.Log(context.Background(), level(b.alarming), "more changes of state in the last second", attrs...)
 }
 
 func level(fault bool) slog.Level {

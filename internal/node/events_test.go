@@ -38,6 +38,32 @@ func TestTheLogCountsAMassOfChanges(t *testing.T) {
 	})
 }
 
+func TestTheLogWarnsOfWhatIsUpButAmiss(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var log strings.Builder
+		e := newEvents(slog.New(slog.NewTextHandler(&log, nil)))
+		up := func(name, protection string, cause report.Cause, reason string) report.Event {
+			return report.Event{Kind: "pseudowire", Name: name, Protection: protection, Condition: report.Condition{State: report.Up, Cause: cause, Reason: reason}}
+		}
+		lost, small := up("lost", report.Unprotected, "", "lost its backup"), up("small", "", report.SmallMTU, "too small")
+		e.publish(lost, small, up("new", report.Unprotected, "", ""), up("gained", report.Protected, "", "has a backup"))
+		e.publish(changed(logBurst, "pseudowire", report.Up)...)
+		e.publish(lost, lost, small)
+		time.Sleep(2 * time.Second)
+		for _, text := range []string{
+			`level=WARN msg="pseudowire is up" name=lost protection=unprotected`,
+			`level=WARN msg="pseudowire is up" name=small cause=small-mtu`,
+			`level=INFO msg="pseudowire is up" name=new protection=unprotected`,
+			`level=INFO msg="pseudowire is up" name=gained protection=protected`,
+			`level=WARN msg="more changes of state in the last second" kind=pseudowire small-mtu=1 unprotected=2 up=7`,
+		} {
+			if !strings.Contains(log.String(), text) {
+				t.Errorf("no %s in:\n%s", text, &log)
+			}
+		}
+	})
+}
+
 func TestASlowReaderLearnsWhatItMissed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := newEvents(slog.New(slog.DiscardHandler))
