@@ -15,10 +15,31 @@ groups:
           description: "'mspw pw list --state down' says why, and where."
       - alert: MspwPseudowiresUnprotected
         expr: max by (router_id) (mspw_pseudowires_unprotected) > 0
-        for: 10m
+        for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} pseudowires at {{ $labels.router_id }} have no backup"
+          description: "'mspw pw show NAME' says why the backup was lost."
+      - alert: MspwPseudowiresAllStandby
+        expr: max by (router_id) (mspw_pseudowires_all_standby) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} pseudowires at {{ $labels.router_id }} carry nothing, because every far end is on standby"
+          description: "'mspw pw list --state standby' names them."
+      - alert: MspwPseudowiresUnconfirmed
+        expr: max by (router_id) (mspw_pseudowires_unconfirmed) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} pseudowires at {{ $labels.router_id }} use a path that has lost an LDP session, and may carry nothing"
+      - alert: MspwPathMTUTooSmall
+        expr: max by (router_id) (mspw_pseudowires_small_mtu) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} pseudowires at {{ $labels.router_id }} lose their largest frames"
+          description: "'mspw pw list' says which hop is too small, and what fits."
       - alert: MspwSwitchesDown
         expr: max by (router_id, cause) (mspw_switches_down) > 0
         for: 10m
@@ -42,6 +63,13 @@ groups:
         annotations:
           summary: "{{ $labels.router_id }} has lost its peer {{ $labels.peer }}"
           description: "'mspw peer show {{ $labels.peer }}' says why."
+      - alert: MspwEchoFailed
+        expr: max by (router_id, peer) (mspw_peer_echo_up) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Labelled packets do not cross between {{ $labels.router_id }} and {{ $labels.peer }}"
+          description: "If the LDP session is up, look for a broken LSP in either direction."
       - alert: MspwSessionFlapping
         expr: sum by (router_id, peer) (increase(mspw_ldp_session_flaps_total[15m])) > 3
         labels: {severity: warning}

@@ -27,6 +27,7 @@ type detail struct {
 	state       report.State
 	cause       report.Cause
 	at          pw.RouterID // the PE at fault
+	pathMTU     int
 	counters    *report.Counters
 }
 
@@ -73,6 +74,19 @@ var families = []family{
 		help:  "Whether the pseudowire has a backup, if it wants one.",
 		kind:  dto.MetricType_GAUGE,
 		value: func(d *detail) (float64, bool) { return boolValue(d.protection == "protected"), d.protection != "" },
+	},
+	{
+		name:  "mspw_pseudowire_path_mtu_bytes",
+		help:  "The largest MTU that every tunnel of the active path carries, if it is known.",
+		kind:  dto.MetricType_GAUGE,
+		value: func(d *detail) (float64, bool) { return float64(d.pathMTU), d.pathMTU != 0 },
+	},
+	{
+		name:   "mspw_pseudowire_small_mtu",
+		help:   "1, and present only while a tunnel of the active path cannot carry the pseudowire's MTU.",
+		kind:   dto.MetricType_GAUGE,
+		value:  func(d *detail) (float64, bool) { return 1, d.cause == report.SmallMTU },
+		labels: func(d *detail) []string { return []string{"at", addressLabel(d.at)} },
 	},
 	traffic("mspw_pseudowire_sent_packets_total", "Frames sent towards the far end.",
 		func(c *report.Counters) uint64 { return c.SentPackets }),
@@ -168,6 +182,7 @@ func (s *Server) details(ctx context.Context, prefixes []string) (details []*det
 			state:       p.State,
 			cause:       p.Cause,
 			at:          p.At,
+			pathMTU:     p.PathMTU,
 			counters:    s.backend.Counters(attachment),
 		})
 	})

@@ -58,12 +58,17 @@ var (
 	pseudowires     = gauge("mspw_pseudowires", "Pseudowires that end here.", "state")
 	pseudowiresDown = gauge("mspw_pseudowires_down", "Pseudowires that are down, for each cause that has any.", "cause")
 	unprotected     = gauge("mspw_pseudowires_unprotected", "Pseudowires that are up, want a backup and have none.")
+	unconfirmed     = gauge("mspw_pseudowires_unconfirmed", "Pseudowires that are up on a path with an LDP session down, and no echo to confirm it.")
+	smallMTU        = gauge("mspw_pseudowires_small_mtu", "Pseudowires that are up on a path that cannot carry their MTU.")
+	allStandby      = gauge("mspw_pseudowires_all_standby", "Pseudowires whose far ends all signal standby.")
 	switches        = gauge("mspw_switches", "Cross-connects, provisioned or made by signalling.", "state")
 	switchesDown    = gauge("mspw_switches_down", "Cross-connects that are down, for each cause that has any.", "cause")
 
 	peerInfo       = gauge("mspw_peer_info", "Always 1.", "peer", "as", "description")
-	peerUp         = gauge("mspw_peer_up", "Whether the peer's session, tunnel and BFD all work.", "peer")
+	peerUp         = gauge("mspw_peer_up", "Whether the peer's session, tunnel, echo and BFD all work.", "peer")
 	peerRestarting = gauge("mspw_peer_restarting", "Whether the peer's bindings are being kept while it restarts.", "peer")
+	peerEchoUp     = gauge("mspw_peer_echo_up", "Whether the tunnel echo is answered, if it runs and has a verdict.", "peer")
+	peerDetection  = gauge("mspw_peer_detection_time_seconds", "How long a silent failure of the peer goes unnoticed, if anything watches it.", "peer")
 	peerSegments   = gauge("mspw_peer_segments", "Pseudowire segments with the peer.", "peer")
 	peerRetained   = gauge("mspw_peer_retained_mappings", "The peer's Mappings that nothing uses yet.", "peer")
 	peerReserved   = gauge("mspw_peer_reserved_bytes_per_second", "Bandwidth reserved towards the peer.", "peer")
@@ -134,6 +139,9 @@ func (c collector) collectPE(ctx context.Context, s scrape) error {
 	s.counts(pseudowires, pseudowiresDown, scan.pseudowires.counts, report.Up, report.Down, report.Standby, report.Disabled)
 	s.counts(switches, switchesDown, scan.switches.counts, report.Up, report.Down, report.Disabled)
 	s.put(unprotected, float64(scan.pseudowires.Unprotected))
+	s.put(unconfirmed, float64(scan.pseudowires.Impaired[report.Unconfirmed]))
+	s.put(smallMTU, float64(scan.pseudowires.Impaired[report.SmallMTU]))
+	s.put(allStandby, float64(scan.pseudowires.Impaired[report.AllStandby]))
 	for i := range peers {
 		s.peer(&peers[i], status.AS)
 	}
@@ -202,6 +210,12 @@ func (s scrape) peer(p *report.Peer, ownAS pw.ASN) {
 	}
 	if p.Config.BFD != 0 {
 		s.put(bfdUp, boolValue(p.BFD == "up"), peer)
+	}
+	if p.Echo == "up" || p.Echo == "down" {
+		s.put(peerEchoUp, boolValue(p.Echo == "up"), peer)
+	}
+	if p.DetectionMS != 0 {
+		s.put(peerDetection, float64(p.DetectionMS)/1000, peer)
 	}
 	if p.Config.LDP == config.Off {
 		return

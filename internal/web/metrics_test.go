@@ -48,8 +48,15 @@ func doc(t *testing.T, name string) string {
 func TestSeries(t *testing.T) {
 	text, families := scrapeAll(t, everything())
 	for _, line := range []string{
-		`mspw_pseudowires{router_id="198.51.100.1",state="up"} 2`,
-		`mspw_pseudowires{router_id="198.51.100.1",state="standby"} 0`,
+		`mspw_pseudowires{router_id="198.51.100.1",state="up"} 5`,
+		`mspw_switches{router_id="198.51.100.1",state="up"} 0`,
+		`mspw_pseudowires_small_mtu{router_id="198.51.100.1"} 1`,
+		`mspw_pseudowires_unconfirmed{router_id="198.51.100.1"} 1`,
+		`mspw_pseudowires_all_standby{router_id="198.51.100.1"} 1`,
+		`mspw_pseudowire_path_mtu_bytes{name="e-small",router_id="198.51.100.1"} 1478`,
+		`mspw_pseudowire_small_mtu{name="e-small",router_id="198.51.100.1",at="198.51.100.7"} 1`,
+		`mspw_peer_echo_up{peer="198.51.100.2",router_id="198.51.100.1"} 1`,
+		`mspw_peer_detection_time_seconds{peer="198.51.100.2",router_id="198.51.100.1"} 0.9`,
 		`mspw_pseudowires_unprotected{router_id="198.51.100.1"} 1`,
 		`mspw_pseudowire_fault{name="D-Down",router_id="198.51.100.1",at="198.51.100.12",cause="peer-down"} 1`,
 		`description="a\\b\"���"`, `description="Head \"office\"��[2J�"`,

@@ -36,6 +36,7 @@ type index struct {
 type counts struct {
 	States      map[report.State]int `json:"states"`
 	Unprotected int                  `json:"unprotected"`
+	Impaired    map[report.Cause]int `json:"impaired"` // counts the rows that are up or standby, and yet have a cause
 	causes      map[report.Cause]int // counts the rows that are down
 }
 
@@ -142,8 +143,12 @@ func (s *scan) addPseudowire(p *report.Pseudowire) {
 			r = degraded
 			t.addFault(worst)
 		}
+		if isImpaired(path.Condition) {
+			r = min(r, degraded)
+			t.add(string(path.Cause))
+		}
 	}
-	if p.Protection == "unprotected" && p.State == report.Up {
+	if p.Protection == report.Unprotected && p.State == report.Up {
 		r = degraded
 		s.pseudowires.Unprotected++
 	}
@@ -175,14 +180,19 @@ func rankOf(c report.Condition) rank {
 		return broken
 	case c.State == report.Disabled:
 		return disabled
-	case c.State == report.Up && c.Reason != "":
+	case isImpaired(c), c.State == report.Up && c.Reason != "":
 		return degraded
 	}
 	return healthy
 }
 
+// isImpaired reports whether something is amiss with a row or a path that is neither down nor disabled.
+func isImpaired(c report.Condition) bool {
+	return c.Cause != "" && (c.State == report.Up || c.State == report.Standby)
+}
+
 func newIndex() index {
-	return index{counts: counts{States: map[report.State]int{}, causes: map[report.Cause]int{}}}
+	return index{counts: counts{States: map[report.State]int{}, Impaired: map[report.Cause]int{}, causes: map[report.Cause]int{}}}
 }
 
 func (x *index) add(name string, c report.Condition, r rank, t terms) {
@@ -190,6 +200,9 @@ func (x *index) add(name string, c report.Condition, r rank, t terms) {
 	x.States[c.State]++
 	if c.State == report.Down {
 		x.causes[c.Cause]++
+	}
+	if isImpaired(c) {
+		x.Impaired[c.Cause]++
 	}
 }
 

@@ -96,16 +96,21 @@ var up = report.Condition{State: report.Up}
 // everything returns a PE that has one of everything that a metric reports.
 func everything() *fake {
 	lost := report.Condition{State: report.Down, Cause: report.PeerDown, At: id(12)}
+	small := report.Condition{State: report.Up, Cause: report.SmallMTU, At: id(7)}
 	return &fake{
 		pseudowires: []report.Pseudowire{
 			{Name: "a-off", Condition: report.Condition{State: report.Disabled}},
 			{Name: "b-backup", Condition: up, Protection: "protected", Paths: []report.Path{{Condition: up, Hops: []pw.RouterID{id(120)}}}},
 			{Name: "c-bare", Condition: up, Protection: "unprotected", Paths: []report.Path{{Condition: up}, {Condition: lost}}},
 			{Name: "D-Down", Condition: lost, Config: config.Pseudowire{Description: "Head \"office\"\n\x1b[2J\xff"}},
+			{Name: "e-small", Condition: small, PathMTU: 1478},
+			{Name: "f-unsure", Condition: report.Condition{State: report.Up, Cause: report.Unconfirmed}},
+			{Name: "g-idle", Condition: report.Condition{State: report.Standby, Cause: report.AllStandby}},
+			{Name: "h-spare", Condition: up, Paths: []report.Path{{Condition: up}, {Condition: report.Condition{State: report.Standby, Cause: report.SmallMTU}}}},
 		},
 		switches: []report.Switch{{Name: "x", Condition: lost}},
 		peers: []report.Peer{{
-			Address: id(2), Condition: up, Session: report.Session{State: "operational"},
+			Address: id(2), Condition: up, Session: report.Session{State: "operational"}, Echo: "up", Watch: report.NewWatch(pw.ByEcho, 900*time.Millisecond),
 			Config: config.Peer{Description: "a\\b\"\n\x1b\xff", Bandwidth: 8, BFD: 1, Password: "secret", PasswordFile: "/secret"},
 		}},
 	}
@@ -132,7 +137,8 @@ func overviewOf(t *testing.T, h http.Handler, query string) (o overview, names [
 func TestFilterAndOrder(t *testing.T) {
 	h := New(everything()).Handler()
 	for filter, want := range map[string][]string{
-		"":                           {"D-Down", "c-bare", "b-backup", "a-off"},
+		"":                           {"D-Down", "c-bare", "e-small", "f-unsure", "g-idle", "h-spare", "b-backup", "a-off"},
+		"small-mtu":                  {"e-small", "h-spare"},
 		"d-dOWN":                     {"D-Down"},
 		"OFFICE head":                {"D-Down"},
 		"down":                       {"D-Down"},

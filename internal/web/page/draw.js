@@ -11,6 +11,9 @@ const minGap = 30;
 // The daemon reports an address that it does not know as this.
 const noAddress = '0.0.0.0';
 
+// isImpaired says whether something is amiss with a row or a path that is neither down nor disabled.
+export const isImpaired = ({ state, cause }) => Boolean(cause) && (state === 'up' || state === 'standby');
+
 // farEnd returns the address of the pseudowire's other end.
 function farEnd(pw) {
   // An AII is written global:prefix:id, and its prefix is the PE's address.
@@ -48,13 +51,15 @@ function laneLabel(pw, path, index) {
   let state = path.state;
   if (carriesTraffic(pw, path)) state = 'active';
   else if (path.state === 'up') state = 'idle';
+  if (isImpaired(path)) state += ` (${path.cause})`;
   if (pw.paths.length === 1 && !pw.protection) return state;
   return `${index === 0 ? 'primary' : 'backup'} · ${state}`;
 }
 
 // lanesOf returns a lane for each path. It adds one that shows a missing path, or a missing backup.
 function lanesOf(pw, self) {
-  const lanes = pw.paths.map((path, i) => ({ ...pathPEs(pw, path, self), style: laneStyle(pw, path), label: laneLabel(pw, path, i) }));
+  const lanes = pw.paths.map((path, i) =>
+    ({ ...pathPEs(pw, path, self), style: laneStyle(pw, path), impaired: isImpaired(path), label: laneLabel(pw, path, i) }));
   if (lanes.length === 0) {
     // The pseudowire stands in for the path, since it too has a state and a PE at fault.
     lanes.push({ ...pathPEs(pw, pw, self), style: pw.state === 'down' ? 'down' : 'absent', label: 'no path' });
@@ -107,7 +112,7 @@ export function drawPaths(pw, self) {
       `H${to - bend}C${to - bend / 2} ${y} ${to - bend / 2} ${endY} ${to} ${endY}`;
     // A healthy standby path shows no fault, even at a PE that it shares with a failed path.
     const hopFaults = lane.style === 'standby' && pw.state !== 'down' ? [] : faults;
-    return svg('g', { class: `lane ${lane.style}` },
+    return svg('g', { class: `lane ${lane.style}${lane.impaired ? ' impaired' : ''}` },
       svg('path', { class: 'line', d: line }),
       svg('text', { class: 'label', x: from + bend + 4, y: y - (lane.hops.length ? 18 : 8) }, lane.label),
       lane.hops.map((hop, n) => drawPE(hopX(n), y, hop, hopFaults, 'hop')),
@@ -139,7 +144,7 @@ export function drawSwitch(crossConnect, self) {
   const style = { up: 'active', down: 'down' }[crossConnect.state] ?? 'absent';
   const description = [upstream, self, downstream.join(' and ')].join(', ');
   return picture(width, height, description,
-    svg('g', { class: `lane ${style}` },
+    svg('g', { class: `lane ${style}${isImpaired(crossConnect) ? ' impaired' : ''}` },
       svg('path', { class: 'line', d: `M${left} ${middle}H${centre}` + branches.join('') }),
       upstream && drawPE(left, middle, upstream, faults, 'hop'),
       downstream.map((peer, i) => drawPE(right, rowY(i), peer, faults, 'hop'))),

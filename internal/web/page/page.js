@@ -37,7 +37,8 @@ function tile({ title, value, outOf, word, section, badges = [] }) {
 function listTile(title, list) {
   const inState = (state) => ({ n: list.states[state], word: state, tone: state, filter: state });
   const unprotected = { n: list.unprotected, word: 'unprotected', tone: 'unprotected', filter: 'up unprotected' };
-  const badges = [inState('down'), unprotected, inState('standby'), inState('disabled')];
+  const impaired = Object.entries(list.impaired ?? {}).map(([cause, n]) => ({ n, word: cause, tone: 'impaired', filter: cause }));
+  const badges = [inState('down'), unprotected, ...impaired, inState('standby'), inState('disabled')];
   return tile({ title, value: list.states.up, outOf: total(list), word: 'up', section: title.toLowerCase(), badges });
 }
 

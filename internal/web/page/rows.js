@@ -1,10 +1,22 @@
 // Builds the rows of the page's lists.
 import { html } from './dom.js';
-import { drawPaths, drawSwitch } from './draw.js';
+import { drawPaths, drawSwitch, isImpaired } from './draw.js';
 
 export const count = (n) => (n ?? 0).toLocaleString('en');
 
 const badge = (text, tone = text) => html('span', { class: `badge ${tone}` }, text);
+
+// tone names the colour of a condition.
+const tone = (condition) => (isImpaired(condition) ? 'impaired' : condition.state);
+
+const stateBadge = (condition) =>
+  badge(isImpaired(condition) ? `${condition.state} (${condition.cause})` : condition.state, tone(condition));
+
+// watchText says what would find a silent failure, and how soon.
+function watchText({ watched_by: watchers, detection_ms: ms }) {
+  if (!ms) return 'nothing';
+  return `${watchers?.join(' and ') || "LDP's timers only"}, in ${ms < 1000 ? `${ms} ms` : `${ms / 1000} s`}`;
+}
 
 // note returns a line of small print. It leaves out empty parts, and puts dots between the rest.
 const note = (...parts) =>
@@ -12,7 +24,7 @@ const note = (...parts) =>
 
 // reason returns a paragraph with a condition's reason, if it has one.
 const reason = (condition, prefix) =>
-  condition.reason && html('p', { class: `reason ${condition.state}` }, prefix, condition.reason);
+  condition.reason && html('p', { class: `reason ${tone(condition)}` }, prefix, condition.reason);
 
 const tableRow = (cells, tag = 'td') => html('tr', {}, cells.map((cell) => html(tag, {}, cell)));
 
@@ -33,14 +45,14 @@ function time(text) {
 export function pseudowireRow(pw, self, expanded) {
   const { config } = pw;
   const attachment = config.vlan ? `${config.interface} vlan ${config.vlan}` : config.interface;
-  // A failed path's reason is shown unless the pseudowire gives the same one.
+  // The reason of a failed or impaired path is shown unless the pseudowire gives the same one.
   const pathReason = (path, i) =>
-    path.state === 'down' && path.reason !== pw.reason && reason(path, i === 0 ? 'Primary: ' : 'Backup: ');
-  return html('article', { class: `row ${pw.state}`, 'data-name': pw.name },
+    (path.state === 'down' || isImpaired(path)) && path.reason !== pw.reason && reason(path, i === 0 ? 'Primary: ' : 'Backup: ');
+  return html('article', { class: `row ${tone(pw)}`, 'data-name': pw.name },
     html('div', { class: 'about' },
       html('div', {},
         html('button', { class: 'name', 'data-toggle': pw.name, 'aria-expanded': String(expanded) }, html('bdi', {}, pw.name)),
-        badge(pw.state),
+        stateBadge(pw),
         pw.state === 'up' && pw.protection && badge(pw.protection)),
       config.description && note(config.description),
       note(attachment, config.signaling ?? 'ms-pw', config.id && `ID ${config.id}`, config.bandwidth && rate(config.bandwidth))),
@@ -55,7 +67,17 @@ function pseudowireDetails(pw) {
   const bothEnds = (name, get) => tableRow([name, get(pw.local) || '–', get(pw.remote) || '–']);
   const traffic = (name, direction) =>
     tableRow([name, ...['packets', 'bytes', 'drops'].map((unit) => count(pw.counters[`${direction}_${unit}`]))]);
-  const eventRow = (event) => tableRow([html('time', {}, time(event.time)), badge(event.state), event.reason]);
+  const pathRow = (path, i) => tableRow([
+    i === 0 ? 'Primary' : 'Backup',
+    path.state === 'down' ? '–' : watchText(path),
+    path.path_mtu ?? '–',
+    path.vccv_bfd ? [path.vccv_bfd, note(path.vccv_bfd_reason)] : '–',
+  ]);
+  const eventRow = (event) => tableRow([
+    html('time', {}, time(event.time)),
+    [stateBadge(event), event.state === 'up' && event.protection && badge(event.protection)],
+    event.reason,
+  ]);
   return html('div', { class: 'details' },
     table(['Signalled', 'Local', 'Remote'], [
       bothEnds('Label', (end) => end.label),
@@ -66,6 +88,7 @@ function pseudowireDetails(pw) {
       bothEnds('Description', (end) => end.description && html('bdi', {}, end.description)),
     ]),
     pw.counters && table(['Traffic', 'Packets', 'Bytes', 'Drops'], [traffic('Sent', 'sent'), traffic('Received', 'received')]),
+    pw.paths.length > 0 && table(['Path', 'Watched by', 'MTU', 'VCCV BFD'], pw.paths.map(pathRow)),
     table(['Last events', '', ''], (pw.events ?? []).toReversed().map(eventRow)));
 }
 
@@ -75,10 +98,10 @@ function segmentNote(segment) {
 }
 
 export function switchRow(crossConnect, self) {
-  const { name, state, signaling, id, source, target, segments } = crossConnect;
-  return html('article', { class: `row ${state}`, 'data-name': name },
+  const { name, signaling, id, source, target, segments } = crossConnect;
+  return html('article', { class: `row ${tone(crossConnect)}`, 'data-name': name },
     html('div', { class: 'about' },
-      html('div', {}, html('bdi', { class: 'name' }, name), badge(state)),
+      html('div', {}, html('bdi', { class: 'name' }, name), stateBadge(crossConnect)),
       note(signaling, id && `ID ${id}`),
       source && note(`${source} → ${target ?? '?'}`)),
     html('div', { class: 'picture' },
@@ -88,7 +111,7 @@ export function switchRow(crossConnect, self) {
       reason(crossConnect)));
 }
 
-export const peerHeads = ['Peer', 'State', 'AS', 'LDP session', 'BFD', 'Tunnel', 'Segments', 'Reserved'];
+export const peerHeads = ['Peer', 'State', 'AS', 'LDP session', 'Echo', 'BFD', 'Tunnel', 'Segments', 'Reserved'];
 
 function sessionCell({ state, since, flaps, md5 }) {
   return [state, note(state === 'operational' && `since ${time(since)}`, flaps > 0 && `flaps: ${count(flaps)}`, md5 && 'MD5')];
@@ -101,12 +124,15 @@ function tunnelCell(tunnel) {
 
 export function peerRow(peer, ownAS) {
   const { config } = peer;
+  // The reason why the echo or BFD is not up is shown unless the peer's own reason holds it.
+  const why = (text) => text && !peer.reason.includes(text) && html('p', { class: 'note why' }, text);
   return tableRow([
     [html('span', { class: 'name' }, peer.address), config.description && note(config.description)],
-    [badge(peer.state), peer.helping && badge('restarting', 'standby'), reason(peer)],
+    [stateBadge(peer), peer.helping && badge('restarting', 'standby'), reason(peer), peer.state === 'up' && note(`watched by ${watchText(peer)}`)],
     config.as ?? ownAS ?? '–',
     config.ldp === 'off' ? 'off' : sessionCell(peer.session),
-    peer.bfd ? [peer.bfd, note(config.bfd)] : '–',
+    peer.echo ? [peer.echo, why(peer.echo_reason)] : '–',
+    peer.bfd ? [peer.bfd, note(config.bfd), why(peer.bfd_reason)] : '–',
     tunnelCell(peer.tunnel),
     count(peer.segments),
     [rate(peer.reserved), config.bandwidth && note(`of ${rate(config.bandwidth)}`)],
