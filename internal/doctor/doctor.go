@@ -82,6 +82,9 @@ func Run(ctx context.Context, settings node.Config) (all []Finding) {
 		{"daemon", m.daemon},
 		{"md5", m.md5},
 		{"mtu", m.mtu},
+		{"echo", m.echo},
+		{"bfd", m.bfd},
+		{"backups", m.backups},
 	} {
 		for _, f := range check.run() {
 			f.Check = check.name
