@@ -82,18 +82,20 @@ const (
 	bpfFlagIP           bpfFlag = 128
 	bpfFlagCIRCUIT      bpfFlag = 256
 	bpfFlagHOLD_DOWN    bpfFlag = 512
+	bpfFlagECHO         bpfFlag = 1024
 )
 
 type bpfHop struct {
-	_         structs.HostLayout
-	Ifindex   uint32
-	Mtu       uint32
-	Addresses [12]uint8
-	Depth     uint8
-	Offloads  uint8
-	Unused    uint16
-	Labels    [8]uint32
-	Gateway   [16]uint8
+	_           structs.HostLayout
+	Ifindex     uint32
+	Mtu         uint32
+	Addresses   [12]uint8
+	Depth       uint8
+	Offloads    uint8
+	Unconfirmed uint8
+	Confirmed   uint8
+	Labels      [8]uint32
+	Gateway     [16]uint8
 }
 
 type bpfLimit uint32
@@ -106,7 +108,7 @@ const (
 	bpfLimitPORTS         bpfLimit = 131072
 	bpfLimitTUNNEL_LABELS bpfLimit = 8
 	bpfLimitHOP_VERSIONS  bpfLimit = 4
-	bpfLimitPROBE_BYTES   bpfLimit = 2000
+	bpfLimitPROBE_BYTES   bpfLimit = 9220
 )
 
 type bpfPath struct {
@@ -136,13 +138,12 @@ const (
 )
 
 type bpfProbe struct {
-	_       structs.HostLayout
-	Time    uint64
-	Entry   uint32
-	Length  uint32
-	Peer    uint32
-	Payload [2000]uint8
-	_       [4]byte
+	_      structs.HostLayout
+	Time   uint64
+	Entry  uint32
+	Length uint32
+	Peer   uint32
+	Unused uint32
 }
 
 type bpfSettings struct {
@@ -164,13 +165,15 @@ type bpfTraffic struct {
 }
 
 type bpfTunnel struct {
-	_         structs.HostLayout
-	Version   uint32
-	Routed    uint32
-	Hops      [4]bpfHop
-	ProbeTime uint64
-	Peer      uint32
-	External  uint32
+	_          structs.HostLayout
+	Version    uint32
+	Routed     uint32
+	Hops       [4]bpfHop
+	ProbeTime  uint64
+	Peer       uint32
+	External   uint32
+	EchoToken  uint64
+	EchoAnswer uint64
 }
 
 // Names of all BPF objects in the ELF.

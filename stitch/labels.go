@@ -21,12 +21,12 @@ type labels struct {
 
 	mu        sync.Mutex
 	routes    *routes  // nil while eBPF does all the swapping
-	bound     labelSet // the labels that have a Swap or an End
+	bound     labelSet // the labels that have a Swap, an End or an EchoEntry
 	failed    map[pw.Label]failedEntry
 	published map[pw.Label]string // the last value of State.Failed
 }
 
-// failedEntry is a Swap or an End that is not installed.
+// failedEntry is a Swap, an End or an EchoEntry that is not installed.
 type failedEntry struct {
 	cause   error
 	install func() error // tries again; nil if the entry is invalid
@@ -37,7 +37,7 @@ func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*
 	l := &labels{table: t.labels, peers: peers, circuits: circuits, bound: newLabelSet(), failed: make(map[pw.Label]failedEntry)}
 	popped := map[pw.Label]bool{pw.ExplicitNull: true}
 	for _, label := range pop {
-		if l.table[label].has(bpfFlagSWAP | bpfFlagEND) {
+		if l.table[label].has(bpfFlagSWAP | bpfFlagEND | bpfFlagECHO) {
 			return nil, fmt.Errorf("label %d cannot be a tunnel's: a pseudowire has it", label)
 		}
 		popped[label] = true
@@ -54,7 +54,7 @@ func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*
 			peers.retain(b.From)
 			if b.has(bpfFlagEND) {
 				circuits.adoptEnd(b.circuit())
-			} else {
+			} else if b.has(bpfFlagSWAP) {
 				peers.retain(b.To)
 			}
 		}
@@ -82,6 +82,13 @@ func (l *labels) checkIncoming(label pw.Label) error {
 	return nil
 }
 
+func (l *labels) checkEcho(e pw.EchoEntry) error {
+	if e.Out == 0 {
+		return l.checkIncoming(e.In)
+	}
+	return errors.Join(l.checkIncoming(e.In), checkLabel(e.Out))
+}
+
 // apply makes the batch's changes. With replaceAll, it removes every other entry too.
 func (l *labels) apply(f *pw.Forwarding, replaceAll bool, errs *errorSummary) {
 	l.mu.Lock()
@@ -101,8 +108,8 @@ func (l *labels) apply(f *pw.Forwarding, replaceAll bool, errs *errorSummary) {
 			continue
 		}
 		old := l.table[s.In]
-		if err := l.addSwap(s); err != nil {
-			l.markFailed(s.In, err, func() error { return l.addSwap(s) }, errs)
+		if err := l.addSwap(s, 0); err != nil {
+			l.markFailed(s.In, err, func() error { return l.addSwap(s, 0) }, errs)
 		}
 		noteChange(s.In, old)
 	}
@@ -118,6 +125,17 @@ func (l *labels) apply(f *pw.Forwarding, replaceAll bool, errs *errorSummary) {
 		if err := l.addEnd(e, flags); err != nil {
 			end := *e
 			l.markFailed(e.In, err, func() error { return l.addEnd(&end, flags) }, errs)
+		}
+		noteChange(e.In, old)
+	}
+	for _, e := range f.Echoes {
+		if err := l.checkEcho(e); err != nil {
+			l.markFailed(e.In, err, nil, errs)
+			continue
+		}
+		old := l.table[e.In]
+		if err := l.addEcho(e); err != nil {
+			l.markFailed(e.In, err, func() error { return l.addEcho(e) }, errs)
 		}
 		noteChange(e.In, old)
 	}
@@ -138,6 +156,9 @@ func (l *labels) notIn(f *pw.Forwarding) (others []pw.Label) {
 	for i := range f.Ends {
 		keep.add(f.Ends[i].In)
 	}
+	for _, e := range f.Echoes {
+		keep.add(e.In)
+	}
 	for _, labels := range []iter.Seq[pw.Label]{l.bound.all(), maps.Keys(l.failed)} {
 		for label := range labels {
 			if !keep.has(label) {
@@ -155,7 +176,7 @@ func (l *labels) markFailed(in pw.Label, cause error, install func() error, errs
 	errs.add(fmt.Errorf("incoming label %d: %w", in, cause))
 }
 
-func (l *labels) addSwap(s pw.Swap) error {
+func (l *labels) addSwap(s pw.Swap, flags bpfFlag) error {
 	from, err := l.peers.acquire(s.From)
 	if err != nil {
 		return err
@@ -165,7 +186,7 @@ func (l *labels) addSwap(s pw.Swap) error {
 		l.peers.release(from)
 		return err
 	}
-	l.bind(s.In, bpfBinding{Value: pack(s.Out, bpfFlagSWAP), From: from, To: to})
+	l.bind(s.In, bpfBinding{Value: pack(s.Out, bpfFlagSWAP|flags), From: from, To: to})
 	return nil
 }
 
@@ -180,6 +201,18 @@ func (l *labels) addEnd(e *pw.End, flags bpfFlag) error {
 		return err
 	}
 	l.bind(e.In, bpfBinding{Value: pack(slot, bpfFlagEND|flags), From: from})
+	return nil
+}
+
+func (l *labels) addEcho(e pw.EchoEntry) error {
+	if e.Out != 0 {
+		return l.addSwap(pw.Swap{In: e.In, Out: e.Out, From: e.Peer, To: e.Peer}, bpfFlagECHO)
+	}
+	from, err := l.peers.acquire(e.Peer)
+	if err != nil {
+		return err
+	}
+	l.bind(e.In, bpfBinding{Value: uint32(bpfFlagECHO), From: from})
 	return nil
 }
 

@@ -21,6 +21,10 @@ type nextHop struct {
 	gateway netip.Addr
 	labels  []pw.Label
 	dead    bool
+	route   netip.Prefix
+	// needsEcho says that some labels are from a route that covers more than the tunnel's target.
+	// Such a route's LSP usually ends at the router that made the route.
+	needsEcho bool
 }
 
 // lookUpRoute returns the next hops of the kernel's route to target.
@@ -45,9 +49,14 @@ func lookUpRoute(handle *netlink.Handle, target netip.Addr) ([]nextHop, error) {
 	if len(hops) == 0 {
 		hops = []*netlink.NexthopInfo{{LinkIndex: r.LinkIndex, Gw: r.Gw, Via: r.Via, Encap: r.Encap, Flags: r.Flags}}
 	}
+	prefix := netip.PrefixFrom(target, 0).Masked()
+	if r.Dst != nil {
+		length, _ := r.Dst.Mask.Size()
+		prefix = netip.PrefixFrom(target, length).Masked()
+	}
 	found := make([]nextHop, len(hops))
 	for i, hop := range hops {
-		next := nextHop{ifindex: hop.LinkIndex, gateway: target, dead: hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) != 0}
+		next := nextHop{ifindex: hop.LinkIndex, gateway: target, route: prefix, dead: hop.Flags&(unix.RTNH_F_DEAD|unix.RTNH_F_LINKDOWN) != 0}
 		if via, ok := hop.Via.(*netlink.Via); ok {
 			next.gateway = toAddr(via.Addr)
 		} else if hop.Gw != nil {
@@ -58,6 +67,7 @@ func lookUpRoute(handle *netlink.Handle, target netip.Addr) ([]nextHop, error) {
 				next.labels = append(next.labels, pw.Label(label))
 			}
 		}
+		next.needsEcho = len(next.labels) > 0 && !prefix.IsSingleIP()
 		found[i] = next
 	}
 	return found, nil

@@ -95,6 +95,9 @@ func oldHop(tunnel rawEntry) bpfHop {
 		Mtu:     uint32(tunnel.get(prefix + "mtu")),
 		// If the old table does not say, the link is assumed to have offloads, which is slower but always works.
 		Offloads: flagIf[uint8](!tunnel.has(prefix+"offloads") || tunnel.get(prefix+"offloads") != 0, 1),
+		// Tables from before the tunnel echo have neither field, so their hops are not confirmed.
+		Unconfirmed: flagIf[uint8](tunnel.get(prefix+"unconfirmed") != 0, 1),
+		Confirmed:   flagIf[uint8](tunnel.get(prefix+"confirmed") != 0, 1),
 	}
 	depth := tunnel.get(prefix + "depth")
 	if hop.Ifindex == 0 || depth > uint64(len(hop.Labels)) {

@@ -60,6 +60,10 @@ func Open(cfg Config) (_ *Plane, err error) {
 	if p.nextHops.netlink, err = openHandle(&p.cleanup); err != nil {
 		return nil, err
 	}
+	p.steering = newSteering()
+	if p.prober, err = openProber(p); err != nil {
+		return nil, err
+	}
 	if err := p.adopt(); err != nil {
 		return nil, err
 	}
@@ -73,6 +77,11 @@ func Open(cfg Config) (_ *Plane, err error) {
 	p.workers.Go(func() { p.watcher.listen(p.done, p.tables.labels) })
 	p.workers.Go(p.followHost)
 	p.workers.Go(p.followLabels)
+	p.workers.Go(p.followSteering)
+	p.workers.Go(p.prober.run)
+	if !p.foundOldTables {
+		p.prober.resume()
+	}
 	p.cfg.Log.Debug("data plane open", "router_id", cfg.RouterID, "backend", p.cfg.Backend, "adopted", p.tables.adopted)
 	return p, nil
 }
@@ -94,7 +103,7 @@ func (c *Config) check() error {
 
 // adopt loads the programs and takes over what earlier runs have left.
 func (p *Plane) adopt() error {
-	h := &host{kernel: p.kernel, cfg: &p.cfg, publish: p.publish, rerouted: p.rerouted.raise}
+	h := &host{kernel: p.kernel, cfg: &p.cfg, publish: p.publish, rerouted: p.hopChanged}
 	if err := h.readLinks(); err != nil {
 		return err
 	}
@@ -134,6 +143,12 @@ func (p *Plane) adopt() error {
 	}
 	p.adopted = p.circuits.list()
 	return p.start()
+}
+
+// hopChanged wakes the workers that follow the tunnels' next hops.
+func (p *Plane) hopChanged() {
+	p.rerouted.raise()
+	p.prober.wake.raise()
 }
 
 // start configures the interfaces and the back end. During a migration, finishMigration does that later.

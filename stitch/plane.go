@@ -22,6 +22,8 @@ type Plane struct {
 	labels   *labels
 	host     *host
 	watcher  *watcher
+	prober   *prober
+	steering *steering
 	nextHops routeCache
 	rerouted signal
 	adopted  []pw.Circuit
@@ -89,7 +91,7 @@ func (p *Plane) SetTunnels(tunnels []pw.Tunnel) {
 // Apply makes a batch of changes. Entries may come before their tunnels and ports, and work
 // whenever those do. A batch of only Circuits and Detached does not wait for other batches.
 //
-// A Swap or End that is not installed is in State.Failed until it is. The error is about entries
+// A Swap, End or EchoEntry that is not installed is in State.Failed until it is. The error is about entries
 // that are invalid or past the tables' limits; the rest of the batch is applied all the same.
 func (p *Plane) Apply(f *pw.Forwarding) error {
 	if !p.lockOpen() {
@@ -110,6 +112,7 @@ func (p *Plane) Replace(f *pw.Forwarding) error {
 	err := p.apply(f, true)
 	if p.foundOldTables {
 		p.migration.finish.Do(func() { err = errors.Join(err, p.finishMigration()) })
+		p.prober.resume()
 	}
 	return err
 }
@@ -120,7 +123,7 @@ func (p *Plane) apply(f *pw.Forwarding, replaceAll bool) error {
 	for _, at := range f.Detached {
 		p.circuits.detach(at)
 	}
-	if replaceAll || len(f.Unbound)+len(f.Swaps)+len(f.Ends) > 0 {
+	if replaceAll || len(f.Unbound)+len(f.Swaps)+len(f.Ends)+len(f.Echoes) > 0 {
 		p.labels.apply(f, replaceAll, &errs)
 	}
 	for i := range f.Circuits {

@@ -20,6 +20,7 @@ const (
 	probeQueue    = 1024
 	gal           = 13 // RFC 5586 §4
 	bottomOfStack = 1 << 8
+	galEntry      = gal<<labelShift | bottomOfStack | 1
 	maxTTL        = 255
 )
 
@@ -39,6 +40,7 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 			return
 		}
 		raw := (*bpfProbe)(unsafe.Pointer(&record.RawSample[0]))
+		payload := record.RawSample[unsafe.Sizeof(*raw):][:raw.Length]
 		arrival := time.Duration(raw.Time)
 		if arrival < since {
 			continue // it arrived before this daemon started
@@ -46,7 +48,7 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 		select {
 		case p.probes <- Probe{
 			Label: pw.Label(raw.Entry >> labelShift), From: pw.RouterID(raw.Peer), TTL: uint8(raw.Entry),
-			Payload: bytes.Clone(raw.Payload[:raw.Length]), Time: time.Now().Add(arrival - sinceBoot()),
+			Payload: bytes.Clone(payload), Time: time.Now().Add(arrival - sinceBoot()),
 		}:
 		default:
 			p.probesLost.Add(1)
@@ -54,7 +56,7 @@ func (p *Plane) readProbes(ring *ringbuf.Reader, since time.Duration) {
 	}
 }
 
-// Entry reads back what the kernel's table holds for an incoming label. Of an End it gives only In and From.
+// Entry reads back what the kernel's table holds for an incoming label. Of an End or a return label it gives only In and From.
 func (p *Plane) Entry(in pw.Label) (entry pw.Swap, found bool) {
 	if checkLabel(in) != nil {
 		return entry, false
@@ -69,7 +71,7 @@ func (p *Plane) Entry(in pw.Label) (entry pw.Swap, found bool) {
 		entry.Out = b.out()
 		entry.To = p.peers.at(b.To)
 	}
-	return entry, b.has(bpfFlagSWAP | bpfFlagEND)
+	return entry, b.has(bpfFlagSWAP | bpfFlagEND | bpfFlagECHO)
 }
 
 // Inject sends a payload under a pseudowire's label, through the tunnel to a peer.
@@ -79,7 +81,7 @@ func (p *Plane) Inject(to pw.RouterID, label pw.Label, ttl uint8, payload []byte
 
 // InjectGAL is Inject with a GAL below the label, which marks an ACH where there is no control word (RFC 6478 §5.4.1).
 func (p *Plane) InjectGAL(to pw.RouterID, label pw.Label, ttl uint8, payload []byte) error {
-	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), gal<<labelShift|bottomOfStack|1)
+	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), galEntry)
 }
 
 func (p *Plane) inject(to pw.RouterID, label pw.Label, payload []byte, entries ...uint32) error {
@@ -91,16 +93,21 @@ func (p *Plane) inject(to pw.RouterID, label pw.Label, payload []byte, entries .
 	}
 	defer p.unlockOpen()
 	hop := p.peers.hop(to)
-	if hop.Ifindex == 0 {
+	if hop.Ifindex == 0 || hop.Unconfirmed != 0 {
 		return fmt.Errorf("the tunnel to %s is down", to)
 	}
+	if err := sendLabelled(p.kernel.packets, &hop, payload, entries...); err != nil {
+		return fmt.Errorf("send %d bytes to %s: %w", len(payload), to, err)
+	}
+	return nil
+}
+
+// sendLabelled sends a payload to a next hop, below the tunnel's labels and these label stack entries. It never waits.
+func sendLabelled(socket int, hop *bpfHop, payload []byte, entries ...uint32) error {
 	frame := hop.header()
 	for _, entry := range entries {
 		frame = binary.BigEndian.AppendUint32(frame, entry)
 	}
 	address := &unix.SockaddrLinklayer{Ifindex: int(hop.Ifindex), Protocol: bits.ReverseBytes16(unix.ETH_P_MPLS_UC)}
-	if err := unix.Sendto(p.kernel.packets, append(frame, payload...), unix.MSG_DONTWAIT, address); err != nil {
-		return fmt.Errorf("send %d bytes to %s: %w", len(payload), to, err)
-	}
-	return nil
+	return unix.Sendto(socket, append(frame, payload...), unix.MSG_DONTWAIT, address)
 }

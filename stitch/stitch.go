@@ -63,9 +63,11 @@ type Config struct {
 type State struct {
 	Tunnels   map[pw.RouterID]pw.TunnelState
 	Ports     map[string]pw.Port  // every interface, by name
-	Failed    map[pw.Label]string // the Swaps and Ends that are not installed, and why
+	Failed    map[pw.Label]string // the Swaps, Ends and Echoes that are not installed, and why
 	Routes    uint64              // grows when IP routes change
 	Addresses []netip.Addr        // the host's own, IPv4 only
+	// Echoes has the tunnel echo's verdict for each target of SetEchoes.
+	Echoes map[pw.RouterID]pw.Liveness
 }
 
 // Probe is a VCCV packet that ended here (RFC 5085, RFC 6073 §9).

@@ -19,12 +19,21 @@ type tunnel struct {
 	slot            uint16
 	adopted         bool // an earlier run left it, and SetTunnels has not listed it yet
 	state           pw.TunnelState
-	links           []int      // the interfaces that it could leave by, when it last had any
-	gateway         netip.Addr // the next hop whose neighbour entry it depends on
-	unresolvedSince time.Time  // zero unless it is waiting for ARP
+	links           []int        // the interfaces that it could leave by, when it last had any
+	gateway         netip.Addr   // the next hop whose neighbour entry it depends on
+	unresolvedSince time.Time    // zero unless it is waiting for ARP
+	route           netip.Prefix // the kernel's route that its next hop is from
+	bfdDeadline     time.Time    // when BFD has had long enough to come up on this next hop
 }
 
 func (h *bpfHop) gateway() netip.Addr { return netip.AddrFrom16(h.Gateway).Unmap() }
+
+func (h *bpfHop) labels() (labels []pw.Label) {
+	for _, label := range h.Labels[:h.Depth] {
+		labels = append(labels, pw.Label(label))
+	}
+	return labels
+}
 
 // header returns what precedes the pseudowire's label in a frame to this hop.
 func (h *bpfHop) header() []byte {
@@ -110,6 +119,10 @@ func (h *host) tunnelStates() map[pw.RouterID]pw.TunnelState {
 			continue
 		}
 		state := t.state
+		hop, _ := h.tables.tunnels[t.slot].current()
+		if hop.Unconfirmed != 0 {
+			state.Fault = t.unconfirmedFault()
+		}
 		for _, index := range t.links {
 			l := h.links[index]
 			if l != nil && h.ports[index].err != nil && state.Fault == "" {
@@ -121,8 +134,15 @@ func (h *host) tunnelStates() map[pw.RouterID]pw.TunnelState {
 	return states
 }
 
+func (t *tunnel) unconfirmedFault() string {
+	return fmt.Sprintf("the labels %v are from the route %s, whose LSP may end before %s, and no tunnel echo confirms them: "+
+		"add a labelled host route, or set --tunnel-labels", t.state.Labels, t.route, t.target())
+}
+
 // resolve finds a tunnel's next hop and installs it. It reports whether the tunnel's state or interfaces have changed.
-func (h *host) resolve(t *tunnel) bool {
+func (h *host) resolve(t *tunnel) bool { return h.resolveInOrder(t, currentFirst) }
+
+func (h *host) resolveInOrder(t *tunnel, order hopOrder) bool {
 	if t.adopted {
 		return false
 	}
@@ -139,7 +159,7 @@ func (h *host) resolve(t *tunnel) bool {
 	entry.External = flagIf[uint32](t.External, 1)
 	current, _ := entry.current()
 
-	choice := h.chooseHop(t, &current)
+	choice := h.chooseHop(t, &current, order)
 	for _, next := range choice.toRefresh {
 		h.refreshNeighbour(next)
 	}
@@ -147,11 +167,16 @@ func (h *host) resolve(t *tunnel) bool {
 		h.needsRetry = true
 	}
 	h.setHop(t, choice.hop)
+	if t.bfdDeadline.IsZero() || order == currentLast || choice.hop.routeFields() != current.routeFields() {
+		t.bfdDeadline = time.Now().Add(bfdDwell())
+	}
 
 	oldState := t.state
 	oldLinks := t.links
+	faultChanged := choice.hop.Unconfirmed != current.Unconfirmed || choice.route != t.route
 	t.state = h.stateOf(&choice)
 	t.gateway = choice.gateway
+	t.route = choice.route
 	if choice.links != nil {
 		t.links = choice.links
 	}
@@ -160,18 +185,14 @@ func (h *host) resolve(t *tunnel) bool {
 	} else if t.unresolvedSince.IsZero() {
 		t.unresolvedSince = time.Now()
 	}
-	return !reflect.DeepEqual(oldState, t.state) || !slices.Equal(oldLinks, t.links)
+	return faultChanged || !reflect.DeepEqual(oldState, t.state) || !slices.Equal(oldLinks, t.links)
 }
 
 func (h *host) stateOf(choice *hopChoice) pw.TunnelState {
 	hop := &choice.hop
 	l := h.links[int(hop.Ifindex)]
 	if l == nil {
-		return pw.TunnelState{Fault: choice.fault, NextHop: choice.gateway}
+		return pw.TunnelState{Fault: choice.fault, NextHop: choice.gateway, Multipath: choice.multipath}
 	}
-	state := pw.TunnelState{Interface: l.name, NextHop: hop.gateway(), MTU: l.mtu}
-	for _, label := range hop.Labels[:hop.Depth] {
-		state.Labels = append(state.Labels, pw.Label(label))
-	}
-	return state
+	return pw.TunnelState{Interface: l.name, NextHop: hop.gateway(), Labels: hop.labels(), MTU: l.mtu, Multipath: choice.multipath}
 }

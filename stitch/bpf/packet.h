@@ -31,6 +31,8 @@
 
 // Leaves the packet to other filters and the kernel.
 #define NOT_OURS TC_ACT_UNSPEC
+// Frees a packet that has done its job. TC_ACT_STOLEN would not do: under TCX it passes the packet on.
+#define CONSUMED TC_ACT_SHOT
 
 // Copies a one-word struct with a single load.
 #define SNAPSHOT(p) \

@@ -8,15 +8,41 @@
 #define PROBE_INTERVAL_NS 500000ULL // 2,000 a second for each peer
 #define PROBE_BURST 256
 #define LSP_PING_PORT 3503
+#define BFD_PORT 3784
+
+// The verifier must know the size of a record in the ring. So there are three sizes: these two and PROBE_BYTES.
+#define SMALL_PROBE 256
+#define MEDIUM_PROBE 2000
+// The largest size counts as this many probes, so that one peer's burst cannot fill the ring.
+#define LARGE_PROBE_COST 5
 
 // Counts a probe against its peer's rate limit. Returns false if it is over the limit.
-INLINE bool take_probe_token(struct tunnel *tunnel, __u64 now)
+INLINE bool take_probe_token(struct tunnel *tunnel, __u64 now, __u32 cost)
 {
 	__u64 due = tunnel->probe_time > now ? tunnel->probe_time : now;
 	if (due - now >= PROBE_BURST * PROBE_INTERVAL_NS)
 		return false;
-	tunnel->probe_time = due + PROBE_INTERVAL_NS;
+	tunnel->probe_time = due + cost * PROBE_INTERVAL_NS;
 	return true;
+}
+
+// Copies the packet from offset on into a record that has room for size bytes, and consumes the packet.
+INLINE int write_record(struct __sk_buff *skb, __u32 offset, const struct probe *header, const __u32 size)
+{
+	__u64 last_byte = header->length - 1;
+	barrier_var(last_byte);
+	if (last_byte >= size)
+		return drop(DROP_TOO_BIG);
+	struct probe *probe = bpf_ringbuf_reserve(&mspw_probes, sizeof(*probe) + size, 0);
+	if (!probe)
+		return drop(DROP_PROBE_LIMIT);
+	*probe = *header;
+	if (bpf_skb_load_bytes(skb, offset, probe + 1, last_byte + 1)) {
+		bpf_ringbuf_discard(probe, 0);
+		return drop(DROP_MALFORMED);
+	}
+	bpf_ringbuf_submit(probe, 0);
+	return CONSUMED;
 }
 
 // Gives the daemon what follows the label stack, and consumes the packet. entry is the top of the stack.
@@ -36,30 +62,20 @@ static __noinline int send_to_daemon(struct __sk_buff *skb, __u32 entry, __u32 f
 	struct tunnel *tunnel = lookup(&mspw_tunnels, from);
 	if (!tunnel)
 		return drop(DROP_PROBE_LIMIT);
-	if (!take_probe_token(tunnel, now))
+	__u32 length = skb->len - offset;
+	if (!take_probe_token(tunnel, now, length > MEDIUM_PROBE ? LARGE_PROBE_COST : 1))
 		return drop(DROP_PROBE_LIMIT);
-	__u64 last_byte = skb->len - offset - 1;
-	barrier_var(last_byte);
-	if (last_byte >= PROBE_BYTES)
-		return drop(DROP_TOO_BIG);
-	struct probe *probe = bpf_ringbuf_reserve(&mspw_probes, sizeof(*probe), 0);
-	if (!probe)
-		return drop(DROP_PROBE_LIMIT);
-	probe->time = now;
-	probe->entry = entry;
-	probe->peer = tunnel->peer;
-	probe->length = last_byte + 1;
-	if (bpf_skb_load_bytes(skb, offset, probe->payload, last_byte + 1)) {
-		bpf_ringbuf_discard(probe, 0);
-		return drop(DROP_MALFORMED);
-	}
-	bpf_ringbuf_submit(probe, 0);
-	return TC_ACT_STOLEN;
+	struct probe header = {.time = now, .entry = entry, .length = length, .peer = tunnel->peer};
+	if (length <= SMALL_PROBE)
+		return write_record(skb, offset, &header, SMALL_PROBE);
+	if (length <= MEDIUM_PROBE)
+		return write_record(skb, offset, &header, MEDIUM_PROBE);
+	return write_record(skb, offset, &header, PROBE_BYTES);
 }
 
-// Reports whether the payload at offset, which starts with word, is an LSP ping (RFC 8029 §4.3, §4.5).
+// Reports whether the payload at offset, which starts with word, is an LSP ping (RFC 8029 §4.3, §4.5) or VCCV BFD (RFC 5885 §3.2).
 // Without a control word only the TTL marks a probe, so one with too high a TTL would reach the customer.
-INLINE bool is_echo(struct __sk_buff *skb, __u32 offset, __u32 word, bool carries_ip)
+INLINE bool is_stray_probe(struct __sk_buff *skb, __u32 offset, __u32 word, bool carries_ip)
 {
 	struct iphdr ip;
 	__u32 ports;
@@ -74,7 +90,7 @@ INLINE bool is_echo(struct __sk_buff *skb, __u32 offset, __u32 word, bool carrie
 		return false;
 	bool is_request = bpf_ntohl(ip.daddr) >> 24 == 127;
 	if (is_request)
-		return (ports & 0xffff) == LSP_PING_PORT;
+		return (ports & 0xffff) == LSP_PING_PORT || (ports & 0xffff) == BFD_PORT;
 	// On an IP pseudowire, a reply may be the customer's own.
 	return !carries_ip && ports >> 16 == LSP_PING_PORT;
 }

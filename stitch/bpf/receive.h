@@ -116,7 +116,7 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 			return drop_counted(traffic, DROP_MALFORMED);
 		control_word = word;
 		offset += CONTROL_WORD_LEN;
-	} else if (is_echo(skb, offset, word, value & IP)) {
+	} else if (is_stray_probe(skb, offset, word, value & IP)) {
 		return drop_counted(traffic, DROP_STRAY_PROBE);
 	}
 

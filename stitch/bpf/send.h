@@ -140,7 +140,7 @@ INLINE int send(struct __sk_buff *skb, __u32 index)
 	bool ip = path.value & IP;
 	if (circuit->attachment.layer3 != ip)
 		return drop_counted(traffic, DROP_NO_PORT);
-	const struct hop *hop = next_hop(path.to);
+	const struct hop *hop = customers_hop(path.to);
 	if (!hop)
 		return drop_counted(traffic, DROP_NO_TUNNEL);
 
@@ -210,7 +210,7 @@ INLINE int send_segment(struct __sk_buff *skb)
 	if (!(mark & MARK_VALID) || !circuit)
 		return TC_ACT_SHOT;
 	skb->mark = 0;
-	const struct hop *hop = next_hop((mark >> MARK_TUNNEL_SHIFT) % TUNNELS);
+	const struct hop *hop = customers_hop((mark >> MARK_TUNNEL_SHIFT) % TUNNELS);
 	if (!hop)
 		return drop_counted(&circuit->sent, DROP_NO_TUNNEL);
 	if (mark & MARK_SEQUENCED) {

@@ -1,6 +1,7 @@
 // Labelled packets: who may send them, and the swap (RFC 6073 §7, RFC 8077 §9.1).
 #pragma once
 
+#include "echo.h"
 #include "receive.h"
 #include "tunnel.h"
 
@@ -50,6 +51,8 @@ INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding)
 	__u32 version = version_of(tunnel);
 	const struct hop *hop = hop_at(tunnel, version);
 	if (!hop->ifindex)
+		return drop(DROP_NO_TUNNEL);
+	if (hop->unconfirmed && !(binding.value & ECHO))
 		return drop(DROP_NO_TUNNEL);
 
 	__u32 overhead = tunnel_overhead(hop);
@@ -144,6 +147,13 @@ INLINE int from_core(struct __sk_buff *skb, const struct port *border)
 		return drop(DROP_SPOOFED_LABEL);
 	if (!border && skb->tc_index == FROM_BORDER && skb->ifindex == LOOPBACK_IFINDEX)
 		return drop(DROP_SPOOFED_LABEL);
+	if (binding.value & ECHO) {
+		// A customer's frame with a stale label must not be sent on as if it were a probe.
+		if (!is_echo_probe(skb, entry))
+			return drop(DROP_MALFORMED);
+		if (!(binding.value & SWAP))
+			return note_answer(skb, binding.from);
+	}
 	if ((entry & TTL_MASK) <= 1)
 		return send_to_daemon(skb, entry, binding.from);
 	if (binding.value & END)

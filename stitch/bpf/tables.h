@@ -21,7 +21,7 @@ enum limit {
 	PORTS = 1 << 17,
 	TUNNEL_LABELS = 8,
 	HOP_VERSIONS = 4,
-	PROBE_BYTES = 2000,
+	PROBE_BYTES = 9216 + 4, // the largest ping and its ACH
 };
 
 // The flags in the low bits of binding.value and path.value.
@@ -37,6 +37,8 @@ enum flag {
 	// Only the daemon reads these two, after a restart.
 	CIRCUIT = 1 << 8, // a Circuit uses the slot; without this flag, only Ends do
 	HOLD_DOWN = 1 << 9,
+	// With SWAP, this is our echo label. Alone, it is the return label of our own probes.
+	ECHO = 1 << 10,
 };
 
 // binding, path and attachment are one 64-bit word each, so that no packet sees half a change.
@@ -93,7 +95,9 @@ struct hop {
 	__u8 addresses[2 * ETH_ALEN]; // destination, then source
 	__u8 depth;
 	__u8 offloads; // the link's card would be left to segment packets and fill in checksums
-	__u16 unused;
+	// At most one of these is set, and only if the labels are from a route whose LSP may end at another router.
+	__u8 unconfirmed; // the hop carries nothing but the tunnel echo
+	__u8 confirmed;   // the echo has come back through it; only the daemon reads this
 	__u32 labels[TUNNEL_LABELS];
 	__u8 gateway[16];
 };
@@ -107,6 +111,8 @@ struct tunnel {
 	__u64 probe_time; // the rate limiter's clock
 	__u32 peer;       // zero in a free slot
 	__u32 external;   // the peer is in another AS
+	__u64 echo_token;  // what our echo probes to the peer carry, or zero
+	__u64 echo_answer; // the token of a probe that has come back; the daemon clears it
 };
 
 enum port_flag {
@@ -135,12 +141,13 @@ struct settings {
 	__u32 unused;
 };
 
+// The start of a record in the ring. The payload follows it.
 struct probe {
 	__u64 time;
 	__u32 entry; // the label stack entry
 	__u32 length;
 	__u32 peer; // the sender, if it is known
-	__u8 payload[PROBE_BYTES];
+	__u32 unused;
 };
 
 enum drop {

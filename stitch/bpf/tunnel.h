@@ -24,6 +24,13 @@ INLINE const struct hop *next_hop(__u32 index)
 	return hop->ifindex ? hop : NULL;
 }
 
+// Returns the next hop for customers' frames, or NULL while the tunnel must not carry them.
+INLINE const struct hop *customers_hop(__u32 index)
+{
+	const struct hop *hop = next_hop(index);
+	return hop && !hop->unconfirmed ? hop : NULL;
+}
+
 // Returns how many bytes the tunnel puts between the Ethernet header and the pseudowire's label.
 INLINE __u32 tunnel_overhead(const struct hop *hop)
 {
