@@ -10,6 +10,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -79,8 +81,37 @@ func TestFaults(t *testing.T) {
 	}
 }
 
+func TestDropLabelled(t *testing.T) {
+	l := newLab(t)
+	a, b, link := bridged(l)
+	west, east := link.ends[0], link.ends[1]
+	atA, atB := a.CountStreamFrames(CustomerInterface), b.CountStreamFrames(CustomerInterface)
+	// crosses sends a labelled frame, and behind it a ping, which shows that IP lives and that the frame has had its chance.
+	crosses := func(from, to *Customer, count func() int) bool {
+		before := count()
+		labelled := Frame{Destination: to.mac(), Source: from.mac(), Type: unix.ETH_P_MPLS_UC, Payload: numbered(1, 1)}
+		from.Send(CustomerInterface, labelled.Bytes())
+		l.Must(from.Ping(to))
+		return count() > before
+	}
+	for _, step := range []struct {
+		name     string
+		do       func()
+		toA, toB bool
+	}{
+		{"one way", func() { link.DropLabelledTo(east) }, true, false},
+		{"repaired", link.Repair, true, true},
+		{"both ways", func() { link.DropLabelledTo(west, east) }, false, false},
+	} {
+		step.do()
+		if toA, toB := crosses(b, a, atA), crosses(a, b, atB); toA != step.toA || toB != step.toB {
+			t.Errorf("%s: a labelled frame reaches a: %t, and b: %t", step.name, toA, toB)
+		}
+	}
+}
+
 func TestTally(t *testing.T) {
-	f := &flow{id: 1, to: &Customer{vlan: 7}, newest: -1, arrivals: make([]int, 6)}
+	f := &flow{id: 1, reverse: 3, to: &Customer{vlan: 7}, newest: -1, arrivals: make([]int, 6)}
 	for i := range f.arrivals {
 		f.sent = append(f.sent, time.Unix(int64(i), 0))
 	}
@@ -92,12 +123,13 @@ func TestTally(t *testing.T) {
 		{1, 1, 8}, // ours, in the wrong VLAN
 		{2, 2, 7}, // another's, in our VLAN
 		{2, 2, 8}, // another's, in its own
+		{3, 2, 8}, // sent from this end, and back in another VLAN
 	} {
 		f.receive(Frame{VLANs: []pw.VLAN{arrival.vlan}, Type: Experimental, Payload: numbered(arrival.id, arrival.number)}.Bytes())
 	}
 	var got Tally
 	f.addTo(&got)
-	if want := (Tally{Sent: 6, Lost: 3, Duplicated: 1, Misdelivered: 2, LongestGap: 2 * time.Second}); got != want {
+	if want := (Tally{Sent: 6, Lost: 3, Duplicated: 1, Misdelivered: 3, LongestGap: 2 * time.Second}); got != want {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }

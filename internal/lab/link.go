@@ -194,14 +194,16 @@ func blackhole(port netlink.Link) netlink.Qdisc {
 	return &netlink.GenericQdisc{QdiscAttrs: attrs, QdiscType: "blackhole"}
 }
 
-// Repair undoes Cut, Silence and DropTo.
+// Repair undoes Cut, Silence, DropTo and DropLabelledTo.
 func (link *Link) Repair() {
 	link.lab.t.Helper()
 	h := link.lab.cables.Netlink
 	link.eachPort(nil, func(port netlink.Link) error {
 		qdiscs, err := h.QdiscList(port)
-		if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "blackhole" }) {
-			err = h.QdiscDel(blackhole(port))
+		for _, fault := range []netlink.Qdisc{blackhole(port), clsact(port)} {
+			if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == fault.Type() }) {
+				err = errors.Join(err, h.QdiscDel(fault))
+			}
 		}
 		return errors.Join(err, h.LinkSetMaster(port, link.bridge), h.LinkSetUp(port))
 	})
@@ -225,7 +227,7 @@ func (h *Host) Links() []*Link {
 	return slices.DeleteFunc(slices.Clone(h.lab.links), func(link *Link) bool { return link.index(h) < 0 })
 }
 
-// Isolate silences the host on all its core links, as when a machine hangs.
+// Isolate silences the host on all its core links, as when a machine hangs. The links keep their carrier.
 func (h *Host) Isolate() {
 	h.lab.t.Helper()
 	for _, link := range h.Links() {

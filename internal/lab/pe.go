@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/mspw/mspw/internal/api"
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
 )
 
@@ -148,6 +149,32 @@ func (pe *PE) Restart() {
 	pe.lab.t.Helper()
 	pe.Kill()
 	pe.Start()
+}
+
+// Purge kills the daemon and removes its state from the kernel, so that the machine answers IP and forwards nothing.
+func (pe *PE) Purge() {
+	pe.lab.t.Helper()
+	pe.Kill()
+	pe.Run("purge")
+}
+
+// Rebuild purges the PE and starts it with an empty disk. It returns the lost provisioning, without passwords, for Provision.
+func (pe *PE) Rebuild() config.Document {
+	l := pe.lab
+	l.t.Helper()
+	lost, err := pe.API.Export(l.t.Context())
+	l.Must(err)
+	pe.Purge()
+	l.Must(os.RemoveAll(pe.DataDir))
+	pe.Start()
+	return lost
+}
+
+// Provision adds the document's objects to those that the PE has.
+func (pe *PE) Provision(document config.Document) {
+	pe.lab.t.Helper()
+	_, err := pe.API.Edit(pe.lab.t.Context(), config.Edit{Put: document})
+	pe.lab.Must(err)
 }
 
 // Freeze suspends the daemon.

@@ -60,16 +60,25 @@ func (pe *PE) Peer(id pw.RouterID) report.Peer {
 // WaitPeers waits until every running PE has all its peers up, with BFD where it is provisioned.
 func (l *Lab) WaitPeers() {
 	l.t.Helper()
+	l.waitForNoPeer("all peers", func(p report.Peer) bool { return p.State != report.Up || p.Config.BFD != 0 && p.BFD != "up" })
+}
+
+// WaitEchoes is WaitPeers that also waits until no binding is stale, and the tunnel echo is answered wherever it is on.
+func (l *Lab) WaitEchoes() {
+	l.t.Helper()
+	l.WaitPeers()
+	l.waitForNoPeer("all echoes", func(p report.Peer) bool { return p.Helping || p.Config.EchoTime() != 0 && p.Echo != "up" })
+}
+
+// waitForNoPeer waits until no running PE has a peer that is pending.
+func (l *Lab) waitForNoPeer(what string, pending func(report.Peer) bool) {
+	l.t.Helper()
 	for _, pe := range l.pes {
 		if !pe.Running() {
 			continue
 		}
 		ask := func(ctx context.Context) ([]report.Peer, error) { return pe.API.Peers(ctx, report.Filter{}) }
-		await(pe, "all peers", ask, func(peers []report.Peer) bool {
-			return !slices.ContainsFunc(peers, func(p report.Peer) bool {
-				return p.State != report.Up || p.Config.BFD != 0 && p.BFD != "up"
-			})
-		})
+		await(pe, what, ask, func(peers []report.Peer) bool { return !slices.ContainsFunc(peers, pending) })
 	}
 }
 

@@ -1,10 +1,12 @@
 package lab
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
@@ -25,7 +27,7 @@ type Tally struct {
 	Sent       int `json:"sent"`
 	Lost       int `json:"lost"`
 	Duplicated int `json:"duplicated"`
-	// Misdelivered counts other streams' frames that arrived here, and this one's that arrived with the wrong tags.
+	// Misdelivered counts other streams' frames that arrived here, and this one's that arrived with the wrong tags or came back.
 	Misdelivered int `json:"misdelivered"`
 	// LongestGap is the longest time from sending a lost frame to sending one that arrived.
 	LongestGap time.Duration `json:"longest_gap_ns"`
@@ -42,6 +44,7 @@ func (t Tally) String() string {
 // flow is one direction of a Stream.
 type flow struct {
 	id       uint32
+	reverse  uint32 // the ID of the flow in the other direction
 	from, to *Customer
 	out, in  *PacketSocket
 	done     <-chan struct{} // closed when in has no reader any more
@@ -70,6 +73,9 @@ func (l *Lab) Stream(a, b *Customer) *Stream {
 		f.id = l.streams
 		f.newest = -1
 		s.flows[i] = f
+	}
+	for i, f := range s.flows {
+		f.reverse = s.flows[1-i].id
 		f.done = f.in.Each(f.receive)
 	}
 	stop := make(chan struct{})
@@ -126,7 +132,8 @@ func (f *flow) receive(b []byte) {
 	if frame.Type != Experimental || len(frame.Payload) < streamPayload || binary.BigEndian.Uint64(frame.Payload) != streamMagic {
 		return
 	}
-	ourFlow := binary.BigEndian.Uint32(frame.Payload[8:]) == f.id
+	id := binary.BigEndian.Uint32(frame.Payload[8:])
+	ourFlow := id == f.id
 	ourVLAN := slices.Equal(frame.VLANs, f.to.tags())
 	number := int(binary.BigEndian.Uint32(frame.Payload[12:]))
 	f.mu.Lock()
@@ -135,7 +142,7 @@ func (f *flow) receive(b []byte) {
 	case ourFlow && ourVLAN && number < len(f.arrivals):
 		f.arrivals[number]++
 		f.newest = max(f.newest, number)
-	case ourFlow || ourVLAN:
+	case ourFlow || ourVLAN || id == f.reverse:
 		f.misdelivered++
 	}
 }
@@ -204,6 +211,24 @@ func (f *flow) addTo(t *Tally) {
 			t.Duplicated += n - 1
 			gap = i + 1
 		}
+	}
+}
+
+// CountStreamFrames starts to count the frames of any Stream that cross one of the host's interfaces, either way
+// and under any labels. It shows which path the frames take. The function that it returns gives the count so far.
+func (h *Host) CountStreamFrames(name string) (count func() int) {
+	h.lab.t.Helper()
+	magic := binary.BigEndian.AppendUint64(nil, streamMagic)
+	var seen atomic.Int64
+	socket := h.OpenSocket(name, ReceiveBothWays)
+	socket.Each(func(frame []byte) {
+		if bytes.Contains(frame, magic) {
+			seen.Add(1)
+		}
+	})
+	return func() int {
+		h.lab.Wait("the counter to catch up", socket.Drained)
+		return int(seen.Load())
 	}
 }
 
