@@ -201,7 +201,7 @@ func TestTracePointsAtTheFault(t *testing.T) {
 		equal(t, "exit status of "+args, result.Status, 1)
 		mentions(t, result.Stderr, want)
 	}
-	for _, flag := range []string{"--count 0", "--interval 1ms", "--size 2000", "--timeout 2m", "--reply-mode post", "--backup --path 1", "--hop 256"} {
+	for _, flag := range []string{"--count 0", "--interval 1ms", "--size 9217", "--timeout 2m", "--reply-mode post", "--backup --path 1", "--hop 256"} {
 		result := n.U1.Try("pw ping acme", flag)
 		equal(t, "exit status with "+flag, result.Status, 2)
 		mentions(t, result.Stderr, strings.Fields(flag)[0])

@@ -41,7 +41,7 @@ func probeFlags(own map[string]string) []cli.Flag {
 		"backup":     "probe the backup path, not the active one",
 		"path":       "probe the path with this `NUMBER`, counting from 1 as pw show lists them",
 		"hop":        "go no further than the PE with this `NUMBER`, counting from 1 (default: the far end)",
-		"size":       "pad each probe to an IP packet of this many `BYTES`, to test the core's MTU",
+		"size":       fmt.Sprintf("pad each probe to an IP packet of this many `BYTES`, at most %d, to test the core's MTU", report.MaxProbeSize),
 		"timeout":    "the `TIME` to wait for each answer (default: " + report.DefaultProbeTimeout.String() + ")",
 		"reply-mode": "the `WAY` that answers come back: pseudowire or ip (default: pseudowire)",
 	}

@@ -1,7 +1,9 @@
 // Package bfd detects the loss of a peer within milliseconds (RFC 5880). Sessions run between
 // router IDs, multihop (RFC 5883) unless the peer speaks single hop (RFC 5881).
 //
-// One thread runs every session and allocates nothing while they are up, so
+// VCCV runs the same state machine inside pseudowires.
+//
+// One thread runs every session of a Server and allocates nothing while they are up, so
 // that neither the daemon's load nor its garbage collector delays a packet much.
 package bfd
 
@@ -263,9 +265,6 @@ func (s *Server) publish() {
 	}
 	old := s.states.Swap(&states)
 	if !maps.Equal(states, *old) {
-		select {
-		case s.changed <- struct{}{}:
-		default:
-		}
+		signal(s.changed)
 	}
 }

@@ -108,6 +108,13 @@ func (s *session) expectUpBy(deadline time.Time) {
 	}
 }
 
+// stopExpecting undoes expectUpBy, unless the session has failed already.
+func (s *session) stopExpecting() {
+	if s.verdict == pw.Undecided {
+		s.failAt = time.Time{}
+	}
+}
+
 // lose takes down a session that was up. That is a failure unless it is up again by failAt.
 func (s *session) lose(why diagnostic, reason string, failAt time.Time) {
 	s.enter(down, why, reason)
@@ -222,7 +229,9 @@ func (s *session) expire(now time.Time) {
 		}
 		switch s.state {
 		case up:
-			s.lose(detectionExpired, fmt.Sprintf("no BFD packet for %s", s.detectionTime()), now)
+			// A peer that went down during our stall sends slowly, and a full buffer may have lost the packet that said so.
+			recovered := s.stallEnded.Add(max(2*s.detectionTime(), minRecovery))
+			s.lose(detectionExpired, fmt.Sprintf("no BFD packet for %s", s.detectionTime()), later(now, recovered))
 		case initializing:
 			s.enter(down, detectionExpired, reasonSilent)
 		case down, adminDown:
@@ -266,6 +275,11 @@ func (s *session) nextPeriodic() time.Time {
 	return s.lastSent.Add(time.Duration(s.jitter * float64(s.transmitInterval())))
 }
 
+func (s *session) hasPacketDue(now time.Time) bool {
+	periodicDue := s.sendsPeriodically() && !now.Before(s.nextPeriodic())
+	return s.finalDue || s.sendNow || periodicDue
+}
+
 // transmit returns the next packet that is due, if any, and counts it as sent (RFC 5880 §6.8.7).
 func (s *session) transmit(now time.Time) (p packet, due bool) {
 	p = packet{
@@ -285,8 +299,7 @@ func (s *session) transmit(now time.Time) (p packet, due bool) {
 		p.flags = final
 		return p, true
 	}
-	periodicDue := s.sendsPeriodically() && !now.Before(s.nextPeriodic())
-	if !s.sendNow && !periodicDue {
+	if !s.hasPacketDue(now) {
 		return p, false
 	}
 	if s.polling {
@@ -306,6 +319,11 @@ func (s *session) wait(now time.Time, limit time.Duration) time.Duration {
 	if s.sendsPeriodically() {
 		limit = min(limit, s.nextPeriodic().Sub(now))
 	}
+	return s.waitToExpire(now, limit)
+}
+
+// waitToExpire is wait without the timer for the next packet.
+func (s *session) waitToExpire(now time.Time, limit time.Duration) time.Duration {
 	if s.hasRemote() {
 		limit = min(limit, s.detectionDeadline().Sub(now))
 	}
@@ -313,4 +331,11 @@ func (s *session) wait(now time.Time, limit time.Duration) time.Duration {
 		limit = min(limit, s.failAt.Sub(now))
 	}
 	return limit
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
 }

@@ -2,12 +2,15 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"sync"
 	"time"
 
+	"github.com/mspw/mspw/internal/bfd"
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/oam"
 	"github.com/mspw/mspw/internal/pe"
@@ -17,11 +20,23 @@ import (
 	"github.com/mspw/mspw/stitch"
 )
 
-// inBand is a leader's part in ping, trace and the status of static segments. Only the loop may use the responder and the statics.
+// inBand is a leader's part in ping, trace, VCCV BFD and the status of static segments. Only the loop may use the responder and the statics.
 type inBand struct {
 	prober    *oam.Prober
 	responder *oam.Responder
 	statics   *oam.Statics
+	vccv      *bfd.VCCV
+}
+
+// maxQueuedProbes is how many requests and statuses may wait for the loop.
+const maxQueuedProbes = 1024
+
+var errQueueFull = errors.New("too many probes wait for the event loop")
+
+// queuedProbe is a request or a status that waits for the loop.
+type queuedProbe struct {
+	message oam.Message
+	at      oam.Arrival
 }
 
 // startOAM serves probes until ctx ends.
@@ -30,24 +45,17 @@ func (l *leader) startOAM(ctx context.Context, wg *sync.WaitGroup) error {
 	if err != nil {
 		return fmt.Errorf("open the port of LSP ping: %w", err)
 	}
+	l.vccv = bfd.NewVCCV(l.sendBFD, l.Log)
 	l.prober = oam.NewProber(l.RouterID, l.inject)
 	l.responder = oam.NewResponder(l.pe.Segments(), l.plane.Entry)
 	wg.Go(func() { l.readReplies(socket) })
+	queue := make(chan queuedProbe, maxQueuedProbes)
+	wg.Go(func() { l.readProbes(ctx, queue) })
 	wg.Go(func() {
 		defer socket.Close()
-		limiter := oam.Limiter{}
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case probe := <-l.plane.Probes():
-				// An older probe has waited since we were a follower.
-				if probe.Time.After(l.epoch) {
-					l.receiveProbe(ctx, probe, limiter, socket)
-				}
-			}
-		}
+		l.serveProbes(ctx, queue, socket)
 	})
+	wg.Go(func() { l.vccv.Run(ctx) })
 	return nil
 }
 
@@ -58,25 +66,68 @@ func (l *leader) inject(p oam.Packet) error {
 	return l.plane.Inject(p.To, p.Label, p.TTL, p.Payload)
 }
 
-// receiveProbe passes a packet to the loop only if it is well formed and within the rate limit.
-func (l *leader) receiveProbe(ctx context.Context, probe stitch.Probe, limiter oam.Limiter, socket net.PacketConn) {
+// readProbes takes the packets that the data plane hands over. It never waits for the loop, so that BFD does not.
+func (l *leader) readProbes(ctx context.Context, queue chan<- queuedProbe) {
+	limiter := oam.Limiter{}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case probe := <-l.plane.Probes():
+			// An older probe has waited since we were a follower.
+			if !probe.Time.After(l.epoch) {
+				continue
+			}
+			if err := l.receiveProbe(probe, limiter, queue); err != nil {
+				l.Log.Debug("a probe got no answer", "label", probe.Label, "error", err)
+			}
+		}
+	}
+}
+
+// receiveProbe queues a packet for the loop only if it needs the PE, is well formed and is within the rate limit.
+func (l *leader) receiveProbe(probe stitch.Probe, limiter oam.Limiter, queue chan<- queuedProbe) error {
 	at := oam.Arrival{Label: probe.Label, TTL: probe.TTL, From: probe.From, Time: probe.Time}
 	message, err := oam.Parse(probe.Payload)
+	if err != nil {
+		return err
+	}
+	allowed := true
 	switch m := message.(type) {
-	case *oam.Status:
-		err = l.call(ctx, func() { l.receiveInBand(l.statics.Receive(m, at, l.clock().Now)) })
+	case oam.BFD:
+		l.vccv.Receive(probe.Label, probe.From, m)
+		return nil
 	case *oam.Echo:
 		if !m.IsRequest() {
 			l.prober.Receive(m, report.InPseudowire, probe.Time)
-			return
+			return nil
 		}
-		allowed := limiter.Take(at)
-		if allowed {
-			err = l.answer(ctx, m, at, socket)
-		}
+		allowed = limiter.Take(at)
+	case *oam.ICMPRequest:
+		allowed = limiter.Take(at)
 	}
-	if err != nil {
-		l.Log.Debug("a probe got no answer", "label", probe.Label, "error", err)
+	if !allowed {
+		return nil
+	}
+	select {
+	case queue <- queuedProbe{message, at}:
+		return nil
+	default:
+		return errQueueFull
+	}
+}
+
+// serveProbes has the loop handle each request and status in turn.
+func (l *leader) serveProbes(ctx context.Context, queue <-chan queuedProbe, socket net.PacketConn) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case probe := <-queue:
+			if err := l.serveProbe(ctx, probe, socket); err != nil {
+				l.Log.Debug("a probe got no answer", "label", probe.at.Label, "error", err)
+			}
+		}
 	}
 }
 
@@ -88,9 +139,21 @@ func (l *leader) receiveInBand(statuses []pw.Message) {
 	}
 }
 
-func (l *leader) answer(ctx context.Context, request *oam.Echo, at oam.Arrival, socket net.PacketConn) error {
+func (l *leader) serveProbe(ctx context.Context, probe queuedProbe, socket net.PacketConn) error {
 	var answer oam.Answer
-	err := l.call(ctx, func() { answer = l.responder.Answer(request, at) })
+	err := l.call(ctx, func() {
+		switch m := probe.message.(type) {
+		case *oam.Status:
+			l.receiveInBand(l.statics.Receive(m, probe.at, l.clock().Now))
+		case *oam.Echo:
+			answer = l.responder.Answer(m, probe.at)
+		case *oam.ICMPRequest:
+			answer = l.responder.AnswerICMP(m, probe.at)
+		}
+	})
+	if err != nil {
+		return err
+	}
 	if answer.Packet != nil {
 		err = l.inject(*answer.Packet)
 	}
@@ -104,7 +167,7 @@ func (l *leader) answer(ctx context.Context, request *oam.Echo, at oam.Arrival, 
 
 // readReplies takes the replies that come by IP, until the socket is closed. A request is never taken from there.
 func (l *leader) readReplies(socket net.PacketConn) {
-	for buffer := make([]byte, 4096); ; {
+	for buffer := make([]byte, math.MaxUint16); ; {
 		n, sender, err := socket.ReadFrom(buffer)
 		from, ok := sender.(*net.UDPAddr)
 		if err != nil || !ok {

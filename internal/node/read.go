@@ -192,6 +192,11 @@ func (v view) peerReport(address pw.RouterID) report.Peer {
 // Pseudowires implements api.Backend.
 func (n *node) Pseudowires(ctx context.Context, filter report.Filter) ([]report.Pseudowire, error) {
 	rows, err := list(ctx, n, (*pe.PE).PseudowireReports, filter, func(r *report.Pseudowire) string { return r.Name })
+	if l := n.leader.Load(); l != nil {
+		for i := range rows {
+			l.describeVCCV(&rows[i])
+		}
+	}
 	if filter.Name != "" && len(rows) == 1 {
 		n.dropMadeUpEvents(&rows[0])
 		rows[0].Counters = n.Counters(rows[0].Config.Attachment())

@@ -202,7 +202,11 @@ func (r *Responder) route(request, reply *Echo, named, arrived *segment.Segment)
 	inBand := request.mode == replyInChannel
 	if back := cmp.Or(named, arrived); inBand && back != nil && back.TxLabel() != 0 {
 		reply.inChannel = hasControlWord(back)
-		a.Packet = &Packet{To: back.Peer, Label: back.TxLabel(), TTL: r.distance(request, back, named != nil), Payload: reply.payload()}
+		ttl := request.locator.ttl
+		if named == nil || ttl == 0 {
+			ttl = distance(back, request.from.Addr())
+		}
+		a.Packet = &Packet{To: back.Peer, Label: back.TxLabel(), TTL: ttl, Payload: reply.payload()}
 	}
 	byIP := request.mode == replyByUDP || request.mode == replyWithAlert || inBand && (named == nil || a.Packet == nil)
 	if byIP && reply.to.Addr().IsGlobalUnicast() && reply.to.Port() != 0 {
@@ -214,12 +218,9 @@ func (r *Responder) route(request, reply *Echo, named, arrived *segment.Segment)
 
 // distance returns the TTL that takes a reply to the requester. Without a control word, a TTL
 // that is too high would take it to the customer. So in doubt we choose one that is too low.
-func (r *Responder) distance(request *Echo, back *segment.Segment, fecKnown bool) uint8 {
-	if fecKnown && request.locator.ttl != 0 {
-		return request.locator.ttl
-	}
+func distance(back *segment.Segment, requester netip.Addr) uint8 {
 	switches := back.Tx().SwitchPoints.Nearest()
-	if i := slices.Index(switches, pw.RouterIDFrom(request.from.Addr())); i >= 0 {
+	if i := slices.Index(switches, pw.RouterIDFrom(requester)); i >= 0 {
 		switches = switches[:i]
 	} else if hasControlWord(back) {
 		return maxTTL

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
@@ -19,6 +20,9 @@ import (
 
 // maxWaiting bounds the requests that wait for an answer.
 const maxWaiting = 1024
+
+// tooLarge is the result of a request that our own link cannot carry.
+const tooLarge = "too large to send"
 
 // Route is what it takes to probe one path of a pseudowire.
 type Route struct {
@@ -125,7 +129,7 @@ func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
 	trace := report.Trace{Name: r.Name, Condition: report.Condition{State: report.Up}}
 	for ttl, target := 1, r.fecs[0]; target.known() && trace.State == report.Up; ttl++ {
 		hop, next, err := p.ask(ctx, &r, ttl, target, r.ReplyMode)
-		retry := err == nil && hop.ReplyMode == "" && r.ReplyMode != report.ByIP
+		retry := err == nil && hop.ReplyMode == "" && hop.Result != tooLarge && r.ReplyMode != report.ByIP
 		if retry {
 			// An answer by IP shows that only the way back is broken.
 			hop, next, err = p.ask(ctx, &r, ttl, target, report.ByIP)
@@ -137,6 +141,9 @@ func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
 			trace.Condition = report.Condition{State: report.Down, At: hop.Address, Reason: fmt.Sprintf(format, args...)}
 		}
 		switch {
+		case hop.Result == tooLarge:
+			down("%s", hop.Detail)
+			trace.At = p.self
 		case hop.ReplyMode == "":
 			down("%v does not answer: the segment from %v is broken, or its daemon is not running", hop.Address, target.sender)
 		case !hop.OK:
@@ -157,6 +164,11 @@ func (p *Prober) ask(ctx context.Context, r *Route, ttl int, target fec, mode re
 	hop = report.Hop{TTL: ttl, Address: target.remote, FEC: target.String(), Result: "no answer"}
 	request := p.request(r, uint8(ttl), target, mode)
 	reply, took, err := p.exchange(ctx, r, request)
+	if errors.Is(err, syscall.EMSGSIZE) {
+		hop.Result = tooLarge
+		hop.Detail = fmt.Sprintf("a probe of %d bytes, with its labels, exceeds the MTU of our own link towards %v", r.Size, r.fecs[0].remote)
+		return hop, fec{}, nil
+	}
 	if reply.Echo == nil {
 		return hop, fec{}, err
 	}
@@ -185,7 +197,7 @@ func (p *Prober) ask(ctx context.Context, r *Route, ttl int, target fec, mode re
 
 func (p *Prober) request(r *Route, ttl uint8, target fec, mode report.ReplyMode) *Echo {
 	e := &Echo{
-		from: netip.AddrPortFrom(p.self.Addr(), Port), to: netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), Port),
+		from: netip.AddrPortFrom(p.self.Addr(), Port), to: netip.AddrPortFrom(localhost, Port),
 		inChannel: r.controlWord, flags: validateFEC, typ: echoRequest, mode: replyInChannel,
 		handle: rand.Uint32(), target: target, locator: locator{ttl: ttl, path: r.path},
 	}

@@ -33,7 +33,7 @@ func (m *ReplyMode) UnmarshalText(text []byte) error {
 const (
 	DefaultProbeTimeout = 2 * time.Second
 	MaxProbeTimeout     = time.Minute
-	MaxProbeSize        = 1996 // with its ACH, this is the longest packet that the data plane passes to the daemon
+	MaxProbeSize        = 9216 // a jumbo frame; the data plane passes this and its ACH to the daemon
 )
 
 // Probe asks for a ping or a trace.
