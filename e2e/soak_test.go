@@ -207,6 +207,9 @@ func (s *soak) faults() []fault {
 		{"a link is cut", onLink(func(k *lab.Link, pe *lab.PE) { k.Cut(pe) })},
 		{"a link is silent", onLink(func(k *lab.Link, pe *lab.PE) { k.Silence(pe) })},
 		{"a link is silent one way", onLink(func(k *lab.Link, pe *lab.PE) { k.DropTo(pe) })},
+		{"labelled packets die one way", onLink(func(k *lab.Link, pe *lab.PE) { k.DropLabelledTo(pe) })},
+		{"labelled packets die", onLink(func(k *lab.Link, _ *lab.PE) { k.DropLabelledTo() })},
+		{"an S-PE is rebuilt", func() func() { return s.rebuild(victim()) }},
 		{"an S-PE is killed", func() func() { pe := victim(); pe.Kill(); return pe.Start }},
 		{"an S-PE is frozen", func() func() { pe := victim(); pe.Freeze(); return pe.Thaw }},
 		{"a disk hangs", func() func() { s.disk.Stall(s.random.IntN(4)); return s.disk.Resume }},
@@ -214,6 +217,21 @@ func (s *soak) faults() []fault {
 		{"the leader is cut off", func() func() { pe := s.waitVoters(); pe.Isolate(); return pe.Reconnect }},
 		{"the leader steps down", func() func() { s.waitVoters().Run("cluster step-down"); return func() {} }},
 	}
+}
+
+// rebuild gives an S-PE an empty disk, and all its peers but one. Until the rest is provisioned,
+// that peer holds stale labels which the S-PE may give to other customers.
+func (s *soak) rebuild(pe *lab.PE) (provisionTheRest func()) {
+	whole := pe.Rebuild()
+	i := s.random.IntN(len(whole.Peers))
+	isLate := func(id pw.RouterID) bool { return id == whole.Peers[i].Address }
+	part := config.Document{Peers: slices.Delete(slices.Clone(whole.Peers), i, i+1)}
+	for _, route := range whole.Routes {
+		route.Via = slices.DeleteFunc(slices.Clone(route.Via), isLate)
+		part.Routes = append(part.Routes, route)
+	}
+	pe.Provision(part)
+	return func() { pe.Provision(whole) }
 }
 
 func (s *soak) round(name string, fault func() (undo func())) {
