@@ -240,10 +240,12 @@ func (s *soak) round(name string, fault func() (undo func())) {
 			s.t.Fatalf("in %s", name)
 		}
 	}()
-	// Customers send whether they have a pseudowire or not.
+	// One customer sends whether it has a pseudowire or not. The others have one, so that their frames meet the fault.
+	// A stream counts its frames as misdelivered if they come out in any other VLAN, at either end.
 	streams := map[pw.VLAN]*lab.Stream{}
-	for len(streams) < soakStreams {
-		if vlan := s.customer(); streams[vlan] == nil {
+	for len(streams) < min(soakStreams, max(1, len(s.live))) {
+		vlan := s.customer()
+		if streams[vlan] == nil && (s.live[vlan] || len(streams) == 0) {
 			streams[vlan] = s.Stream(s.CE1.VLAN(vlan), s.CE2.VLAN(vlan))
 		}
 	}
