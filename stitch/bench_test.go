@@ -177,7 +177,7 @@ func BenchmarkSwapBesideIPForwarding(b *testing.B) {
 				swap() // warms the caches
 				return swap()
 			}, func() time.Duration {
-				must(b, detach(r.net.Netlink, west))
+				must(b, r.net.Netlink.QdiscDel(clsact(west)))
 				route()
 				return route()
 			})

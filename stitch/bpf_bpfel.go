@@ -135,6 +135,7 @@ const (
 	bpfPortFlagHELD_DOWN       bpfPortFlag = 8
 	bpfPortFlagSET_PROMISCUOUS bpfPortFlag = 16
 	bpfPortFlagSET_INPUT       bpfPortFlag = 32
+	bpfPortFlagNO_INPUT        bpfPortFlag = 64
 )
 
 type bpfProbe struct {

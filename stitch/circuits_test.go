@@ -238,12 +238,10 @@ func TestFailOver(t *testing.T) {
 	receivesOnBoth()
 
 	r.apply(pw.Forwarding{Unbound: []pw.Label{100, 101}})
-	filter, _, err := ingressFilter(r.net.Netlink, r.link("ce").Attrs().Index)
-	must(t, err)
-	if filter != nil || r.link("ce").Attrs().Promisc != 0 {
-		t.Errorf("the port is still promiscuous, or has the filter %v", filter)
+	if filters := r.classifiers("ce"); filters != nil || r.link("ce").Attrs().Promisc != 0 {
+		t.Errorf("the port is still promiscuous, or has the filters %v", filters)
 	}
-	_, err = r.Counters(wholePort)
+	_, err := r.Counters(wholePort)
 	wantError(t, err, "is not an attachment circuit")
 }
 

@@ -44,82 +44,147 @@ func roleOf(name string) role {
 // isOurs reports whether a filter or a map with this name is mspw's.
 func isOurs(name string) bool { return strings.HasPrefix(name, "mspw_") }
 
-// ingressFilter returns our filter on an interface, or nil, and whether another program's filter has our priority.
-func ingressFilter(handle *netlink.Handle, index int) (ours *netlink.BpfFilter, taken bool, err error) {
-	filters, err := retryDump(func() ([]netlink.Filter, error) { return handle.FilterList(device(index), netlink.HANDLE_MIN_INGRESS) })
-	if err != nil {
-		return nil, false, fmt.Errorf("list the tc filters: %w", err)
-	}
-	for _, f := range filters {
-		if f.Attrs().Priority != filterPriority {
-			continue
-		}
-		if program, ok := f.(*netlink.BpfFilter); ok && isOurs(program.Name) {
-			return program, false, nil
-		}
-		taken = true
-	}
-	return nil, taken, nil
-}
-
 func clsact(index int) netlink.Qdisc {
 	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{
 		LinkIndex: index, Parent: netlink.HANDLE_CLSACT, Handle: netlink.MakeHandle(0xffff, 0),
 	}}
 }
 
-// setFilter gives an interface the program of a role, or none.
-func (h *host) setFilter(index int, r role) error {
-	if r == noRole {
-		return detach(h.netlink, index)
-	}
-	return h.attach(index, r)
+// filterPlace is where a filter is among those of an interface.
+type filterPlace struct {
+	priority, protocol uint16
+	handle             uint32
 }
 
-// attach puts a role's program on an interface. If one of ours is there, the kernel replaces it between two packets.
-func (h *host) attach(index int, r role) error {
-	program := h.tables.collection.Programs[programNames[r]]
-	old, taken, err := ingressFilter(h.netlink, index)
+func (p filterPlace) attrs(index int) netlink.FilterAttrs {
+	return netlink.FilterAttrs{LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: p.priority, Handle: p.handle, Protocol: p.protocol}
+}
+
+// filterProtocol returns the protocol of our filters on an interface.
+func filterProtocol(index int) uint16 {
+	if index == loopbackIndex {
+		return unix.ETH_P_MPLS_UC // so that the program does not slow the host's local IP traffic
+	}
+	return unix.ETH_P_ALL
+}
+
+// setFilter gives an interface the program of a role, or none, and notes where that leaves us among other programs.
+func (h *host) setFilter(l *link, p *port, r role) error {
+	last := p.position
+	p.position = position{}
+	if r == noRole {
+		return h.detach(l.index)
+	}
+	listed, err := h.attach(l.index, r)
 	if err != nil {
 		return err
 	}
-	if taken {
-		return fmt.Errorf("another tc ingress filter has priority %d", filterPriority)
+	p.position = positionIn(listed, r)
+	h.logPosition(l, last, p.position)
+	return nil
+}
+
+// attach puts a role's program on an interface, ahead of other programs if it can, and returns the interface's classifiers.
+// Where a program of ours is there already, the kernel replaces it between two packets.
+func (h *host) attach(index int, r role) (classifiers, error) {
+	listed, err := h.listClassifiers(index)
+	if err != nil {
+		return nil, err
 	}
-	if old != nil && ebpf.ProgramID(old.Id) == h.programIDs[r] {
+	mainErr := h.attachMain(index, r, listed)
+	if listed, err = h.listClassifiers(index); err != nil {
+		return nil, err
+	}
+	needsFront := mainErr != nil || len(listed.before(classifier.isMain).thatMayHide(r)) > 0
+	if !needsFront && !slices.ContainsFunc(listed, classifier.isFront) {
+		return listed, nil
+	}
+	if needsFront {
+		err = h.attachFront(index, r, listed)
+	} else {
+		err = h.remove(index, listed.where(classifier.isFront))
+	}
+	if err != nil && mainErr != nil {
+		return nil, mainErr
+	}
+	if err != nil {
+		return nil, hiddenError{err}
+	}
+	if listed, err = h.listClassifiers(index); err != nil {
+		return nil, err
+	}
+	// The front attachment can do without the main filter, but not with one that has another role or other tables.
+	hasMain := slices.ContainsFunc(listed, classifier.isMain)
+	if !hasMain && slices.ContainsFunc(listed, classifier.isFront) {
+		return listed, nil
+	}
+	return listed, mainErr
+}
+
+// attachMain puts a role's program in the filter that every version of mspw looks for.
+func (h *host) attachMain(index int, r role, listed classifiers) error {
+	others := listed.atPriority(filterPriority)
+	ours := others.where(classifier.isMain)
+	if len(ours) == 0 && len(others) > 0 {
+		return fmt.Errorf("another tc ingress filter has priority %d (%s)", filterPriority, others[0].kind)
+	}
+	if len(ours) > 0 && ours[0].program == h.programIDs[r] {
 		return nil
 	}
+	return h.putFilter(index, r, filterPlace{filterPriority, filterProtocol(index), filterHandle})
+}
+
+// putFilter adds a filter with a role's program, or replaces the one that is in that place.
+func (h *host) putFilter(index int, r role, at filterPlace) error {
 	if err := h.netlink.QdiscAdd(clsact(index)); err != nil && !errors.Is(err, unix.EEXIST) {
 		return fmt.Errorf("add a clsact qdisc (the kernel needs sch_ingress): %w", err)
 	}
-	filter := &netlink.BpfFilter{Fd: program.FD(), Name: programNames[r], DirectAction: true}
-	filter.FilterAttrs = netlink.FilterAttrs{
-		LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: filterPriority, Handle: filterHandle, Protocol: unix.ETH_P_ALL,
-	}
-	if index == loopbackIndex {
-		filter.Protocol = unix.ETH_P_MPLS_UC // so that the program does not slow the host's local IP traffic
-	}
-	if err := h.netlink.FilterReplace(filter); err != nil {
+	err := h.netlink.FilterReplace(&netlink.BpfFilter{FilterAttrs: at.attrs(index), Fd: h.program(r).FD(), Name: programNames[r], DirectAction: true})
+	switch {
+	case errors.Is(err, unix.EOPNOTSUPP):
+		return fmt.Errorf("add a tc filter (the interface must not share an ingress block): %w", err)
+	case err != nil:
 		return fmt.Errorf("add a tc filter (the kernel needs cls_bpf): %w", err)
 	}
 	return nil
 }
 
-// detach removes our filter from an interface, and the qdisc if that leaves it empty.
-func detach(handle *netlink.Handle, index int) error {
-	filter, _, err := ingressFilter(handle, index)
-	if err != nil || filter == nil {
+func (h *host) program(r role) *ebpf.Program { return h.tables.collection.Programs[programNames[r]] }
+
+// remove takes classifiers of ours off an interface.
+func (k *kernel) remove(index int, ours classifiers) error {
+	for _, c := range ours {
+		var err error
+		if c.kind == kindTCX {
+			err = k.tcx.detach(index, c.program)
+		} else {
+			err = k.netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: c.attrs(index), FilterType: kindBPF})
+		}
+		if err != nil {
+			return fmt.Errorf("remove %s: %w", c.name, err)
+		}
+	}
+	return nil
+}
+
+// detach removes our programs from an interface, and the qdisc if that leaves it empty.
+func (k *kernel) detach(index int) error {
+	listed, err := k.listClassifiers(index)
+	if err != nil {
 		return err
 	}
-	if err := handle.FilterDel(filter); err != nil {
-		return fmt.Errorf("delete a tc filter: %w", err)
+	if err := k.remove(index, listed.where(classifier.isOurs)); err != nil {
+		return err
+	}
+	if !slices.ContainsFunc(listed, classifier.isMain) {
+		return nil
 	}
 	for _, parent := range []uint32{netlink.HANDLE_MIN_INGRESS, netlink.HANDLE_MIN_EGRESS} {
-		if others, err := handle.FilterList(device(index), parent); err != nil || len(others) > 0 {
+		if others, err := k.netlink.FilterList(device(index), parent); err != nil || len(others) > 0 {
 			return nil // a qdisc that stays does no harm, also if the listing failed
 		}
 	}
 	// This fails for a plain ingress qdisc, which is not ours.
-	_ = handle.QdiscDel(clsact(index))
+	_ = k.netlink.QdiscDel(clsact(index))
 	return nil
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -33,33 +32,33 @@ type tableSet struct {
 }
 
 // findTables opens the tables of all our filters. The caller must close the result.
-func findTables(handle *netlink.Handle, links map[int]*link) (_ *found, err error) {
+func findTables(k *kernel, links map[int]*link) (_ *found, err error) {
 	f := &found{filters: make(map[int]foundFilter)}
 	defer func() {
 		if err != nil {
 			f.close()
 		}
 	}()
-	byProgram := make(map[int]*tableSet)
+	byProgram := make(map[ebpf.ProgramID]*tableSet)
 	for _, index := range slices.Sorted(maps.Keys(links)) {
-		filter, _, err := ingressFilter(handle, index)
+		listed, err := k.listClassifiers(index)
 		if err != nil {
 			return nil, err
 		}
-		if filter == nil {
-			continue
-		}
-		if byProgram[filter.Id] == nil {
-			set, err := f.openSet(ebpf.ProgramID(filter.Id))
-			if errors.Is(err, os.ErrNotExist) {
-				continue // the interface has just been deleted, and the program with it
+		// Of two programs of ours on one interface, the first to run is the one that forwards, so it is noted last.
+		for _, ours := range slices.Backward(listed.where(classifier.isOurs)) {
+			if byProgram[ours.program] == nil {
+				set, err := f.openSet(ours.program)
+				if errors.Is(err, os.ErrNotExist) {
+					continue // the interface has just been deleted, and the program with it
+				}
+				if err != nil {
+					return nil, explainBPF("open the tables of the running eBPF program", err)
+				}
+				byProgram[ours.program] = set
 			}
-			if err != nil {
-				return nil, explainBPF("open the tables of the running eBPF program", err)
-			}
-			byProgram[filter.Id] = set
+			f.filters[index] = foundFilter{role: roleOf(ours.name), tables: byProgram[ours.program]}
 		}
-		f.filters[index] = foundFilter{role: roleOf(filter.Name), tables: byProgram[filter.Id]}
 	}
 	return f, nil
 }
@@ -84,12 +83,7 @@ func (f *found) openSet(id ebpf.ProgramID) (*tableSet, error) {
 }
 
 func mapIDs(id ebpf.ProgramID) ([]ebpf.MapID, error) {
-	program, err := ebpf.NewProgramFromID(id)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = program.Close() }()
-	info, err := program.Info()
+	info, err := programInfo(id)
 	if err != nil {
 		return nil, err
 	}

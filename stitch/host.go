@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -23,11 +24,15 @@ type host struct {
 	publish    func(func(*State) bool)
 	rerouted   func() // called when a tunnel's next hop has changed
 
+	// suspects names, by peer, another program that runs before ours on a link of its tunnel. It is read without mu.
+	suspects atomic.Pointer[map[pw.RouterID]string]
+
 	mu         sync.Mutex
 	links      map[int]*link
 	addresses  []netip.Addr
 	tunnels    map[pw.RouterID]*tunnel
 	ports      map[int]*port
+	twins      map[role]twin
 	migrating  bool // old tables are forwarding, so the interfaces are left as they are
 	needsRetry bool // something failed or is being waited for, so the next tick checks everything
 }
@@ -38,11 +43,13 @@ type kernel struct {
 	socket  *socket
 	packets int   // an AF_PACKET socket that only sends
 	mpls    *mpls // nil without AF_MPLS
+	tcx     *tcx  // nil without TCX
 }
 
 // adopt reads the ports and the tunnels that are in the tables.
 func (h *host) adopt() error {
 	h.programIDs = make(map[role]ebpf.ProgramID)
+	h.twins = make(map[role]twin)
 	for r := coreRole; r <= segmenterRole; r++ {
 		info, err := h.tables.collection.Programs[programNames[r]].Info()
 		if err != nil {
@@ -88,6 +95,9 @@ func (h *host) update(e *events) {
 	defer h.mu.Unlock()
 	if e.tick && h.needsRetry {
 		e.links = true
+	}
+	if e.tick {
+		h.pollTCX(e)
 	}
 	if !e.links && !e.routes && len(e.neighbours)+len(e.filters) == 0 {
 		return

@@ -42,7 +42,9 @@ func (m *machine) findTables() *found {
 	m.tb.Helper()
 	links, _, err := listLinks(m.net.Netlink, nil)
 	must(m.tb, err)
-	found, err := findTables(m.net.Netlink, links)
+	var c cleanup
+	defer c.run()
+	found, err := findTables(m.openReader(&c), links)
 	must(m.tb, err)
 	return found
 }
@@ -152,12 +154,20 @@ func (m *machine) install(spec *ebpf.CollectionSpec, edit func(map[string]*ebpf.
 			must(m.tb, program.BindMap(table))
 		}
 	}
+	var c cleanup
+	defer c.run()
+	k := m.openReader(&c)
 	for index := range found.filters {
-		filter, _, err := ingressFilter(m.net.Netlink, index)
+		listed, err := k.listClassifiers(index)
 		must(m.tb, err)
-		must(m.tb, m.net.Netlink.FilterReplace(&netlink.BpfFilter{
-			FilterAttrs: filter.FilterAttrs, Fd: other.Programs[filter.Name].FD(), Name: filter.Name, DirectAction: true,
-		}))
+		for _, ours := range listed.where(classifier.isOurs) {
+			program := other.Programs[ours.name]
+			if ours.kind == kindTCX {
+				must(m.tb, k.tcx.replace(index, ours.program, program))
+				continue
+			}
+			must(m.tb, m.net.Netlink.FilterReplace(&netlink.BpfFilter{FilterAttrs: ours.attrs(index), Fd: program.FD(), Name: ours.name, DirectAction: true}))
+		}
 	}
 }
 

@@ -107,7 +107,7 @@ func (p *Plane) adopt() error {
 	if err := h.readLinks(); err != nil {
 		return err
 	}
-	found, err := findTables(h.netlink, h.links)
+	found, err := findTables(h.kernel, h.links)
 	if err != nil {
 		return err
 	}
@@ -135,6 +135,7 @@ func (p *Plane) adopt() error {
 	h.migration = p.migration
 	h.migrating = p.foundOldTables
 	p.host = h
+	p.cleanup.add(h.closeTwins)
 	if err := h.adopt(); err != nil {
 		return err
 	}
@@ -160,7 +161,8 @@ func (p *Plane) start() error {
 		}
 	}
 	p.host.configureLinks()
-	if err := p.host.ports[loopbackIndex].err; err != nil {
+	// The filter on lo holds the tables even if another program hides it.
+	if err := p.host.ports[loopbackIndex].err; err != nil && !errors.As(err, new(hiddenError)) {
 		return err
 	}
 	if p.cfg.Backend == Kernel {
@@ -219,6 +221,9 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	c.add(func() { _ = unix.Close(k.packets) })
+	if k.tcx, err = openTCX(c); err != nil {
+		return nil, err
+	}
 	k.mpls, err = openMPLS(loadMPLS)
 	if k.mpls != nil {
 		c.add(k.mpls.close)

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/lab/ns"
@@ -131,28 +130,6 @@ func TestRepair(t *testing.T) {
 	})
 }
 
-func TestOthersFiltersAreLeftAlone(t *testing.T) {
-	r := newRig(t, EBPF)
-	index := r.link("ce").Attrs().Index
-	theirs := &netlink.U32{FilterAttrs: netlink.FilterAttrs{
-		LinkIndex: index, Parent: netlink.HANDLE_MIN_INGRESS, Priority: filterPriority, Protocol: unix.ETH_P_ARP,
-	}, ClassId: 1}
-	must(t, errors.Join(r.net.Netlink.QdiscAdd(clsact(index)), r.net.Netlink.FilterAdd(theirs)))
-	r.apply(pseudowire(wholePort, raw))
-	r.awaitPortFault("ce", "ce: another tc ingress filter has priority 10")
-
-	moved := *theirs
-	moved.Priority++
-	must(t, errors.Join(r.net.Netlink.FilterAdd(&moved), r.net.Netlink.FilterDel(&netlink.GenericFilter{FilterAttrs: theirs.FilterAttrs, FilterType: "u32"})))
-	r.awaitPortFault("ce", "")
-	must(t, r.Close())
-	nstest.Do(t, r.net, Purge)
-	left, err := r.net.Netlink.FilterList(device(index), netlink.HANDLE_MIN_INGRESS)
-	if err != nil || len(left) != 1 || left[0].Type() != "u32" {
-		t.Errorf("the filters left are %v, %v", left, err)
-	}
-}
-
 // expectPurged checks that nothing of ours is left, and that every interface is up.
 func (m *machine) expectPurged() {
 	t := m.tb
@@ -168,6 +145,7 @@ func (m *machine) expectPurged() {
 		links, _, err := listLinks(m.net.Netlink, mpls)
 		for _, l := range links {
 			qdiscs, err := m.net.Netlink.QdiscList(device(l.index))
+			must(t, differ(len(m.classifiers(l.name).where(classifier.isOurs)), 0))
 			if err != nil || len(qdiscs) > 1 || l.isSegmenter() || l.promiscuous || l.mplsInput || !l.up {
 				t.Errorf("%+v is left with %v, %v", l, qdiscs, err)
 			}

@@ -27,6 +27,7 @@ const changeFlags = bpfPortFlagHELD_DOWN | bpfPortFlagSET_PROMISCUOUS | bpfPortF
 type port struct {
 	bpfPort                 // its entry in the port table
 	filterChecked bool      // its filter is known to suit its role
+	position      position  // where its program runs among other programs
 	err           error     // why configuring it failed
 	released      time.Time // when we last stopped holding it down
 }
@@ -69,13 +70,17 @@ func (h *host) configureLinks() {
 			continue
 		}
 		wasCustomer := p.role() == customerRole
-		p.err = h.configurePort(l, p, plans[index])
+		portErr := h.configurePort(l, p, plans[index])
+		borderErr := h.guardBorder(l, p)
+		p.err = cmp.Or(portErr, borderErr, p.position.fault())
 		if wasCustomer && p.role() != customerRole {
 			h.needsRetry = true // a tunnel may have been waiting for this interface
 		}
 	}
 	if in, out := h.segmenterEnds(); in != nil {
-		segmenterErr = cmp.Or(segmenterErr, h.ports[out.index].err)
+		if err := h.ports[out.index].err; err != nil && segmenterErr == nil {
+			segmenterErr = fmt.Errorf("%s: %w", out.name, err)
+		}
 		atomic.StoreUint32(&h.tables.settings.Segmenter, uint32(in.index))
 	}
 
@@ -88,6 +93,7 @@ func (h *host) configureLinks() {
 			h.needsRetry = true
 		}
 	}
+	h.noteSuspects()
 	h.publishLinks(plans)
 }
 
@@ -145,6 +151,11 @@ func (h *host) configurePort(l *link, p *port, want plan) error {
 	wanted := h.changesFor(l, want)
 	recorded := bpfPortFlag(p.Flags) & changeFlags
 	toMake := wanted & l.possibleChanges()
+	if want.role() == borderRole {
+		// guardBorder turns MPLS input on, once it is known that no other program runs before ours.
+		toMake &^= bpfPortFlagSET_INPUT
+		want.Flags |= p.Flags & uint8(bpfPortFlagNO_INPUT)
+	}
 	toUndo := recorded &^ wanted
 	// A held port comes up last, when it has the right filter.
 	toRelease := toUndo & bpfPortFlagHELD_DOWN
@@ -162,7 +173,7 @@ func (h *host) configurePort(l *link, p *port, want plan) error {
 		return err
 	}
 	if !p.filterChecked {
-		if err := h.setFilter(l.index, want.role()); err != nil {
+		if err := h.setFilter(l, p, want.role()); err != nil {
 			return err
 		}
 		p.filterChecked = true

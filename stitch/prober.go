@@ -258,7 +258,7 @@ func (p *prober) reason(t *echoTarget) string {
 		if tunnel.Interface == "" {
 			return fmt.Sprintf("%d probes had no answer", pw.DetectMultiplier)
 		}
-		return fmt.Sprintf("%d probes through %s to %s had no answer", pw.DetectMultiplier, tunnel.Interface, tunnel.NextHop)
+		return fmt.Sprintf("%d probes through %s to %s had no answer%s", pw.DetectMultiplier, tunnel.Interface, tunnel.NextHop, p.plane.host.blame(t.peer))
 	case unsent:
 		return fmt.Sprintf("no probe could be sent: %v", t.sendErr)
 	default:

@@ -15,7 +15,7 @@ func Purge() error {
 	if err := h.readLinks(); err != nil {
 		return err
 	}
-	found, err := findTables(k.netlink, h.links)
+	found, err := findTables(k, h.links)
 	if err != nil {
 		return err
 	}
@@ -38,7 +38,7 @@ func Purge() error {
 		return err
 	}
 	for index, l := range h.links {
-		if err := detach(k.netlink, index); err != nil {
+		if err := k.detach(index); err != nil {
 			errs.add(fmt.Errorf("%s: %w", l.name, err))
 		}
 	}

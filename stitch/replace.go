@@ -88,7 +88,7 @@ func (h *host) replaceFilter(l *link, want plan) error {
 		return err
 	}
 	h.migration.continueSequences(h.circuits, l)
-	return h.attach(l.index, want.role())
+	return h.setFilter(l, p, want.role())
 }
 
 // endMigration configures the interfaces as usual, which also removes the old segmenter and the last old filters.

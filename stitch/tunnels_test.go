@@ -164,7 +164,7 @@ func TestEventOverflow(t *testing.T) {
 	for i := range 100 {
 		must(t, r.net.SetRoute(netip.PrefixFrom(netip.AddrFrom4([4]byte{203, 0, 113, byte(i)}), 32), westAddr))
 	}
-	must(t, detach(r.net.Netlink, r.link("west").Attrs().Index))
+	must(t, r.net.Netlink.QdiscDel(clsact(r.link("west").Attrs().Index)))
 	must(t, r.net.Netlink.RouteDel(&netlink.Route{Dst: eastRoute}))
 	r.watcher.mu.Unlock()
 	r.awaitTunnelFault(eastID, "no route to 198.51.100.3")

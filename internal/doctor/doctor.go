@@ -74,6 +74,7 @@ func Run(ctx context.Context, settings node.Config) (all []Finding) {
 		{"kernel", kernelVersion},
 		{"privileges", privileges},
 		{"data-plane", m.dataPlane},
+		{"tc", otherPrograms},
 		{"sysctls", m.sysctls},
 		{"disk", m.disk},
 		{"router-id", m.routerID},

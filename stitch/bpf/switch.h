@@ -43,7 +43,7 @@ INLINE bool sent_by(struct __sk_buff *skb, const struct port *port, __u16 from)
 	return source.high == *(__u32 *)hop->addresses && source.low == *(__u16 *)(hop->addresses + 4);
 }
 
-INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding)
+INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding, const struct port *border)
 {
 	const struct tunnel *tunnel = lookup(&mspw_tunnels, binding.to);
 	if (!tunnel)
@@ -59,6 +59,8 @@ INLINE int swap(struct __sk_buff *skb, __u32 entry, struct binding binding)
 	if (exceeds_mtu(hop, skb->len + overhead) && !skb->gso_size)
 		return drop(DROP_TOO_BIG);
 	bool routable = entry >> LABEL_SHIFT < LABELS - 1; // the kernel's table cannot hold the highest label
+	if (border && border->flags & NO_INPUT)
+		routable = false;
 	if (tunnel->routed == version && routable && (!overhead || (entry & TTL_MASK) >= LOW_TTL))
 		return TC_ACT_OK; // to its AF_MPLS route
 	if (overhead) {
@@ -86,7 +88,10 @@ INLINE int unknown_label(struct __sk_buff *skb, __u32 entry, const struct port *
 	__u32 label = entry >> LABEL_SHIFT;
 	if (!settings || label < settings->label_lo || label > settings->label_hi)
 		return NOT_OURS;
-	count_drop(DROP_UNKNOWN_LABEL);
+	// Where the program is also attached ahead of another one, the packet passes it twice.
+	if (skb->cb[4] != entry)
+		count_drop(DROP_UNKNOWN_LABEL);
+	skb->cb[4] = entry;
 	return NOT_OURS;
 }
 
@@ -158,5 +163,5 @@ INLINE int from_core(struct __sk_buff *skb, const struct port *border)
 		return send_to_daemon(skb, entry, binding.from);
 	if (binding.value & END)
 		return receive(skb, entry, binding.value, binding.from);
-	return swap(skb, entry, binding);
+	return swap(skb, entry, binding, border);
 }

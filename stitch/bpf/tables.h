@@ -123,6 +123,8 @@ enum port_flag {
 	HELD_DOWN = 1 << 3,
 	SET_PROMISCUOUS = 1 << 4,
 	SET_INPUT = 1 << 5,
+	// AF_MPLS does not accept this border's packets, so the program swaps their labels itself.
+	NO_INPUT = 1 << 6,
 };
 
 struct port {
