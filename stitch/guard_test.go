@@ -4,17 +4,20 @@ package stitch
 
 import (
 	"errors"
+	"fmt"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 
 	"github.com/mspw/mspw/internal/pw"
 )
 
-func (m *machine) awaitInput(link string, want int) {
+func (m *machine) awaitWestInput(want int) {
 	m.tb.Helper()
 	eventually(m.tb, func() error {
-		got, err := m.kernel.mpls.get(inputSysctl(link))
+		got, err := m.kernel.mpls.get(inputSysctl("west"))
 		return errors.Join(err, differ(got, want))
 	})
 }
@@ -25,7 +28,7 @@ func newBorderRig(t *testing.T) *rig {
 	r.setTunnels(external(westTunnel()), eastTunnel())
 	r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400), {In: 301, Out: 401, From: eastID, To: eastID}}})
 	r.awaitRoutes(map[int]string{300: "400 via 192.0.2.10", 301: "401 via 192.0.2.10"})
-	r.awaitInput("west", 1)
+	r.awaitWestInput(1)
 	return r
 }
 
@@ -35,11 +38,11 @@ func TestBorderStaysGuardedBehindAFilter(t *testing.T) {
 	traffic := r.startTraffic(&stream{name: "swapped", from: r.west, to: r.east, frame: r.west.under(bottom(300, 255))})
 	add := func() {
 		r.tc("filter add dev west ingress prio 1 protocol all u32 match u32 %#x 0xfffff000 at 0 flowid 1:1", 301<<12)
-		r.awaitInput("west", 0)
+		r.awaitWestInput(0)
 	}
 	add()
 	r.tc("filter del dev west ingress prio 1")
-	r.awaitInput("west", 1)
+	r.awaitWestInput(1)
 	add()
 	must(t, r.Close())
 	r.start()
@@ -55,7 +58,7 @@ func TestBorderStaysGuardedWhenOvertaken(t *testing.T) {
 	r := newBorderRig(t)
 	r.putFirst("west", newTheirs(t, netlink.TC_ACT_OK))
 	r.awaitOrder("west", "mspw_border theirs mspw_border")
-	r.awaitInput("west", 0)
+	r.awaitWestInput(0)
 	r.west.sendLabelled(bottom(300, 255), sample)
 	r.east.expectLabelled(bottom(400, 254), sample)
 
@@ -92,4 +95,22 @@ func TestWhichFiltersHide(t *testing.T) {
 		}
 		m.tc("filter del dev lo ingress prio 1")
 	}
+}
+
+// Without TCX, nothing gets ahead of priority 1. This filter only may hide our program, so it is named once the echo fails.
+func TestFailedEchoNamesTheFilter(t *testing.T) {
+	r := newRig(t, EBPF)
+	must(t, r.Close())
+	r.tc("filter add dev west ingress prio 1 protocol mpls_uc flower mpls_label 100 action pass")
+	r.start()
+	r.setTunnels(westTunnel(), eastTunnel())
+	r.SetEchoes([]pw.EchoTarget{{Peer: westID, Label: 200, Interval: 10 * time.Millisecond}, {Peer: eastID, Label: 200, Interval: 10 * time.Millisecond}})
+	eventually(t, func() error {
+		echoes := r.State().Echoes
+		namesFilter := strings.HasSuffix(echoes[westID].Reason, "west has another tc filter (flower, priority 1) ahead of mspw's program")
+		if namesFilter != (r.kernel.tcx == nil) || !strings.HasSuffix(echoes[eastID].Reason, "had no answer") {
+			return fmt.Errorf("the echoes are %+v", echoes)
+		}
+		return nil
+	})
 }
