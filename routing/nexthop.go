@@ -20,6 +20,8 @@ type Query struct {
 	Placement *pw.Placement
 	// Wider looks for a second next hop, as when a backup is wanted.
 	Wider bool
+	// Size, if not zero, drops the peers whose tunnels cannot carry packets of that size (draft §9.1.2).
+	Size pw.PacketSize
 }
 
 // Choice answers a Query.
@@ -188,6 +190,8 @@ func (s *search) whyUnusable(address pw.RouterID) (string, pw.Code) {
 		return "it does not speak ms-pw", 0
 	case placement.Exclude.Contains(address):
 		return "the primary path crosses it", pw.NotDisjoint
+	case !p.TunnelSize.Carries(s.Size):
+		return "its tunnel is too small", pw.NoResources
 	case placement.ASPath.HasLeft(s.asOf(p)):
 		return "the path has left its AS", pw.PWLoopDetected
 	}

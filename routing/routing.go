@@ -28,6 +28,7 @@ type Peer struct {
 	Down         string // why it cannot serve; empty if it can
 	MultiSegment bool   // it speaks ms-pw
 	Addresses    []netip.Addr
+	TunnelSize   pw.PacketSize // the longest packet that the tunnel to it carries; zero if unknown
 
 	reserved pw.Bandwidth
 	services map[pw.Service][]pw.Bandwidth

@@ -69,6 +69,8 @@ func (p *SPE) checkFlooded(s *segment.Segment) pw.Code {
 		return pw.TTLExpired
 	case !s.Neighbour().Ready():
 		return pw.NoResources // Frames could not go back.
+	case !s.Summary().Smallest.Size.Carries(s.Summary().Required):
+		return pw.NoResources // The source seeks a path that carries its MTU.
 	}
 	return s.Neighbour().Check(m.Service(), m.Requested().Reverse)
 }
@@ -122,7 +124,7 @@ func (x *flooded) forward() {
 	service, placement := upstream.Remote().Service(), x.onwardPlacement()
 	choice := routing.Choice{Code: t.Reserve(upstream, service, placement.Requested.Reverse)}
 	if choice.Code == 0 {
-		choice = t.NextHops(&x.Owner, routing.Query{Service: service, From: upstream.Peer, Placement: placement})
+		choice = t.NextHops(&x.Owner, routing.Query{Service: service, From: upstream.Peer, Placement: placement, Size: upstream.Summary().Required})
 	}
 	if choice.Awaits != 0 {
 		return

@@ -53,6 +53,12 @@ func (h *retryHints) remember(s *segment.Segment) {
 	}
 }
 
+// hasFailed reports whether a FEC 129 Mapping has failed here since the last round of hints.
+func (h *retryHints) hasFailed(service pw.Service) bool {
+	_, known := h.byService[service]
+	return known
+}
+
 func (h *retryHints) networkChanged() { h.due = true }
 
 func (h *retryHints) deadline() segment.Time {

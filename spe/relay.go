@@ -166,6 +166,9 @@ func (r *relay) relayedMapping(to *segment.Segment, status pw.Status) pw.Mapping
 	if to.Side != segment.Standard {
 		out.FEC.AI = in.FEC.AI // An ms-pw keeps its identifiers from end to end.
 	}
+	if to.Kind() == segment.Instance {
+		out.Summary = in.Summary // The table keeps only its required size.
+	}
 	if in.Placement != nil {
 		out.Placement = r.kind.placement(to, in.Placement)
 	}
@@ -180,7 +183,7 @@ func (r *relay) switchPoint(from *segment.Segment) pw.SwitchPoint {
 	return pw.SwitchPoint{ID: from.RemoteFEC().ID}
 }
 
-// relayedParams passes every interface parameter on, but cuts VCCV down to what we answer (RFC 6073 §7.4.2).
+// relayedParams passes every interface parameter on, but cuts VCCV down to what we support (RFC 6073 §7.4.2).
 func relayedParams(params pw.Params) pw.Params {
 	vccv := params.Uint16(pw.ParamVCCV)
 	if vccv&^supportedVCCV == 0 {
@@ -198,7 +201,8 @@ func relayedParams(params pw.Params) pw.Params {
 	return pw.Params(out)
 }
 
-const supportedVCCV = pw.CCControlWord | pw.CCTTLExpiry | pw.CVLSPPing
+// supportedVCCV has the pings that we answer, and the BFD that passes through us from end to end (RFC 6073 §9).
+const supportedVCCV = pw.CCControlWord | pw.CCTTLExpiry | pw.CVICMPPing | pw.CVLSPPing | pw.CVBFDOverUDP | pw.CVBFDRaw
 
 // compatible reports whether two segments' peers agree on the form of the frames, as far as both have said.
 func compatible(a, b *segment.Segment) bool {
@@ -213,7 +217,7 @@ func compatible(a, b *segment.Segment) bool {
 func (r *relay) Entries(f *pw.Forwarding) {
 	for _, s := range r.Segments() {
 		next := s.Stitched()
-		if s.LocalLabel() != 0 && next != nil && next.RemoteLabel() != 0 && compatible(s, next) {
+		if s.LocalLabel() != 0 && next != nil && next.RemoteLabel() != 0 && !next.Suspended() && compatible(s, next) {
 			f.Swaps = append(f.Swaps, pw.Swap{In: s.LocalLabel(), From: s.Peer, Out: next.RemoteLabel(), To: next.Peer})
 		}
 	}

@@ -51,10 +51,10 @@ func (r *relay) carriesFrames() bool {
 
 // pairCondition says that the cross-connect is up, or else why a segment and its stitched segment carry no frames.
 func (r *relay) pairCondition(a *segment.Segment) report.Condition {
-	if r.carriesFrames() {
-		return report.Condition{State: report.Up}
-	}
 	b := a.Stitched()
+	if r.carriesFrames() {
+		return cmp.Or(a.UnconfirmedCondition(), b.UnconfirmedCondition(), report.Condition{State: report.Up})
+	}
 	return cmp.Or(
 		a.Neighbour().FaultCondition(), b.Neighbour().FaultCondition(),
 		a.MappingCondition(), b.MappingCondition(),

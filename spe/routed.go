@@ -117,7 +117,12 @@ func (x *routed) openDownstream() pw.Code {
 		return choice.Code
 	}
 	// RFC 7267 has no crankback, so we choose at random: a retry may then go another way.
-	hop := choice.Hops[t.Rand.IntN(len(choice.Hops))]
+	// Until a try has failed here, we choose among the next hops whose tunnels carry the MTU.
+	hops := choice.Hops
+	if fitting := t.HopsThatFit(hops, m.PacketSize()); len(fitting) > 0 && !x.spe.hints.hasFailed(m.Service()) {
+		hops = fitting
+	}
+	hop := hops[t.Rand.IntN(len(hops))]
 	downstream := t.Open(&x.Owner, segment.Key{Peer: hop, Form: pw.Generalized, AI: m.FEC.AI})
 	x.stitchPair(upstream, downstream)
 	x.route = choice.Route

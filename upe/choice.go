@@ -44,7 +44,18 @@ func (w *pseudowire) usable(s *segment.Segment) bool {
 	if s.Side == segment.Standard {
 		faults = pw.Fault // Attachment circuit faults count too, since the secondary pseudowire may end at another circuit.
 	}
-	return (s.Fault()|s.RemoteStatus())&faults == 0 && w.forwards(s)
+	return (ownFault(s)|s.RemoteStatus())&faults == 0 && w.forwards(s)
+}
+
+// proven reports whether a path is usable, and nothing leaves that in doubt. We move only to such a path, unless the active one has failed.
+func (w *pseudowire) proven(s *segment.Segment) bool {
+	return w.usable(s) && s.StatusReceived() && !s.Unconfirmed() && !w.awaitsBFD(s)
+}
+
+// avoided reports whether a path is to be used only if no other is good, because it is unconfirmed.
+// After our own restart we stay on the active path until its peer has had time to reconnect.
+func (w *pseudowire) avoided(s *segment.Segment) bool {
+	return s.Unconfirmed() && (s != w.active || !s.AwaitsReconnection())
 }
 
 // activate makes a path, or nil, the one that we send on.
@@ -116,7 +127,7 @@ func (w *pseudowire) revertWhenDue() {
 
 func (w *pseudowire) healthyRevertTarget() (found *segment.Segment) {
 	for s := range w.paths {
-		if w.role.course(s) == w.revert.target && w.usable(s) && s.StatusReceived() {
+		if w.role.course(s) == w.revert.target && w.proven(s) && !w.wouldShrink(s) {
 			found = s
 		}
 	}
@@ -133,6 +144,10 @@ func (u *UPE) Switchover(name string) (func() bool, error) {
 	for s := range w.paths {
 		switch {
 		case s == w.active:
+		case w.usable(s) && s.Unconfirmed():
+			why = "its other path is " + s.UnconfirmedCondition().Reason
+		case w.usable(s) && s.Kind() == segment.Path && w.wouldShrink(s):
+			why = "on its other path, " + w.mtuCondition(s).Reason
 		case w.usable(s) && s.StatusReceived():
 			w.switchOverTo(s)
 			return func() bool { return w.active == s && s.RemoteStatus()&pw.Standby == 0 }, nil

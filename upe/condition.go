@@ -27,7 +27,10 @@ func (w *pseudowire) condition() report.Condition {
 		return c
 	}
 	if w.role.standingBy() {
-		return report.Condition{State: report.Standby, At: farEnd, Reason: "the far end uses its other pseudowire"}
+		return w.standbyCondition(farEnd)
+	}
+	if c := w.caveat(s); c.State != "" {
+		return c
 	}
 	if r, ok := w.role.(*source); ok && r.changeRefused() {
 		return report.Condition{State: report.Up, Reason: "a change is not in effect yet: " + r.noPathCondition().Reason}
@@ -35,17 +38,32 @@ func (w *pseudowire) condition() report.Condition {
 	return report.Condition{State: report.Up}
 }
 
+func (w *pseudowire) standbyCondition(farEnd pw.RouterID) report.Condition {
+	if r, ok := w.role.(*provisioned); ok && r.redundant() {
+		return report.Condition{State: report.Standby, Cause: report.AllStandby, At: farEnd, Reason: "every far end that we can reach signals standby, so no pseudowire is active"}
+	}
+	return report.Condition{State: report.Standby, At: farEnd, Reason: "the far end uses its other pseudowire"}
+}
+
+// caveat says what is amiss with a path that has no fault. Its state is up, or it is the zero value if nothing is amiss.
+func (w *pseudowire) caveat(s *segment.Segment) report.Condition {
+	return cmp.Or(s.UnconfirmedCondition(), w.awaitedBFDCondition(s), w.mtuCondition(s))
+}
+
 // pathCondition says whether a path is up, standing by or down, and why.
 func (w *pseudowire) pathCondition(s *segment.Segment) report.Condition {
-	switch c := w.pathFault(s); {
-	case w.config.Disabled:
+	if w.config.Disabled {
 		return w.condition()
-	case c.State != "":
-		return c
-	case s != w.active:
-		return report.Condition{State: report.Standby}
 	}
-	return report.Condition{State: report.Up}
+	if fault := w.pathFault(s); fault.State != "" {
+		return fault
+	}
+	c := w.caveat(s)
+	c.State = report.Up
+	if s != w.active || w.role.standingBy() {
+		c.State = report.Standby
+	}
+	return c
 }
 
 // pathFault says why a path cannot carry frames. It is the zero value if it can.
@@ -57,6 +75,10 @@ func (w *pseudowire) pathFault(s *segment.Segment) report.Condition {
 	}
 	farEnd := w.role.farEnd(s)
 	c := cmp.Or(s.MappingCondition(), w.mismatchCondition(s), s.FaultCondition(s.RemoteStatus()&pw.PathFault, farEnd))
+	// If the far end reports a fault too, it has only seen the same BFD session fail. A fault at an S-PE says more.
+	if c.State == "" || c.Cause == report.RemoteFault && c.At == farEnd {
+		c = cmp.Or(w.vccvFaultCondition(s), c)
+	}
 	switch {
 	case c.State != "":
 		return c

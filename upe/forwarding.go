@@ -39,7 +39,7 @@ func (w *pseudowire) wantedCircuit() pw.Circuit {
 	c := pw.Circuit{Attachment: w.config.Attachment(), HoldDown: w.config.PropagateFault && w.farSideFailed()}
 	c.Type = w.offer.frameType()
 	s := w.active
-	if s == nil || !w.forwards(s) || w.role.standingBy() {
+	if s == nil || !w.forwards(s) || s.Suspended() || w.role.standingBy() {
 		return c
 	}
 	c.Out = s.TxLabel()
@@ -58,7 +58,7 @@ func (w *pseudowire) farSideFailed() bool {
 	if s == nil || w.config.Disabled || s.TxLabel() == 0 {
 		return true
 	}
-	return w.mismatch(s) != "" || (s.Fault()|s.RemoteStatus())&pw.Fault != 0 || w.role.standingBy()
+	return w.mismatch(s) != "" || (ownFault(s)|s.RemoteStatus())&pw.Fault != 0 || w.role.standingBy()
 }
 
 // Entries implements segment.Handler. A U-PE sends on one path, and receives on all of them.

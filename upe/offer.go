@@ -52,9 +52,8 @@ func (w *pseudowire) updateOffer() (changed bool) {
 		params = params.WithUint16(pw.ParamRequestedVLAN, uint16(c.VLAN))
 	}
 	params = params.WithUint16(pw.ParamFlowLabel, flowLabelBits(c.FlowLabel))
-	const vccv = pw.CCTTLExpiry | pw.CVLSPPing
-	o.withoutControlWord = params.WithUint16(pw.ParamVCCV, vccv)
-	o.withControlWord = params.WithUint16(pw.ParamVCCV, vccv|pw.CCControlWord)
+	o.withoutControlWord = params.WithUint16(pw.ParamVCCV, vccvOffer(c, false))
+	o.withControlWord = params.WithUint16(pw.ParamVCCV, vccvOffer(c, true))
 
 	o.mapping = pw.Mapping{FEC: pw.FEC{Type: cmp.Or(c.Type, pw.Ethernet)}, HasStatus: c.StatusTLV == config.On}
 	o.mapping = o.withCBit(c.ControlWord == config.On)

@@ -3,7 +3,6 @@ package upe
 import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
-	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
 )
 
@@ -48,6 +47,8 @@ func (r placed) outranks(a, b *segment.Segment) bool {
 	switch usable := r.w.usable(a); {
 	case usable != r.w.usable(b):
 		return usable
+	case r.w.avoided(a) != r.w.avoided(b):
+		return r.w.avoided(b)
 	case a.StatusReceived() != b.StatusReceived():
 		return a.StatusReceived() // The target never leaves a path for one that the source has not confirmed.
 	case priority(a) != priority(b):
@@ -98,7 +99,7 @@ func switchesOf(s *segment.Segment) pw.Hops {
 }
 
 // intact reports whether a path has no PSN fault, at this PE or at any other.
-func intact(path *segment.Segment) bool { return (path.Fault()|path.RemoteStatus())&pw.PSNFault == 0 }
+func intact(path *segment.Segment) bool { return (ownFault(path)|path.RemoteStatus())&pw.PSNFault == 0 }
 
 // current reports whether a path is intact, and is not about to be replaced.
 func current(path *segment.Segment) bool { return !path.Instance().Outdated() && intact(path) }
@@ -130,25 +131,31 @@ func protects(requested config.Backup, a, b pw.Hops) bool {
 	return a != b && (requested == config.AnyBackup || requested == config.DisjointBackup && a.Shared(b) == 0)
 }
 
-// protection returns the stronger of the two ends' requests for protection, and whether two confirmed paths give it.
-func (r placed) protection() (requested config.Backup, protected bool) {
-	requested = r.w.config.Backup
+// requested returns the stronger of the two ends' requests for protection.
+func (r placed) requested() config.Backup {
+	requested := r.w.config.Backup
 	for s := range r.w.paths {
 		requested = max(requested, protectionIn(s.Tx().MS().Flags))
 	}
-	counts := func(s *segment.Segment) bool { return current(s) && s.StatusReceived() }
+	return requested
+}
+
+// hasPair reports whether two current paths that meet a condition give the requested protection.
+func (r placed) hasPair(requested config.Backup, counts func(*segment.Segment) bool) bool {
 	for a := range r.w.paths {
 		for b := range r.w.paths {
-			if a != b && counts(a) && counts(b) && protects(requested, switchesOf(a), switchesOf(b)) {
-				return requested, true
+			if a != b && current(a) && current(b) && counts(a) && counts(b) && protects(requested, switchesOf(a), switchesOf(b)) {
+				return true
 			}
 		}
 	}
-	return requested, false
+	return false
 }
 
-func (r placed) describeProtection(p *report.Pseudowire) {
-	if requested, protected := r.protection(); requested != config.NoBackup {
-		p.Protection = protectionName(protected)
+func (r placed) protectionName() string {
+	requested := r.requested()
+	if requested == config.NoBackup {
+		return ""
 	}
+	return nameProtection(r.hasPair(requested, r.w.proven))
 }

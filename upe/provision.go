@@ -146,6 +146,7 @@ func (u *UPE) Put(id record.ID, c *config.Pseudowire) {
 func (u *UPE) Delete(name string) {
 	w := u.byName[name]
 	w.endRole()
+	w.setVCCVSessions(nil)
 	u.unregister(w)
 	u.table.Engine.Detach(w.config.Attachment())
 	u.leavePort(w)

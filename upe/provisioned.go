@@ -17,8 +17,12 @@ type provisioned struct {
 	pws []standardPW // The primary comes first.
 
 	// usedPrimary is false until the primary has carried the traffic. Until then we move to it as soon as it is usable.
-	usedPrimary bool
-	agreedAt    segment.Time // The last run in which we saw no disagreement with the far end's choice.
+	usedPrimary  bool
+	agreedAt     segment.Time // The last run in which we saw no disagreement with the far end's choice.
+	standbySince segment.Time // Every far end has signalled standby since then. It is zero if one does not.
+	allStandby   bool         // Every far end has signalled standby for settleTime.
+	// askedForLarger says that we have asked the far end to leave a path that is too small. We ask only once, as it may know better.
+	askedForLarger bool
 }
 
 func newProvisioned(w *pseudowire) *provisioned {
@@ -49,6 +53,8 @@ func (r *provisioned) reconcile(offerChanged bool) {
 	}
 	if r.redundant() {
 		r.choose()
+		r.askForBetterPath()
+		r.noticeStandby()
 	} else {
 		r.w.activate(r.primary().segment)
 	}
@@ -106,6 +112,9 @@ func (r *provisioned) choose() {
 	case !w.usable(other):
 	case !w.usable(current), hasBit(other, pw.RequestSwitchover):
 		chosen = other
+	case w.avoided(other):
+	case w.avoided(current) && !hasBit(other, pw.Standby):
+		chosen = other
 	case hasBit(current, pw.RequestSwitchover):
 	case other == primary && !r.usedPrimary:
 		chosen = other
@@ -122,6 +131,51 @@ func (r *provisioned) choose() {
 	if chosen == primary && w.usable(primary) && !r.usedPrimary {
 		r.usedPrimary = true
 		w.MarkDirty()
+	}
+}
+
+// askForBetterPath asks the far end to move, if the active path is unconfirmed or too small while the other is not.
+// We do not move alone, since a far end that signals standby on the other may drop its frames.
+func (r *provisioned) askForBetterPath() {
+	w := r.w
+	larger := w.largerPath()
+	if larger != nil && !r.askedForLarger {
+		w.requestSwitchover(larger)
+	}
+	r.askedForLarger = larger != nil
+
+	if w.requested != nil || !w.usable(w.active) || !w.avoided(w.active) {
+		return
+	}
+	for s := range w.paths {
+		if w.proven(s) {
+			w.requestSwitchover(s)
+		}
+	}
+}
+
+// noticeStandby notices that no pseudowire is active (RFC 6870 §5.1). It waits for settleTime,
+// because a far end that is changing over signals standby on one before it clears it on the other.
+func (r *provisioned) noticeStandby() {
+	w := r.w
+	isActive := func(p standardPW) bool { return w.usable(p.segment) && !hasBit(p.segment, pw.Standby) }
+	if !w.usable(w.active) || slices.ContainsFunc(r.pws, isActive) {
+		r.standbySince = 0
+		r.setAllStandby(false)
+		return
+	}
+	r.standbySince = cmp.Or(r.standbySince, w.now())
+	if deadline := r.standbySince + settleTime; w.now() < deadline {
+		w.SetTimer(deadline)
+		return
+	}
+	r.setAllStandby(true)
+}
+
+func (r *provisioned) setAllStandby(allStandby bool) {
+	if allStandby != r.allStandby {
+		r.allStandby = allStandby
+		r.w.MarkDirty() // The entries change with it.
 	}
 }
 
@@ -160,7 +214,10 @@ func (r *provisioned) preference(s *segment.Segment) (bits pw.Status) {
 }
 
 func (r *provisioned) standingBy() bool {
-	return !r.redundant() && r.w.active != nil && hasBit(r.w.active, pw.Standby)
+	if r.redundant() {
+		return r.allStandby
+	}
+	return r.w.active != nil && hasBit(r.w.active, pw.Standby)
 }
 
 // course returns a fixed word in place of a list of hops. The records store it, so it must not change.
@@ -190,9 +247,13 @@ func (r *provisioned) describe(p *report.Pseudowire) {
 	case r.primary().routed():
 		p.Role = config.Active.String()
 	}
-	if r.redundant() {
-		p.Protection = protectionName(r.w.usable(r.pws[0].segment) && r.w.usable(r.pws[1].segment))
+}
+
+func (r *provisioned) protectionName() string {
+	if !r.redundant() {
+		return ""
 	}
+	return nameProtection(r.w.proven(r.pws[0].segment) && r.w.proven(r.pws[1].segment))
 }
 
 func (r *provisioned) describePath(s *segment.Segment, p *report.Path) {

@@ -25,6 +25,7 @@ type pseudowire struct {
 	offer   offer
 	circuit pw.Circuit // What the data plane was last told.
 	choice
+	vccvSessions []pw.VCCVSession // What the daemon was last told to run.
 
 	// These numbers outlast a change of role, so that the far end never sees one twice.
 	lastAttempt pw.Attempt
@@ -47,7 +48,7 @@ type role interface {
 	prefer(path *segment.Segment)
 	// preference returns the status bits by which a path tells the far end of our choice (RFC 6870 §5).
 	preference(path *segment.Segment) pw.Status
-	// standingBy reports whether the far end signals standby on our only pseudowire (RFC 6870 §5.1).
+	// standingBy reports whether the far end signals standby on every pseudowire that we could use (RFC 6870 §5.1).
 	standingBy() bool
 	// course identifies a path by its hops, so that it is recognised when it is signalled again.
 	course(path *segment.Segment) pw.Hops
@@ -56,7 +57,9 @@ type role interface {
 	farEnd(path *segment.Segment) pw.RouterID
 	// noPathCondition says why there is no active path.
 	noPathCondition() report.Condition
-	// describe fills in the role and the protection of a report.
+	// protectionName says whether there is a backup that is known to work. It is empty if none is wanted.
+	protectionName() string
+	// describe fills in the role of a report.
 	describe(*report.Pseudowire)
 	// describePath fills in the hops and the priority of a path's report.
 	describePath(*segment.Segment, *report.Path)
@@ -110,11 +113,13 @@ func (w *pseudowire) Reconcile() {
 		return
 	}
 	offerChanged := w.updateOffer()
+	w.forgetUnwatched()
 	w.role.reconcile(offerChanged)
 	w.expireSwitchoverRequest()
 	w.revertWhenDue()
 	w.sendStatuses()
 	w.updateCircuit()
+	w.updateVCCVSessions()
 }
 
 func (w *pseudowire) sendStatuses() {
@@ -122,7 +127,7 @@ func (w *pseudowire) sendStatuses() {
 	for s := range w.paths {
 		// On ms-pw we name ourselves for a fault of our own, so that the far end does not blame an S-PE.
 		var origin pw.RouterID
-		if s.Kind() == segment.Path && s.Fault() != 0 {
+		if s.Kind() == segment.Path && ownFault(s) != 0 {
 			origin = t.RouterID
 		}
 		t.SendStatus(s, w.status(s), s.LocalPriority(), origin)
@@ -138,8 +143,12 @@ func (w *pseudowire) status(s *segment.Segment) pw.Status {
 	if w.config.Disabled {
 		status |= pw.NotForwarding // Only a static segment sends this. The others have withdrawn their labels.
 	}
-	// With the withdraw method we do not signal a mismatch. Withdrawing our label would hide it from both ends.
+	// With the withdraw method we signal neither a mismatch nor a failure of VCCV BFD.
+	// Withdrawing our label would hide the first from both ends, and keep BFD from recovering.
 	statusTLV := w.offer.mapping.HasStatus && !s.UsesWithdrawMethod()
+	if statusTLV {
+		status |= ownFault(s)
+	}
 	if cause := w.mismatch(s); statusTLV && cause != "" && cause != report.ControlWordMismatch {
 		status |= pw.NotForwarding
 	}

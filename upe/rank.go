@@ -15,6 +15,7 @@ type candidate struct {
 	switches  pw.Hops          // The S-PEs that it crossed.
 	available pw.Bandwidth     // The least that was free on its way.
 
+	fits       bool // Its tunnels carry the MTU.
 	faulty     bool // Its path has a PSN fault.
 	superseded bool // A later attempt replaces it.
 	samePath   bool // It came the way that the traffic goes now.
@@ -36,8 +37,10 @@ func (r *target) candidates(all []candidate) []candidate {
 		if p := c.placement(); p.Requested != (pw.Rates{}) {
 			c.available = min(p.Available.Forward, p.Available.Reverse, s.Neighbour().Available(s.Remote().Service()))
 		}
+		c.fits = w.fits(s)
 		for path := range s.Paths() {
 			c.path = path
+			c.fits = w.fits(path)
 			c.faulty = !intact(path)
 		}
 		all = append(all, c)
@@ -85,7 +88,9 @@ func (r *target) requestedProtection(all []candidate) config.Backup {
 
 // rank orders a primary, alone or with a backup. Each field counts only where those before it are equal.
 type rank struct {
+	anyFits   int          // One path that carries the MTU is better than two that do not.
 	paths     int          // A pair is better than one path.
+	fits      int          // More paths that carry the MTU are better.
 	inUse     int          // What is in use stays, since nothing would be gained by a change.
 	shared    int          // Fewer S-PEs in common are better.
 	samePath  int          // A new attempt keeps to the old way, so that the traffic does not move.
@@ -101,7 +106,9 @@ const (
 
 func (a rank) above(b rank) bool {
 	return 0 < cmp.Or(
+		cmp.Compare(a.anyFits, b.anyFits),
 		cmp.Compare(a.paths, b.paths),
+		cmp.Compare(a.fits, b.fits),
 		cmp.Compare(a.inUse, b.inUse),
 		cmp.Compare(b.shared, a.shared),
 		cmp.Compare(a.samePath, b.samePath),
@@ -112,6 +119,10 @@ func (a rank) above(b rank) bool {
 
 func (r *target) rankAlone(c *candidate) rank {
 	alone := rank{paths: 1, available: c.available, hops: c.switches.Len()}
+	if c.fits {
+		alone.anyFits = 1
+		alone.fits = 1
+	}
 	if c.samePath {
 		alone.samePath = 1
 	}
@@ -128,7 +139,9 @@ func (r *target) rankAlone(c *candidate) rank {
 func (r *target) rankPair(a, b *candidate) rank {
 	x, y := r.rankAlone(a), r.rankAlone(b)
 	return rank{
+		anyFits:   max(x.anyFits, y.anyFits),
 		paths:     2,
+		fits:      x.fits + y.fits,
 		inUse:     x.inUse + y.inUse,
 		shared:    a.switches.Shared(b.switches),
 		samePath:  x.samePath + y.samePath,
@@ -148,7 +161,7 @@ func (r *target) best(all []candidate, requested config.Backup) (primary, backup
 		}
 		if alone := r.rankAlone(later); alone.above(top) {
 			top = alone
-			primary = later
+			primary, backup = later, nil
 		}
 		for j := range all[:i] {
 			earlier := &all[j]

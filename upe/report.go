@@ -9,62 +9,8 @@ import (
 	"github.com/mspw/mspw/internal/segment"
 )
 
-// keptEvents is how many of its changes of state a pseudowire remembers.
-const keptEvents = 8
-
-// history is a pseudowire's state as last observed, and its latest changes.
-type history struct {
-	up        bool
-	announced observation
-	events    []report.Event
-}
-
-// observation is what makes an event when it changes.
-type observation struct {
-	state  report.State
-	cause  report.Cause
-	course pw.Hops
-}
-
 // Count returns how many pseudowires there are, and how many are up.
 func (u *UPE) Count() report.Count { return report.Count{Total: len(u.all), Up: u.up} }
-
-func (w *pseudowire) setUp(up bool) {
-	switch {
-	case up && !w.history.up:
-		w.upe.up++
-	case w.history.up && !up:
-		w.upe.up--
-	}
-	w.history.up = up
-}
-
-// Observe implements segment.Handler.
-func (w *pseudowire) Observe() {
-	h, c := &w.history, w.condition()
-	w.setUp(c.State == report.Up)
-	now := observation{state: c.State, cause: c.Cause}
-	if h.up {
-		now.course = w.role.course(w.active)
-	}
-	wasUp := h.announced.state == report.Up
-	// On the way up, the moment of installing is not worth an event.
-	if now == h.announced || c.Cause == report.Installing && !wasUp {
-		return
-	}
-	if h.up && wasUp {
-		c.Reason = "moved to the path through " + w.active.Peer.String()
-	}
-	h.announced = now
-
-	e := w.table().Engine
-	event := e.NewEvent("pseudowire", w.config.Name, c)
-	if len(h.events) == keptEvents {
-		h.events = slices.Delete(h.events, 0, 1)
-	}
-	h.events = append(h.events, event)
-	e.Announce(func() report.Event { return event })
-}
 
 // Reports returns a function for each pseudowire that may match the filter. The
 // function describes the pseudowire as it is when called, and reports whether it
@@ -93,11 +39,20 @@ func (w *pseudowire) report(filter report.Filter) (report.Pseudowire, bool) {
 		return report.Pseudowire{}, false
 	}
 	r := report.Pseudowire{Name: w.config.Name, Condition: w.condition(), Config: *w.config, Paths: []report.Path{}}
+	r.Protection = w.role.protectionName()
+	r.Watch = report.NewWatch(0, 0)
 	w.role.describe(&r)
 	r.Local, r.Remote = w.describeEnds()
 	for s := range w.paths {
 		path := report.Path{Condition: w.pathCondition(s), Active: s == w.active, Peer: s.Peer, LocalLabel: s.RxLabel(), RemoteLabel: s.TxLabel()}
+		path.Watch = w.watch(s)
+		path.PathMTU = w.pathMTU(s)
+		w.describeVCCVBFD(s, &path)
 		w.role.describePath(s, &path)
+		if path.Active {
+			r.Watch = path.Watch
+			r.PathMTU = path.PathMTU
+		}
 		r.Paths = append(r.Paths, path)
 	}
 	slices.SortStableFunc(r.Paths, func(a, b report.Path) int { return cmp.Compare(b.Priority, a.Priority) })
@@ -126,9 +81,9 @@ func (w *pseudowire) describeEnds() (local, remote report.End) {
 	return local, remote
 }
 
-func protectionName(protected bool) string {
+func nameProtection(protected bool) string {
 	if protected {
-		return "protected"
+		return report.Protected
 	}
-	return "unprotected"
+	return report.Unprotected
 }

@@ -84,21 +84,25 @@ func (p *standardPW) segmentFailed() bool {
 	return s.RemoteLabel() == 0 && (!mappingExpected || !s.Neighbour().Ready())
 }
 
-// openNextHop makes one try. Successive tries take the next hops in turn.
+// openNextHop makes one try. The first after a success prefers a next hop whose tunnel carries our MTU. Later tries take them all in turn.
 func (p *standardPW) openNextHop() {
 	t := p.w.table()
 	choice := t.NextHops(&p.w.Owner, p.query())
 	if choice.Awaits != 0 {
 		return
 	}
-	try := int(p.retry.tries)
+	try, isFirst := int(p.retry.tries), p.retry.failures == 0
 	p.retry.countTry(p.w)
 	if len(choice.Hops) == 0 {
 		p.refusal = t.Refusal(choice.Code)
 		return
 	}
+	hops := choice.Hops
+	if fitting := t.HopsThatFit(hops, p.w.offer.mapping.PacketSize()); isFirst && len(fitting) > 0 {
+		hops = fitting
+	}
 	key := p.key
-	key.Peer = choice.Hops[try%len(choice.Hops)]
+	key.Peer = hops[try%len(hops)]
 	if taken := t.Find(key); taken != nil && taken.Owned() {
 		p.refusal = t.Refusal(pw.PWLoopDetected)
 		return

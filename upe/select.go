@@ -71,7 +71,7 @@ func (r *target) gatherDeadline(all []candidate, requested config.Backup) segmen
 		return 0
 	}
 	first := &all[i]
-	if first.switches == "" && requested == config.NoBackup {
+	if first.switches == "" && first.fits && requested == config.NoBackup {
 		return 0 // It came straight from the source, and nothing can be better.
 	}
 	samePathArrived := slices.ContainsFunc(all, func(c candidate) bool { return c.eligible() && c.samePath })
@@ -198,7 +198,7 @@ func (r *target) awaitsRepair(c *candidate, chosen *selection) bool {
 	if c.faulty && !chosen.complete() {
 		return true
 	}
-	isRevertTarget := w.config.Revert > 0 && w.revert.displaced && r.course(c.path) == w.revert.target
+	isRevertTarget := w.config.Revert > 0 && w.revert.displaced && r.course(c.path) == w.revert.target && c.fits
 	keepsBackup := chosen.backup == nil ||
 		protects(chosen.requested, c.switches, chosen.primary.switches) || protects(chosen.requested, c.switches, chosen.backup.switches)
 	return isRevertTarget && keepsBackup

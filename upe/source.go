@@ -26,6 +26,7 @@ const (
 	needsNothing need = iota
 	needsPath
 	needsBackup
+	needsLargerTunnels // A path is too small for the MTU.
 )
 
 // source is the role of the ms-pw end that signals first. Each of its attempts
@@ -58,11 +59,13 @@ func (r *source) reconcile(offerChanged bool) {
 
 	primary := r.primary()
 	r.closeOutdated(primary)
-	switch requested, protected := r.protection(); {
+	switch requested := r.requested(); {
 	case primary == nil:
 		r.setNeed(needsPath)
-	case requested != config.NoBackup && !protected:
+	case requested != config.NoBackup && !r.hasPair(requested, (*segment.Segment).StatusReceived):
 		r.setNeed(needsBackup)
+	case r.hasPath(func(s *segment.Segment) bool { return current(s) && !w.fits(s) }):
+		r.setNeed(needsLargerTunnels)
 	default:
 		r.setNeed(needsNothing)
 	}
@@ -192,11 +195,28 @@ func (r *source) query(primary *segment.Segment) routing.Query {
 	// A path that is only faulty may recover first, and should then stay. So while
 	// there is one, the attempt is marked as one for a backup, which replaces nothing.
 	placement.Excluding = r.hasPath(func(s *segment.Segment) bool { return !s.Instance().Outdated() })
-	if primary != nil {
-		r.steerAwayFrom(primary, &placement)
-	}
 	// Only a next hop knows whether it has the bandwidth to send back to us. After such a refusal we try a second one.
-	return routing.Query{Service: r.w.offer.mapping.Service(), Placement: &placement, Wider: r.refusal.Code == pw.NoBandwidth}
+	query := routing.Query{Service: r.w.offer.mapping.Service(), Placement: &placement, Wider: r.refusal.Code == pw.NoBandwidth}
+	if primary == nil {
+		return query
+	}
+
+	// Only an attempt that is to replace a path requires large tunnels, since a small path is better than none.
+	try := int(r.retry.tries)
+	if r.w.fits(primary) {
+		r.steerAwayFrom(primary, &placement, try)
+		if r.need == needsLargerTunnels {
+			query.Size = r.w.packetSize(primary)
+		}
+		return query
+	}
+	// While there is neither a backup nor a primary that fits, the tries for the two take turns.
+	if r.need == needsBackup && try%2 == 1 {
+		r.steerAwayFrom(primary, &placement, try/2)
+	} else {
+		query.Size = r.w.packetSize(primary)
+	}
+	return query
 }
 
 // steerAwayFrom sets what an attempt for a backup excludes.
@@ -205,9 +225,9 @@ func (r *source) query(primary *segment.Segment) routing.Query {
 // itself blocks every second path, although a disjoint pair exists. So the tries
 // rotate: the next excludes nothing, and each later one excludes a single S-PE of
 // the primary. The target may then choose a new pair from what arrives.
-func (r *source) steerAwayFrom(primary *segment.Segment, placement *pw.Placement) {
+func (r *source) steerAwayFrom(primary *segment.Segment, placement *pw.Placement, try int) {
 	switches := switchesOf(primary)
-	try := int(r.retry.tries) % (switches.Len() + 2)
+	try %= switches.Len() + 2
 	placement.Exclude = switches
 	switch {
 	case placement.ExplicitRoute != "":
@@ -259,6 +279,9 @@ func (r *source) forwardMapping(s *segment.Segment, query routing.Query, route p
 	m.FEC = s.FEC(0, offer.FEC.ControlWord)
 	m.FEC.AI = offer.FEC.AI
 	m.Placement = &placement
+	if query.Size != 0 {
+		m.Summary = &pw.PathSummary{Required: query.Size}
+	}
 	if r.w.port.Fault != "" {
 		m.Status = pw.ACFault
 	}
@@ -320,7 +343,6 @@ func (r *source) changeRefused() bool {
 
 func (r *source) describe(p *report.Pseudowire) {
 	p.Role = config.Active.String()
-	r.describeProtection(p)
 }
 
 func (r *source) describePath(s *segment.Segment, p *report.Path) {

@@ -158,6 +158,9 @@ func (p *standardPW) advertise() {
 	m.FEC = s.FEC(w.offer.frameType(), controlWord)
 	m.FEC.Group = w.group
 	m.Status = w.status(s)
+	if s.LocalState() == segment.Advertised {
+		m.Params = keepVCCVOffer(s.Local().Params, m.Params)
+	}
 	if s.Kind() == segment.Generalized {
 		placement := pw.Placement{Requested: w.rates(), ExplicitRoute: p.route}
 		if p.passive() {
@@ -193,7 +196,7 @@ func (p *standardPW) signallingCondition() report.Condition {
 	case p.refusal.At != 0:
 		return p.refusal.Condition()
 	case p.passive():
-		return segment.Down(report.Waiting, p.key.Peer, "passive: waiting for the far end to signal")
+		return p.w.passiveCondition(p.key.Peer, segment.Down(report.Waiting, p.key.Peer, "passive: waiting for the far end to signal"))
 	}
 	return segment.Down(report.Waiting, self, "about to signal again")
 }

@@ -95,6 +95,9 @@ func (r *target) reconcile(offerChanged bool) {
 	r.selectPaths()
 	r.chooseByPriority()
 	r.grantSwitchovers()
+	if larger := w.largerPath(); larger != nil {
+		r.prefer(larger)
+	}
 	// After a fault has moved us, the priorities follow. The repair of the fault then does not move us back.
 	if s := w.active; w.usable(s) && s.StatusReceived() && priority(s) <= r.topConfirmedPriority(s) {
 		r.prefer(s)
@@ -184,7 +187,7 @@ func (r *target) updateReverseMapping(path *segment.Segment, offerChanged bool) 
 // grantSwitchovers moves to each usable path that the source asks for (RFC 6870 §6.3.2).
 func (r *target) grantSwitchovers() {
 	for s := range r.w.paths {
-		if hasBit(s, pw.RequestSwitchover) && r.w.usable(s) {
+		if hasBit(s, pw.RequestSwitchover) && r.w.usable(s) && !r.w.wouldShrink(s) {
 			r.w.table().GrantSwitchover(s)
 			r.prefer(s)
 		}
@@ -247,12 +250,12 @@ func (r *target) noPathCondition() report.Condition {
 	}
 	switch r.refusal.Code {
 	case 0:
-		return c
 	case pw.AIIUnreachable:
 		c.Reason += "; its last path broke at " + r.refusal.At.String()
-		return c
+	default:
+		c.Reason += "; its last path was " + r.refusal.Condition().Reason
 	}
-	c.Reason += "; its last path was " + r.refusal.Condition().Reason
+	c = w.passiveCondition(w.remote, c)
 	if peer := t.Peer(r.refusedPeer); peer != nil && r.refusal == t.Refusal(pw.NoResources) {
 		return cmp.Or(peer.FaultCondition(), c)
 	}
@@ -261,7 +264,6 @@ func (r *target) noPathCondition() report.Condition {
 
 func (r *target) describe(p *report.Pseudowire) {
 	p.Role = config.Passive.String()
-	r.describeProtection(p)
 }
 
 func (r *target) describePath(s *segment.Segment, p *report.Path) {

@@ -14,26 +14,30 @@ import (
 
 // UPE holds a PE's pseudowires.
 type UPE struct {
-	table        *segment.Table
-	all          []*pseudowire
-	byName       map[string]*pseudowire
-	byIdentity   map[Identity]*pseudowire
-	byAttachment map[pw.Attachment]*pseudowire
-	interfaces   map[string]pw.Port
-	ports        map[string]*port
-	hints        retryHints
-	up           int
+	table         *segment.Table
+	all           []*pseudowire
+	byName        map[string]*pseudowire
+	byIdentity    map[Identity]*pseudowire
+	byAttachment  map[pw.Attachment]*pseudowire
+	byVCCVSession map[pw.VCCVSessionID]*pseudowire
+	unmatched     unmatchedMappings
+	interfaces    map[string]pw.Port
+	ports         map[string]*port
+	hints         retryHints
+	up            int
 }
 
 // New returns a U-PE with no pseudowires.
 func New(table *segment.Table) *UPE {
 	return &UPE{
-		table:        table,
-		byName:       map[string]*pseudowire{},
-		byIdentity:   map[Identity]*pseudowire{},
-		byAttachment: map[pw.Attachment]*pseudowire{},
-		ports:        map[string]*port{},
-		hints:        retryHints{targets: map[pw.RouterID]bool{}},
+		table:         table,
+		byName:        map[string]*pseudowire{},
+		byIdentity:    map[Identity]*pseudowire{},
+		byAttachment:  map[pw.Attachment]*pseudowire{},
+		byVCCVSession: map[pw.VCCVSessionID]*pseudowire{},
+		unmatched:     unmatchedMappings{},
+		ports:         map[string]*port{},
+		hints:         retryHints{targets: map[pw.RouterID]bool{}},
 	}
 }
 
@@ -65,6 +69,9 @@ func (u *UPE) acceptInstance(s *segment.Segment) bool {
 	case forUs:
 		w = u.byIdentity[Identity{signaling: config.MSPW, remote: ms.Source, id: ms.ID}]
 	}
+	if w == nil && forUs {
+		u.unmatched.remember(ms.Source, s)
+	}
 	if w == nil {
 		return forUs
 	}
@@ -80,7 +87,11 @@ func (u *UPE) acceptGeneralized(s *segment.Segment) bool {
 	if w == nil {
 		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.1). Without it, the S-PE releases it (RFC 8077 §6.2.3).
 		placed := u.table.Routes.HasAIIRoutes() || s.Remote().SwitchPoints.Last().L2 != pw.AII{}
-		return placed && localAII(ai).Prefix == u.table.RouterID
+		retained := placed && localAII(ai).Prefix == u.table.RouterID
+		if retained {
+			u.unmatched.remember(localAII(ai.Swapped()).Prefix, s)
+		}
+		return retained
 	}
 	if r, ok := w.role.(*provisioned); ok && !w.config.Disabled {
 		r.accept(s)

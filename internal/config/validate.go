@@ -257,7 +257,7 @@ func (c *checker) unused(p *Pseudowire) {
 	only(p.LocalLabel != 0, "local-label", Static)
 	only(p.RemoteLabel != 0, "remote-label", Static)
 	only(p.Role != Elected, "role", MSPW, AII)
-	only(p.TTL != 0, "ttl", MSPW)
+	only(p.TTL != 0 && p.VCCVBFD == 0, "ttl", MSPW) // VCCV BFD may need the distance to the far end.
 	only(p.Bandwidth != 0, "bandwidth", MSPW, AII)
 	only(p.ReverseBandwidth != 0, "reverse-bandwidth", MSPW, AII)
 	only(len(p.ExplicitRoute) != 0, "explicit-route", MSPW, AII)

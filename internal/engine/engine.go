@@ -53,6 +53,9 @@ func (e *Engine) Now() Time { return e.clock.Now }
 // SetFormat chooses the format of the records that are written from now on.
 func (e *Engine) SetFormat(f record.Format) { e.format = f }
 
+// Format returns that format.
+func (e *Engine) Format() record.Format { return e.format }
+
 // StartRecord has a codec start a record in that format.
 func (e *Engine) StartRecord(c *record.Codec) {
 	c.SetFormat(e.format)

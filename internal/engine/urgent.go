@@ -12,8 +12,9 @@ const maxReused = 16384
 
 // Urgent is the effects that wait for no commit. They use only labels that are committed already, or are the peers'.
 type Urgent struct {
-	Circuits pw.Forwarding // These changes to attachment circuits come before the messages.
-	Messages []pw.Message
+	Circuits     pw.Forwarding // These changes to attachment circuits come before the messages.
+	Messages     []pw.Message
+	VCCVSessions []pw.VCCVSession // These have been added, changed or removed.
 }
 
 type urgent struct {
@@ -49,6 +50,11 @@ func (e *Engine) SetCircuit(c pw.Circuit) {
 	e.urgent.Circuits.Circuits = append(e.urgent.Circuits.Circuits, c)
 }
 
+// SetVCCVSession adds, changes or removes the BFD session of one path.
+func (e *Engine) SetVCCVSession(s pw.VCCVSession) {
+	e.urgent.VCCVSessions = append(e.urgent.VCCVSessions, s)
+}
+
 // Detach takes an attachment circuit out of the data plane.
 func (e *Engine) Detach(at pw.Attachment) {
 	f := &e.urgent.Circuits
@@ -62,6 +68,7 @@ func (e *Engine) TakeUrgent() Urgent {
 	u := &e.urgent
 	taken := u.Urgent
 	u.placements = u.placements[:0]
+	u.VCCVSessions = nil
 	if max(cap(u.Messages), cap(u.Circuits.Circuits), cap(u.Circuits.Detached)) > maxReused {
 		u.Urgent = Urgent{}
 		return taken

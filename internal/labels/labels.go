@@ -24,8 +24,10 @@ const pageSize = 1024
 // label in use, also of static labels outside that range. Times are durations
 // since any fixed moment.
 type Allocator[Holder any] struct {
-	labels  pw.LabelRange
-	next    pw.Label // This label and those above it have never been used.
+	labels pw.LabelRange
+	next   pw.Label // This label and those above it have never been used.
+	// skipped is the labels below the first one that was given out. They have never been used either.
+	skipped pw.LabelRange
 	used    int
 	holders [(pw.MaxLabel + 1) / pageSize]*[pageSize]*Holder
 
@@ -57,6 +59,14 @@ func New[Holder any](labels pw.LabelRange, longHoldDown time.Duration) *Allocato
 		longHoldDown:     longHoldDown,
 		unreleased:       map[pw.Label]freed{},
 		unreleasedByPeer: map[pw.RouterID]int{},
+	}
+}
+
+// StartAt has an allocator that has given out nothing begin in the middle of its range. It gets to the labels below that after the highest.
+func (a *Allocator[Holder]) StartAt(first pw.Label) {
+	if first > a.labels.Lo && first <= a.labels.Hi {
+		a.next = first
+		a.skipped = pw.LabelRange{Lo: a.labels.Lo, Hi: first - 1}
 	}
 }
 
@@ -95,6 +105,9 @@ func (a *Allocator[Holder]) Allocate(holder *Holder, peer pw.RouterID, now time.
 		case a.next <= a.labels.Hi:
 			label = a.next
 			a.next++
+		case a.skipped.Lo != 0 && a.skipped.Lo <= a.skipped.Hi:
+			label = a.skipped.Lo
+			a.skipped.Lo++
 		case len(a.heldDown) > 0 && a.heldDown[0].until <= now:
 			label = a.heldDown[0].label
 			a.heldDown = a.heldDown[1:]
@@ -117,6 +130,12 @@ func (a *Allocator[Holder]) Free(label pw.Label, now time.Duration) {
 	}
 }
 
+// PutBack takes back a label that no peer was ever told of, so that it needs no hold-down.
+func (a *Allocator[Holder]) PutBack(label pw.Label) {
+	a.unassign(label)
+	a.heldDown = slices.Insert(a.heldDown, 0, freed{label: label})
+}
+
 // Withdraw takes back a label that the peer may send with until it has released it.
 func (a *Allocator[Holder]) Withdraw(label pw.Label, peer pw.RouterID, now time.Duration) {
 	a.unassign(label)
@@ -132,7 +151,7 @@ func (a *Allocator[Holder]) unassign(label pw.Label) {
 
 // wasAllocated reports whether Allocate has passed a label, so that only the hold-down can bring it back.
 func (a *Allocator[Holder]) wasAllocated(label pw.Label) bool {
-	return a.labels.Lo <= label && label < a.next
+	return a.labels.Lo <= label && label < a.next && !a.skipped.Contains(label)
 }
 
 func (a *Allocator[Holder]) awaitRelease(f freed) {
@@ -181,7 +200,8 @@ func (a *Allocator[Holder]) expireUnreleased(now time.Duration) {
 
 // Snapshot is what an allocator must remember across a restart, beside the labels in use.
 type Snapshot struct {
-	Next       pw.Label // This label and those above it have never been used.
+	Next       pw.Label      // This label and those above it have never been used.
+	Skipped    pw.LabelRange // Nor have these.
 	Unreleased []Unreleased
 	Complete   bool // If false, there were too many unreleased labels, and none is listed.
 }
@@ -197,7 +217,7 @@ func (a *Allocator[Holder]) CanListUnreleased() bool { return len(a.unreleased) 
 
 // Snapshot returns what is to be stored.
 func (a *Allocator[Holder]) Snapshot() Snapshot {
-	s := Snapshot{Next: a.next, Complete: a.CanListUnreleased()}
+	s := Snapshot{Next: a.next, Skipped: a.skipped, Complete: a.CanListUnreleased()}
 	if !s.Complete {
 		return s
 	}
@@ -213,6 +233,7 @@ func (a *Allocator[Holder]) Snapshot() Snapshot {
 // them a peer may still send with, all get the long hold-down.
 func (a *Allocator[Holder]) Restore(s Snapshot, now time.Duration) {
 	a.next = min(max(s.Next, a.labels.Lo), a.labels.Hi+1)
+	a.skipped = pw.LabelRange{Lo: max(s.Skipped.Lo, a.labels.Lo), Hi: min(s.Skipped.Hi, a.next-1)}
 	for _, u := range s.Unreleased {
 		if a.wasAllocated(u.Label) && a.Holder(u.Label) == nil {
 			a.awaitRelease(freed{label: u.Label, peer: u.Peer, until: now + a.longHoldDown})
@@ -223,6 +244,10 @@ func (a *Allocator[Holder]) Restore(s Snapshot, now time.Duration) {
 		until = now + ShortHoldDown
 	}
 	for label := a.labels.Lo; label < a.next; label++ {
+		if a.skipped.Contains(label) {
+			label = a.skipped.Hi
+			continue
+		}
 		if _, waiting := a.unreleased[label]; !waiting && a.Holder(label) == nil {
 			a.heldDown = append(a.heldDown, freed{label: label, until: until})
 		}

@@ -18,7 +18,7 @@ type Message struct {
 	Status         Status
 
 	// Pseudowires has an entry for each FEC element that can name pseudowires. A Notification
-	// without a FEC TLV has one entry if it names a pseudowire by an MS-PW TLV or by a Label Request's ID.
+	// without a FEC TLV has one entry if it names a pseudowire by an MS-PW TLV or by a Label Request's ID, or brings echo labels.
 	Pseudowires []pw.Message
 	// Others holds the FEC elements that name no pseudowire, such as prefixes.
 	Others []Element
@@ -33,8 +33,9 @@ type Decoder struct {
 	// Standard is set for a peer without the ms-pw capability. Its ms-pw TLVs are treated as unknown TLVs.
 	Standard bool
 
-	message Message
-	recent  [64]string // see intern
+	message     Message
+	recent      [64]string // see intern
+	lastSummary *pw.PathSummary
 
 	// The parts of the label message that is being decoded.
 	shared       pw.Message // the fields that apply to all of its FEC elements
@@ -92,6 +93,9 @@ func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
 	m := &d.message
 	s := &d.shared
 	s.Code = m.Status.Code
+	if f.Type != TypeNotification || s.Code != pw.TunnelEcho {
+		s.Echo = nil
+	}
 	if f.Type == TypeMapping {
 		s.SwitchPoints = pw.SwitchPoints(d.switchPoints)
 	} else {
@@ -112,7 +116,7 @@ func (d *Decoder) decodeLabelMessage(f *Frame) *Error {
 	if d.fec != nil {
 		return d.decodeFEC()
 	}
-	if s.MS() != nil || s.Request != 0 {
+	if s.MS() != nil || s.Request != 0 || s.Echo != nil {
 		s.FEC = pw.FEC{}
 		m.Pseudowires = append(m.Pseudowires, *s)
 	}

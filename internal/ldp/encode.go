@@ -27,7 +27,7 @@ func (w *Writer) Message(m *pw.Message) bool {
 }
 
 func (w *Writer) appendTLVs(b []byte, m *pw.Message) (_ []byte, ok bool) {
-	if w.Standard && m.MS() != nil {
+	if w.Standard && (m.MS() != nil || m.Echo != nil) {
 		return b, false
 	}
 	var params pw.Params
@@ -49,6 +49,12 @@ func (w *Writer) appendTLVs(b []byte, m *pw.Message) (_ []byte, ok bool) {
 	}
 	for value := range m.SwitchPoints.Values() {
 		b = appendString(b, tlvSwitchPoint|unknownBit, value)
+	}
+	if m.Echo != nil {
+		b = appendEchoLabels(b, m.Echo)
+	}
+	if m.Summary != nil && !w.Standard {
+		b = appendSummary(b, m.Summary)
 	}
 	if p := m.Placement; p != nil {
 		b = appendPlacement(b, p)

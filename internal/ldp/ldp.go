@@ -123,6 +123,8 @@ const (
 	tlvAvailable       tlvType = 0x3F02
 	tlvASPath          tlvType = 0x3F03
 	tlvExclude         tlvType = 0x3F04
+	tlvEchoLabels      tlvType = 0x3F05
+	tlvPathSummary     tlvType = 0x3F06
 )
 
 // Identifier is an LDP identifier (RFC 5036 §2.2.2).

@@ -32,7 +32,7 @@ func (d *Decoder) decodePlacement(t tlv) (err *Error) {
 	case tlvExplicitRoute:
 		p.ExplicitRoute = parseExplicitRoute(t.value())
 		return nil
-	case tlvMSPW, tlvAvailable, tlvASPath, tlvExclude:
+	case tlvMSPW, tlvAvailable, tlvASPath, tlvExclude, tlvEchoLabels, tlvPathSummary:
 		v, ours := t.experimental()
 		if ours && d.Standard {
 			// The peer did not announce ms-pw. We never relay the TLV, because the next peer might act on it.
@@ -51,6 +51,10 @@ func (d *Decoder) decodePlacement(t tlv) (err *Error) {
 func (d *Decoder) decodeMultiSegment(t tlv, v []byte) *Error {
 	p := &d.placement
 	switch t.typ() {
+	case tlvEchoLabels:
+		return d.decodeEchoLabels(t, v)
+	case tlvPathSummary:
+		return d.decodeSummary(t, v)
 	case tlvASPath:
 		return decodeList(d, t, v, &p.ASPath)
 	case tlvExclude:

@@ -23,6 +23,10 @@ const (
 	ftSessionSize = 12
 	ftLearn       = 0x0001 // the L flag: graceful restart (RFC 3478 §2)
 	announce      = 0x80   // a capability's S bit
+
+	// The ms-pw capability has a bit for each later addition. The first release ignores them.
+	echoBit        = 0x40
+	pathSummaryBit = 0x20
 )
 
 // Initialization writes an Initialization.
@@ -49,9 +53,20 @@ func (w *Writer) Initialization(in Initialization) {
 		b = append(appendHeader(b, tlvUnrecognized|unknownBit, 1), announce)
 	}
 	if c.MultiSegment {
-		b = append(appendExperimental(b, tlvMultiSegment, 1), announce)
+		b = append(appendExperimental(b, tlvMultiSegment, 1), multiSegmentBits(c))
 	}
 	w.end(b)
+}
+
+func multiSegmentBits(c pw.Capabilities) byte {
+	bits := byte(announce)
+	if c.Echo {
+		bits |= echoBit
+	}
+	if c.PathSummary {
+		bits |= pathSummaryBit
+	}
+	return bits
 }
 
 func (in *Initialization) decode(tlvs []byte) *Error {
@@ -71,7 +86,9 @@ func (in *Initialization) decode(tlvs []byte) *Error {
 		case tlvUnrecognized:
 			return t.capability(&c.EndOfLIB)
 		default:
-			if _, ours := t.experimental(); ours && t.typ() == tlvMultiSegment {
+			if bits, ours := t.experimental(); ours && t.typ() == tlvMultiSegment {
+				c.Echo = len(bits) > 0 && bits[0]&echoBit != 0
+				c.PathSummary = len(bits) > 0 && bits[0]&pathSummaryBit != 0
 				return t.capability(&c.MultiSegment)
 			}
 			return t.unknown(UnsupportedCapability)

@@ -27,6 +27,12 @@ func (IdleHost) ChangeCircuits(*pw.Forwarding) {}
 // Send implements Host.
 func (IdleHost) Send([]pw.Message) {}
 
+// SetEchoes implements Host.
+func (IdleHost) SetEchoes([]pw.EchoTarget) {}
+
+// WatchPaths implements Host.
+func (IdleHost) WatchPaths([]pw.VCCVSession) {}
+
 // Commit implements Host.
 func (IdleHost) Commit(*engine.Batch) {}
 

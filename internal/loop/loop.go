@@ -37,6 +37,10 @@ type Host interface {
 	ChangeCircuits(*pw.Forwarding)
 	// Send sends messages to peers.
 	Send([]pw.Message)
+	// SetEchoes gives all the tunnels that the data plane is to probe.
+	SetEchoes([]pw.EchoTarget)
+	// WatchPaths adds, changes and removes the BFD sessions that run inside pseudowires.
+	WatchPaths([]pw.VCCVSession)
 	// Commit starts to commit a batch's records, and then to install its entries. The
 	// Host calls Loop.Installed for each batch that is through, in the same order.
 	Commit(*engine.Batch)
@@ -69,7 +73,7 @@ func Start(p *pe.PE, host Host, adopted []pw.Circuit) *Loop {
 	ready := p.Ready()
 	host.ReplaceEntries(ready.Circuits.Circuits)
 	// No session is up yet, and the statuses of static segments are all sent afresh after a start.
-	ready.Urgent = engine.Urgent{}
+	ready.Urgent = engine.Urgent{VCCVSessions: ready.VCCVSessions}
 	l.finishInput(ready)
 	return l
 }
@@ -103,6 +107,12 @@ func (l *Loop) carryOut(ready *pe.Ready) {
 	}
 	if len(ready.Messages) > 0 {
 		l.host.Send(ready.Messages)
+	}
+	if ready.EchoTargetsChanged {
+		l.host.SetEchoes(ready.EchoTargets)
+	}
+	if len(ready.VCCVSessions) > 0 {
+		l.host.WatchPaths(ready.VCCVSessions)
 	}
 }
 

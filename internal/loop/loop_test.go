@@ -37,8 +37,12 @@ func (h *testHost) note(call string) { h.calls = append(h.calls, call) }
 func (h *testHost) Now() engine.Clock             { return engine.Clock{Now: h.now} }
 func (h *testHost) ReplaceEntries([]pw.Circuit)   {}
 func (h *testHost) ChangeCircuits(*pw.Forwarding) { h.note("circuits") }
-func (h *testHost) Commit(*engine.Batch)          { h.note("commit") }
-func (h *testHost) Observed([]report.Event)       { h.note("observe") }
+func (h *testHost) SetEchoes([]pw.EchoTarget)     {}
+
+func (h *testHost) WatchPaths([]pw.VCCVSession) {}
+
+func (h *testHost) Commit(*engine.Batch)    { h.note("commit") }
+func (h *testHost) Observed([]report.Event) { h.note("observe") }
 
 func (h *testHost) Send(messages []pw.Message) {
 	h.note("send")

@@ -43,6 +43,7 @@ type leader struct {
 	sessions   map[pw.RouterID]*speaker.Session
 	throttled  []speaker.Event // Their sessions are not read until the backlog has shrunk.
 	peerStates map[pw.RouterID]report.Condition
+	bfdPeers   []bfd.Peer // What BFD was last told.
 	kernel     stitch.State
 	inBand
 }
@@ -79,6 +80,8 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 		return err
 	}
 	defer l.speaker.Close()
+	defer n.plane.SetBFDFailures(nil)
+	defer n.plane.SetEchoes(nil)
 	if err := l.restore(event); err != nil {
 		return err
 	}
@@ -105,7 +108,10 @@ func (n *node) announceLeader(c report.Condition) {
 
 func (n *node) peConfig() pe.Config {
 	return pe.Config{
-		Config:     segment.Config{RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart, Seed: rand.Uint64()},
+		Config: segment.Config{
+			RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart,
+			FirstLabel: n.Labels.Lo + rand.N(n.Labels.Hi-n.Labels.Lo+1), Seed: rand.Uint64(),
+		},
 		Transit:    n.Transit,
 		PopLabels:  n.PopLabels,
 		Interfaces: n.plane.State().Ports,

@@ -1,8 +1,8 @@
 package node
 
 import (
-	"cmp"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/bfd"
@@ -72,18 +72,13 @@ func (l *leader) endThrottling() {
 // peersChanged has LDP, BFD and the tunnels follow the provisioning.
 func (l *leader) peersChanged() {
 	var ldpPeers []speaker.Peer
-	var bfdPeers []bfd.Peer
 	for _, c := range l.pe.Peers() {
 		if c.LDP == config.On {
 			ldpPeers = append(ldpPeers, speaker.Peer{Address: c.Address, Password: c.Password, StateLost: !l.pe.Helping(c.Address)})
 		}
-		if c.BFD != 0 {
-			bfdPeers = append(bfdPeers, bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD)})
-		}
 	}
 	maps.DeleteFunc(l.peerStates, func(address pw.RouterID, _ report.Condition) bool { return !l.pe.IsPeer(address) })
 	l.plane.SetTunnels(l.pe.Tunnels())
-	l.bfd.SetPeers(bfdPeers)
 	l.kernelChanged()
 	l.speaker.SetPeers(ldpPeers)
 }
@@ -93,6 +88,7 @@ func (l *leader) kernelChanged() {
 	before, now := l.kernel, l.plane.State()
 	l.kernel = now
 	l.reachabilityChanged()
+	l.updateBFDPeers()
 	l.loop.Step(pe.Interfaces(now.Ports))
 	l.loop.Step(pe.RefusedEntries(now.Failed))
 	if now.Routes != before.Routes {
@@ -106,15 +102,38 @@ func (l *leader) kernelChanged() {
 	}
 }
 
-// reachabilityChanged tells the PE which peers' tunnels and BFD sessions have failed.
+// updateBFDPeers has BFD follow the provisioning and the tunnels.
+func (l *leader) updateBFDPeers() {
+	var peers []bfd.Peer
+	for _, c := range l.pe.Peers() {
+		if c.BFD == 0 {
+			continue
+		}
+		peer := bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD), Expected: l.pe.BFDWasUp(c.Address)}
+		// Of several next hops, the kernel might give BFD another than the frames use.
+		if tunnel := l.kernel.Tunnels[c.Address]; tunnel.Multipath && !c.Via.IsValid() {
+			peer.Interface = tunnel.Interface
+		}
+		peers = append(peers, peer)
+	}
+	if !slices.Equal(peers, l.bfdPeers) {
+		l.bfdPeers = peers
+		l.bfd.SetPeers(peers)
+	}
+}
+
+// reachabilityChanged tells the PE how the tunnels resolve, and what the echo and BFD have found.
 func (l *leader) reachabilityChanged() {
-	faults := map[pw.RouterID]string{}
+	sessions := map[pw.RouterID]pw.Liveness{}
+	var failed []pw.RouterID
 	for peer, state := range l.bfd.States() {
+		sessions[peer] = state.Liveness
 		if state.Failed {
-			faults[peer] = "BFD is down: " + cmp.Or(state.Reason, state.Name)
+			failed = append(failed, peer)
 		}
 	}
-	l.loop.Step(pe.Reachability{Tunnels: l.kernel.Tunnels, BFDFaults: faults})
+	l.loop.Step(pe.Reachability{Tunnels: l.kernel.Tunnels, Echoes: l.kernel.Echoes, BFD: sessions})
+	l.plane.SetBFDFailures(failed)
 	for _, c := range l.pe.Peers() {
 		l.observePeer(c.Address)
 	}

@@ -173,7 +173,7 @@ func (c *claims) claimSegments(o config.Object, field string, keys []segment.Key
 			label := pw.Label(key.ID)
 			claim.Peer = 0
 			existing = t.ByLabel(label)
-			if slices.Contains(c.pe.popLabels, label) || existing != nil && existing.Kind() != segment.Static {
+			if slices.Contains(c.pe.popLabels, label) || t.IsEchoLabel(label) || existing != nil && existing.Kind() != segment.Static {
 				c.fail(o, config.Conflict, field, "label %d is in use: choose one outside %v that is not a pop label", label, t.Labels)
 				continue
 			}

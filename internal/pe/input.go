@@ -71,5 +71,5 @@ type Formats struct {
 
 func (in Formats) apply(p *PE) {
 	p.formats = in
-	p.engine.SetFormat(in.Write)
+	p.table.SetFormat(in.Write)
 }

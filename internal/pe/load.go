@@ -35,6 +35,7 @@ func Load(c Config, records iter.Seq[record.Change]) (*PE, error) {
 		load  func(id record.ID, value []byte, all *recordSet) error
 	}{
 		{record.Peers, p.loadPeer},
+		{record.PeerStates, p.loadPeerState},
 		{record.Routes, p.loadRoute},
 		{record.Pseudowires, p.loadPseudowire},
 		{record.CrossConnects, p.loadCrossConnect},
@@ -75,6 +76,10 @@ func (p *PE) loadPeer(id record.ID, value []byte, all *recordSet) error {
 		return json.Unmarshal(addresses, &p.table.Peer(c.Address).Addresses)
 	}
 	return nil
+}
+
+func (p *PE) loadPeerState(id record.ID, value []byte, _ *recordSet) error {
+	return p.table.LoadPeer(id, value)
 }
 
 func (p *PE) loadRoute(id record.ID, value []byte, _ *recordSet) error {

@@ -26,7 +26,7 @@ func NewMirror(as pw.ASN) *Mirror {
 // Apply adds to f the entries that change when a record changes from the old value. It also says whether Tunnels may have changed.
 func (m *Mirror) Apply(f *pw.Forwarding, change record.Change, old []byte) (tunnelsChanged bool, err error) {
 	switch change.Table {
-	case record.PseudowireStates, record.CrossConnects:
+	case record.PseudowireStates, record.CrossConnects, record.PeerStates:
 		err = m.differ.Diff(f, old, change.Value)
 	case record.Peers:
 		tunnelsChanged = true

@@ -142,6 +142,10 @@ type Ready struct {
 	Batch  *engine.Batch
 	Events []report.Event
 
+	// EchoTargets is all the tunnels to probe. It counts only if EchoTargetsChanged is set.
+	EchoTargets        []pw.EchoTarget
+	EchoTargetsChanged bool
+
 	// Paused says that the last input is unfinished. The next must be KernelRoutes
 	// with the answers to RouteQueries or, if there are none, Continue. No report may be read meanwhile.
 	Paused       bool
@@ -157,6 +161,7 @@ func (p *PE) Ready() Ready {
 		Paused:       p.paused(),
 		RouteQueries: p.table.RouteQueries(),
 	}
+	ready.EchoTargets, ready.EchoTargetsChanged = p.table.TakeEchoTargets()
 	p.batch = nil
 	p.events = nil
 	return ready

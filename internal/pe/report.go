@@ -88,6 +88,12 @@ func (p *PE) Segments() segment.Reader { return p.table.Reader() }
 // Helping reports whether the PE keeps a configured peer's Mappings from an earlier session.
 func (p *PE) Helping(address pw.RouterID) bool { return p.table.Peer(address).Helping() }
 
+// BFDWasUp reports whether BFD with a configured peer has been up, perhaps before a restart, and has not been turned off since.
+func (p *PE) BFDWasUp(address pw.RouterID) bool {
+	verdict := p.table.Peer(address).BFD().Verdict
+	return verdict == pw.Working || verdict == pw.Failed
+}
+
 // Available returns the bandwidth that a service could reserve towards a configured peer.
 func (p *PE) Available(address pw.RouterID, service pw.Service) pw.Bandwidth {
 	return p.table.Peer(address).Available(service)
@@ -99,6 +105,7 @@ func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer
 	r := report.Peer{
 		Address:   address,
 		Condition: peerCondition(peer, tunnel, session),
+		Watch:     peer.Watch(),
 		Config:    peer.Config,
 		Session:   session,
 		Tunnel:    report.Tunnel{Interface: tunnel.Interface, NextHop: tunnel.NextHop, Labels: tunnel.Labels, MTU: tunnel.MTU, Fault: tunnel.Fault},
@@ -106,11 +113,31 @@ func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer
 		Reserved:  peer.Reserved(),
 	}
 	r.Config.Password = ""
+	r.Echo, r.EchoReason = echoState(peer)
 	r.Segments, r.Retained = peer.Count()
 	if peer.Config.Bandwidth != 0 {
 		r.Free = new(peer.Available(pw.Service{}))
 	}
 	return r
+}
+
+// echoState names the state of the tunnel echo with a peer, and says why it is not up.
+func echoState(peer *segment.Peer) (state, reason string) {
+	if !peer.HasEcho() {
+		reason, passing := peer.WhyNoEcho()
+		if passing {
+			return "waiting", reason
+		}
+		return "off", reason
+	}
+	switch echo := peer.Echo(); echo.Verdict {
+	case pw.Working:
+		return "up", ""
+	case pw.Failed:
+		return "down", echo.Reason
+	default:
+		return "waiting", "no probe has been answered yet"
+	}
 }
 
 func peerCondition(peer *segment.Peer, tunnel pw.TunnelState, session report.Session) report.Condition {

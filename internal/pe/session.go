@@ -7,6 +7,7 @@ import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/segment"
 )
 
 // Messages is messages from peers. The caller must leave them alone until the input is finished.
@@ -86,10 +87,10 @@ func (in Addresses) apply(p *PE) {
 	}
 }
 
-// Reachability says how the tunnel to each peer resolves, and why BFD has failed with any.
+// Reachability says how the tunnel to each peer resolves, and what the tunnel echo and BFD have found.
 type Reachability struct {
-	Tunnels   map[pw.RouterID]pw.TunnelState
-	BFDFaults map[pw.RouterID]string
+	Tunnels     map[pw.RouterID]pw.TunnelState
+	Echoes, BFD map[pw.RouterID]pw.Liveness
 }
 
 func (in Reachability) apply(p *PE) {
@@ -97,12 +98,23 @@ func (in Reachability) apply(p *PE) {
 	for _, address := range sortedKeys(p.peers) {
 		// The owners of one peer's segments all run between the two steps.
 		changed := false
-		setFaults := func() { changed = p.table.SetFaults(address, in.Tunnels[address].Fault, in.BFDFaults[address]) }
+		setReachability := func() {
+			changed = p.table.SetReachability(address, segment.Reachability{Tunnel: in.Tunnels[address], Echo: in.Echoes[address], BFD: in.BFD[address]})
+		}
 		retryIfRepaired := func() {
 			if changed && p.table.Peer(address).Ready() {
 				p.retryFailed()
 			}
 		}
-		p.then(setFaults, retryIfRepaired)
+		p.then(setReachability, retryIfRepaired)
+	}
+}
+
+// VCCVVerdicts is what the BFD sessions of some paths have found.
+type VCCVVerdicts []pw.VCCVVerdict
+
+func (in VCCVVerdicts) apply(p *PE) {
+	for _, verdict := range in {
+		p.upe.SetVCCVVerdict(verdict)
 	}
 }

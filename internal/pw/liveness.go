@@ -20,6 +20,8 @@ const (
 type Liveness struct {
 	Verdict Verdict
 	Reason  string
+	// Detection is the detection time that a BFD session has negotiated, or zero.
+	Detection time.Duration
 }
 
 // DetectMultiplier is how many packets in a row must be lost before the echo or BFD finds a failure.
@@ -47,6 +49,15 @@ func (w Watchers) Names() []string {
 }
 
 func (w Watchers) String() string { return strings.Join(w.Names(), ",") }
+
+// EchoLabels is the labels that a PE gives a peer for the tunnel echo. All are zero if it offers none.
+type EchoLabels struct {
+	// Return is the label that the peer's kernel puts on the sender's own probes, to send them back.
+	Return Label
+	// Echo is the label for the peer's probes. The sender's kernel swaps it for ReflectsTo, which is the
+	// peer's return label. Both are zero until the sender has that label, and has installed the swap.
+	Echo, ReflectsTo Label
+}
 
 // EchoEntry is the data plane's entry for one of the two labels that we give a peer for the tunnel echo.
 // With Out, In is our echo label: its packets go straight back through the tunnel to the peer, with Out.

@@ -32,6 +32,8 @@ type Message struct {
 	// Request is a Request's own ID as received. In a Mapping or an Abort it is the
 	// Label Request Message ID, and in a Notification the Request that is answered.
 	Request MessageID
+	// Echo is set only in a Notification with the code TunnelEcho.
+	Echo *EchoLabels
 }
 
 // Mapping is what a Label Mapping says. The other messages use the parts that apply to them.
@@ -44,10 +46,11 @@ type Mapping struct {
 
 	Params       Params // in the FEC element on FEC 128, in their own TLV on FEC 129
 	SwitchPoints SwitchPoints
-	Placement    *Placement // It is nil unless the pseudowire is dynamically placed.
+	Placement    *Placement   // It is nil unless the pseudowire is dynamically placed.
+	Summary      *PathSummary // It is nil if there is no Path Summary TLV.
 }
 
-// Equal reports whether two Mappings are the same, apart from their statuses.
+// Equal reports whether two Mappings are the same, apart from their statuses and summaries.
 func (m *Mapping) Equal(o *Mapping) bool {
 	return m.FEC == o.FEC && m.Label == o.Label && m.HasStatus == o.HasStatus &&
 		m.Params == o.Params && m.SwitchPoints == o.SwitchPoints &&

@@ -28,6 +28,15 @@ func (m *Message) Notation() string {
 		addIf(p.Requested != Rates{}, "bandwidth=%v", p.Requested.Forward)
 		addIf(p.ExplicitRoute != "", "route=%v", p.ExplicitRoute.Hops())
 	}
+	if e := m.Echo; e != nil {
+		addIf(e.Return != 0, "return=%d", e.Return)
+		addIf(e.Echo != 0, "echo=%d>%d", e.Echo, e.ReflectsTo)
+	}
+	if s := m.Summary; s != nil {
+		addIf(s.Smallest.Size != 0, "size=%d", s.Smallest.Size)
+		addIf(s.Required != 0, "required=%d", s.Required)
+		addIf(s.Unconfirmed != 0, "unconfirmed=%v", s.Unconfirmed)
+	}
 	addIf(m.HasStatus && (m.Status != 0 || !isMapping), "(%v)", m.Status)
 	addIf(m.Code != 0 && m.Code != PWStatus, "(%v)", m.Code)
 	addIf(m.SwitchPoints != "" && !isMapping, "at %v", m.SwitchPoints.Last().Name())

@@ -32,11 +32,19 @@ func (e Encapsulation) Overhead() int {
 	if e.ControlWord {
 		size += controlWordLength
 	}
+	return size + e.FrameHeader()
+}
+
+// MaxOverhead is the most that Encapsulation.Overhead returns.
+const MaxOverhead = 2*labelLength + controlWordLength + ethernetLength + vlanTagLength
+
+// FrameHeader returns how many bytes of the customer's own frame come before a payload of its MTU.
+func (e Encapsulation) FrameHeader() int {
 	switch e.Type {
 	case Ethernet:
-		size += ethernetLength
+		return ethernetLength
 	case EthernetTagged:
-		size += ethernetLength + vlanTagLength
+		return ethernetLength + vlanTagLength
 	}
-	return size
+	return 0
 }

@@ -7,7 +7,11 @@ type Capabilities struct {
 	MultiSegment  bool // ms-pw signalling
 	TypedWildcard bool // RFC 5918
 	EndOfLIB      bool // Unrecognized Notification (RFC 5919 §3)
+	Echo          bool // the tunnel echo
+	PathSummary   bool // the Path Summary TLV
 	Restart       Restart
+	// KeepAlive is the KeepAlive time in force. Only an operational session has one.
+	KeepAlive time.Duration
 }
 
 // Restart is the FT Session TLV's timers (RFC 3478 §2).

@@ -82,6 +82,7 @@ const (
 	Policy      Code = 0x3F000004
 	NotDisjoint Code = 0x3F000005
 	SignalAgain Code = 0x3F000006
+	TunnelEcho  Code = 0x3F000007
 )
 
 var codeNames = map[Code]string{
@@ -105,7 +106,7 @@ var codeNames = map[Code]string{
 	BadExplicitRoute: "bad explicit route", BadStrictNode: "strict hop unreachable",
 	BadLooseNode: "loose hop unreachable", BadInitialHop: "bad initial explicit hop",
 	TTLExpired: "TTL expired", NotSelected: "not selected", Duplicate: "duplicate",
-	Policy: "not allowed by policy", NotDisjoint: "not disjoint", SignalAgain: "signal again",
+	Policy: "not allowed by policy", NotDisjoint: "not disjoint", SignalAgain: "signal again", TunnelEcho: "tunnel echo",
 }
 
 func (c Code) String() string {

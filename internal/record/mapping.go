@@ -1,6 +1,10 @@
 package record
 
-import "github.com/mspw/mspw/internal/pw"
+import (
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
 
 // Mapping codes a Label Mapping.
 func Mapping(c *Codec, m *pw.Mapping) {
@@ -22,6 +26,34 @@ func Mapping(c *Codec, m *pw.Mapping) {
 		m.Placement = new(pw.Placement)
 	}
 	placement(c, m.Placement)
+}
+
+// Summary codes a path's summary, which may be nil.
+func Summary(c *Codec, ref **pw.PathSummary) {
+	if !c.Has(SecondFormat) {
+		return
+	}
+	var s pw.PathSummary
+	present := *ref != nil
+	if present {
+		s = **ref
+	}
+	Bools(c, &present, &s.Unwatched)
+	if !present {
+		return
+	}
+	milliseconds := uint32(s.Detection.Milliseconds())
+	Uint(c, &milliseconds)
+	Uint(c, &s.Smallest.From)
+	Uint(c, &s.Smallest.To)
+	Uint(c, &s.Smallest.Size)
+	Uint(c, &s.Unconfirmed)
+	Uint(c, &s.Required)
+	Uint(c, &s.Watchers)
+	if c.reading {
+		s.Detection = time.Duration(milliseconds) * time.Millisecond
+		*ref = new(s)
+	}
 }
 
 func placement(c *Codec, p *pw.Placement) {

@@ -7,6 +7,7 @@ import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/segment"
 )
 
 // maxTicks stops a Wait in which some timer keeps firing.
@@ -64,12 +65,14 @@ func Limit(peer pw.RouterID, bandwidth pw.Bandwidth) Step {
 
 // TunnelFails breaks the tunnel to a peer.
 func TunnelFails(peer pw.RouterID) Step {
-	return func(r *Rig) { r.Table.SetFaults(peer, "the link is down", "") }
+	return func(r *Rig) {
+		r.Table.SetReachability(peer, segment.Reachability{Tunnel: pw.TunnelState{Fault: "the link is down"}})
+	}
 }
 
 // TunnelRecovers undoes TunnelFails.
 func TunnelRecovers(peer pw.RouterID) Step {
-	return func(r *Rig) { r.Table.SetFaults(peer, "", "") }
+	return func(r *Rig) { r.Table.SetReachability(peer, segment.Reachability{}) }
 }
 
 // SessionEnds ends the LDP session with a peer, without graceful restart.

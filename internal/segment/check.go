@@ -23,7 +23,7 @@ func (t *Table) Check() error {
 			}
 		}
 	}
-	if used := t.labels.Used(); used != advertised {
+	if used := t.LabelsUsed(); used != advertised {
 		return fmt.Errorf("%d labels are in use, but %d segments have one", used, advertised)
 	}
 	return nil

@@ -62,12 +62,30 @@ func (p *Peer) FaultCondition() report.Condition {
 	switch {
 	case !p.configured:
 		return Down(report.NoPeer, self, "%v is not a peer: add it with 'mspw peer add %[1]v'", address)
-	case p.bfdFault != "":
-		return Down(report.PeerDown, address, "%v has gone silent: %s", address, p.bfdFault)
-	case p.tunnelFault != "":
-		return Down(report.NoTunnel, self, "no tunnel to %v: %s", address, p.tunnelFault)
+	case p.liveness.bfd.Verdict == pw.Failed:
+		return Down(report.PeerDown, address, "%v has gone silent: %s", address, p.Down)
+	case p.liveness.tunnelFault != "":
+		return Down(report.NoTunnel, self, "no tunnel to %v: %s", address, p.Down)
+	case p.liveness.echo.Verdict == pw.Failed:
+		return Down(report.EchoFailed, address, "labelled packets do not get to %v and back: %s", address, p.Down)
 	}
 	return report.Condition{}
+}
+
+// UnconfirmedCondition says why a segment that has no fault may still carry no frames. Its state is up.
+func (s *Segment) UnconfirmedCondition() report.Condition {
+	if !s.Unconfirmed() {
+		return report.Condition{}
+	}
+	at, why := s.remoteSummary().Unconfirmed, "no echo shows that it still forwards"
+	if s.peerUnconfirmed() {
+		at = s.Peer
+		if known := s.peer.record != nil; known && !s.peer.keepsOurLabels() {
+			why = "without graceful restart it drops our labels once it notices"
+		}
+	}
+	reason := fmt.Sprintf("unconfirmed: the LDP session with %v is down, and %s", at, why)
+	return report.Condition{State: report.Up, Cause: report.Unconfirmed, At: at, Reason: reason}
 }
 
 // MappingCondition says why the segment lacks the peer's label, or why the peer has released ours.

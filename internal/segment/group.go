@@ -39,7 +39,7 @@ func (t *Table) RunGroup(owners []*Owner) {
 // mergeStatuses returns the messages with a wildcard in place of the statuses of each scope that all say the same.
 func mergeStatuses(sent []pw.Message, tallies map[groupScope]*groupTally) []pw.Message {
 	tallyOf := func(m *pw.Message) *groupTally {
-		if m.Code != pw.PWStatus || m.MS() != nil || m.FEC.Group == 0 {
+		if m.Code != pw.PWStatus || m.MS() != nil || m.FEC.Group == 0 || m.Summary != nil {
 			return nil
 		}
 		return tallies[groupScope{m.Peer, m.FEC.Form}]

@@ -151,6 +151,7 @@ func (s *Segment) RequestPending() bool { return s.local.request.pending }
 // A.2.1). It sends nothing if the peer has that Mapping already, if the back-off
 // after a Release is still running, or if the withdraw method forbids a label.
 // On ms-pw the Mapping carries the segment's priority, not the one in want.
+// The table also fills in the summary, and takes only the required size from want's.
 func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	if s.Kind() == Static {
 		t.advertiseStatic(s, want)
@@ -176,6 +177,14 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	if want.Label == 0 {
 		s.owner.SetTimer(t.Now() + noLabelRetry) // RFC 5036 A.2.1, SL.13
 		return ErrNoLabel
+	}
+	var required pw.PacketSize
+	if want.Summary != nil {
+		required = want.Summary.Required
+	}
+	want.Summary = nil
+	if want.HasStatus {
+		want.Summary = s.wantedSummary(required)
 	}
 	s.local.advertise(want)
 	s.changed()

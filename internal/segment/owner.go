@@ -47,6 +47,13 @@ func (o *Owner) MoveToFront(s *Segment) {
 	}
 }
 
+// holdMessages has the owner saved in the next batch. Later messages about any of its segments wait behind that batch.
+func (o *Owner) holdMessages() {
+	for _, s := range o.segments {
+		s.changed()
+	}
+}
+
 func (o *Owner) add(s *Segment) {
 	if o.segments == nil {
 		o.segments = make([]*Segment, 0, 2) // Most owners have one or two.

@@ -28,9 +28,13 @@ type Peer struct {
 	helpUntil    Time
 	endOfLIB     map[pw.Form]bool
 
-	// These say why the tunnel and BFD have failed. Each is empty if it has not.
-	tunnelFault, bfdFault string
-	fault                 pw.Status // The bits that follow from them, for every segment with the peer.
+	lastSession lastSession
+	// lostBeforeRestart says that the session was lost before our own restart, so that the peer gets no reconnectGrace.
+	lostBeforeRestart bool
+	echo              echoExchange
+	liveness          liveness
+	belief
+	record *peerRecord // It is nil until there is something to store.
 
 	index     index
 	segments  []*Segment
@@ -41,6 +45,7 @@ type Peer struct {
 
 	lastNamed       pw.RouterID
 	lastSwitchPoint pw.SwitchPoints
+	lastSummary     *pw.PathSummary
 }
 
 // Ready reports whether new pseudowires can be signalled through the peer.
@@ -60,32 +65,13 @@ func (p *Peer) countRetained(s *Segment, sign int) {
 	}
 }
 
-// updateFault works out the status bits for the peer's segments, and why routing cannot use the peer.
-func (p *Peer) updateFault() {
-	p.fault = 0
-	p.Down = ""
-	switch {
-	case !p.configured:
-		p.fault = pw.PSNTransmitFault
-		p.Down = "it is not a peer"
-	case p.bfdFault != "":
-		p.fault = pw.PSNReceiveFault | pw.PSNTransmitFault
-		p.Down = p.bfdFault
-	case p.tunnelFault != "":
-		p.fault = pw.PSNTransmitFault
-		p.Down = p.tunnelFault
-	case !p.Up():
-		p.Down = "its LDP session is down"
-	}
-}
-
 // peer returns the peer with the given address, and makes it if it is new.
 func (t *Table) peer(address pw.RouterID) *Peer {
 	p := t.peers[address]
 	if p == nil {
 		p = &Peer{table: t, index: newIndex(), requested: map[pw.Label]*Segment{}}
 		p.Config.Address = address
-		p.updateFault()
+		p.updateBelief()
 		t.peers[address] = p
 		t.peersByAge = append(t.peersByAge, p)
 	}
@@ -103,6 +89,19 @@ func (t *Table) Peer(address pw.RouterID) *Peer {
 // IsPeer reports whether an address is that of a configured peer.
 func (t *Table) IsPeer(address pw.RouterID) bool { return t.Peer(address) != nil }
 
+// CountPeers returns how many peers are configured, and how many of those have an LDP session.
+func (t *Table) CountPeers() (configured, inSession int) {
+	for _, p := range t.peersByAge {
+		if p.configured {
+			configured++
+		}
+		if p.Up() {
+			inSession++
+		}
+	}
+	return configured, inSession
+}
+
 // SetPeer adds or changes a configured peer.
 func (t *Table) SetPeer(c config.Peer) {
 	p := t.peer(c.Address)
@@ -115,8 +114,9 @@ func (t *Table) SetPeer(c config.Peer) {
 	}
 	if c.LDP == config.Off {
 		t.SessionDown(c.Address, true)
-		t.FinishWaking()
 	}
+	p.reconcile()
+	t.FinishWaking()
 }
 
 // RemovePeer ends everything that was signalled through a peer.
@@ -128,20 +128,11 @@ func (t *Table) RemovePeer(address pw.RouterID) {
 	t.Routes.RemovePeer(address)
 	t.SessionDown(address, true)
 	t.FinishWaking()
-}
-
-// SetFaults says why the tunnel to a peer, and BFD with it, have failed. Each
-// reason is empty if there is no failure. A change wakes the owners, which then
-// change their statuses but no entry. It returns whether anything has changed.
-func (t *Table) SetFaults(address pw.RouterID, tunnel, bfd string) (changed bool) {
-	p := t.peer(address)
-	if p.tunnelFault == tunnel && p.bfdFault == bfd {
-		return false
+	if p.record != nil {
+		p.record.Remove()
+		p.record = nil
 	}
-	p.tunnelFault = tunnel
-	p.bfdFault = bfd
-	t.wake(p)
-	return true
+	p.lastSession = lastSession{}
 }
 
 // OfferRetained offers each retained Mapping again, after the provisioning has changed.

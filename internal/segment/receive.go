@@ -10,10 +10,13 @@ import (
 // Receive applies a peer's message. It ignores one from a peer that has no session, except a static segment's status.
 func (t *Table) Receive(m *pw.Message) {
 	p := t.peers[m.Peer]
-	if p == nil || m.FEC.Form == 0 || !p.Up() && m.FEC.Form != pw.Static {
+	if p == nil || !p.Up() && m.FEC.Form != pw.Static {
 		return
 	}
 	switch {
+	case m.Echo != nil:
+		t.receiveEchoLabels(p, *m.Echo)
+	case m.FEC.Form == 0:
 	case m.Kind == pw.KindNotification && m.Code == pw.EndOfLIB:
 		t.receiveEndOfLIB(p, m.FEC.Form)
 	case m.FEC.Form == pw.Wildcard || m.FEC.Scope != pw.One:

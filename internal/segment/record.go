@@ -42,6 +42,9 @@ func codeSegment(c *record.Codec, ref **Segment) {
 	record.Uint(c, &s.remote.priority)
 	codeMapping(c, &s.local.mapping, hasLocalLabel)
 	codeMapping(c, &s.remote.mapping, hasRemoteLabel)
+	if c.Has(record.SecondFormat) {
+		record.Uint(c, &s.vccvBFD)
+	}
 	if !reserved {
 		return
 	}
@@ -56,13 +59,14 @@ func codeSegment(c *record.Codec, ref **Segment) {
 	record.Uint(c, &r.rate)
 }
 
-// codeMapping writes or reads a Mapping. Of one without a label, only the status is stored.
+// codeMapping writes or reads a Mapping. Of one without a label, only the status and the summary are stored.
 func codeMapping(c *record.Codec, m *pw.Mapping, hasLabel bool) {
 	if hasLabel {
 		record.Mapping(c, m)
 	} else {
 		record.Uint(c, &m.Status)
 	}
+	record.Summary(c, &m.Summary)
 }
 
 // CodeReference writes or reads a reference to one of the owner's segments, or nil.
@@ -98,7 +102,7 @@ func (t *Table) Load(o *Owner, value []byte) error {
 		return err
 	}
 	for _, s := range o.segments {
-		if !s.validRecord() || t.Find(s.Key) != nil || t.ByLabel(s.LocalLabel()) != nil {
+		if !s.validRecord() || t.Find(s.Key) != nil || t.labels.Holder(s.LocalLabel()) != nil {
 			return record.ErrCorrupt
 		}
 		s.owner = o
@@ -154,6 +158,10 @@ func (t *Table) codeCounters(c *record.Codec, snapshot *labels.Snapshot) {
 		record.Uint(c, &u.Label)
 		record.Uint(c, &u.Peer)
 	})
+	if c.Has(record.SecondFormat) {
+		record.Uint(c, &snapshot.Skipped.Lo)
+		record.Uint(c, &snapshot.Skipped.Hi)
+	}
 }
 
 // CountersOutdated reports whether the counters should be saved even if nothing
@@ -187,10 +195,16 @@ func (t *Table) FinishLoading(counters []byte) error {
 		t.counters.value = counters
 	}
 	t.labels.Restore(snapshot, t.Now())
+	t.echoTargetsChanged = true
+	if counters == nil {
+		t.labels.StartAt(t.FirstLabel)
+	}
 	for _, p := range t.peersByAge {
 		if len(p.segments) > 0 {
-			t.startHelping(p, max(t.GracefulRestart, minRecoveryTime))
+			t.awaitReconnection(p)
 		}
+		p.updateEchoTarget()
+		p.updateBelief()
 	}
 	return nil
 }

@@ -67,6 +67,7 @@ func (r *remote) bind(m *pw.Mapping, side Side) {
 func (r *remote) unbind() {
 	r.mapping.Label = 0
 	r.mapping.Status = 0
+	r.mapping.Summary = nil
 	switch r.state {
 	case Bound:
 		r.state = Withdrawn
@@ -211,6 +212,9 @@ func (t *Table) bind(s *Segment, m *pw.Mapping) {
 	if !s.remote.mapping.Equal(m) {
 		s.events |= MappingChanged
 		s.changed()
+	}
+	if s.owner != nil && s.Suspended() {
+		s.owner.holdMessages() // The label is the peer's again, so the entries that use it come back.
 	}
 	// A new Mapping normally makes us advertise again at once. It does not if we
 	// rejected the last one: two PEs that reject each other would loop.

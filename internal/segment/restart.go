@@ -38,10 +38,16 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 	if p.Helping() && c.Restart.Capable && c.Restart.Recovery == 0 {
 		t.stopHelping(p) // The peer has lost its forwarding state (RFC 3478 §3.3).
 	}
+	if !c.Echo {
+		t.receiveEchoLabels(p, pw.EchoLabels{})
+	}
 	p.session = new(engine.Session)
 	p.capabilities = c
 	p.MultiSegment = c.MultiSegment
 	p.endOfLIB = map[pw.Form]bool{}
+	p.lastSession = lastSession{echo: c.Echo, gracefulRestart: c.Restart.Capable, keepAlive: c.KeepAlive}
+	p.liveness.graceUntil = 0
+	p.echo.sent = nil
 	if p.Helping() {
 		p.state = recovering
 		p.helpUntil = t.Now() + max(min(c.Restart.Recovery, t.GracefulRestart), minRecoveryTime)
@@ -54,6 +60,7 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 		t.readvertise(s)
 	}
 	t.wake(p)
+	p.reconcile()
 	t.FinishWaking()
 
 	t.sendEndOfLIB(p, pw.PWid)
@@ -71,7 +78,7 @@ func (t *Table) readvertise(s *Segment) {
 		s.local.repeatMapping()
 		t.sendMapping(s, 0, s.nextTurn())
 	case s.local.statusSent:
-		t.sendStatusNotification(s, 0) // A downstream path has a status but no Mapping of its own.
+		t.sendStatusNotification(s, 0, s.local.mapping.Summary) // A downstream path has a status but no Mapping of its own.
 	}
 }
 
@@ -93,14 +100,25 @@ func (t *Table) SessionDown(address pw.RouterID, final bool) {
 	if final || !p.capabilities.Restart.Capable || wait == 0 {
 		t.stopHelping(p)
 	}
+	if final {
+		p.echo.theirs = pw.EchoLabels{} // The peer has freed them.
+	}
 	t.wake(p)
+	p.reconcile()
+}
+
+// awaitReconnection keeps a peer's Mappings after our own restart (RFC 3478 §3.1).
+func (t *Table) awaitReconnection(p *Peer) {
+	if !p.lostBeforeRestart {
+		p.liveness.graceUntil = t.Now() + reconnectGrace
+	}
+	t.startHelping(p, max(t.GracefulRestart, minRecoveryTime))
 }
 
 // startHelping marks the peer's Mappings as stale, and keeps them for the given time.
 func (t *Table) startHelping(p *Peer, wait time.Duration) {
 	p.state = reconnecting
 	p.helpUntil = t.Now() + wait
-	p.updateFault()
 	clear(p.requested)
 	for _, s := range p.segments {
 		if s.Kind() != Static {
@@ -108,6 +126,7 @@ func (t *Table) startHelping(p *Peer, wait time.Duration) {
 			s.remote.sessionLost()
 		}
 	}
+	p.updateBelief()
 }
 
 // stopHelping deletes the peer's stale Mappings.
@@ -122,6 +141,7 @@ func (t *Table) stopHelping(p *Peer) {
 	if p.Up() {
 		t.labels.AllReleased(p.Config.Address, t.Now())
 	}
+	p.updateBelief() // The owners of all the stale segments have run, so none needs waking.
 }
 
 // deleteStale deletes the Mappings of one FEC type that the peer has not refreshed.
@@ -172,6 +192,9 @@ func (t *Table) Deadline() Time {
 		if p.Helping() {
 			deadline = min(deadline, p.helpUntil)
 		}
+		if p.liveness.graceUntil != 0 {
+			deadline = min(deadline, p.liveness.graceUntil)
+		}
 	}
 	return deadline
 }
@@ -184,6 +207,10 @@ func (t *Table) Tick() {
 	for _, p := range t.peersByAge {
 		if p.Helping() && p.helpUntil <= t.Now() {
 			t.stopHelping(p)
+		}
+		if grace := p.liveness.graceUntil; grace != 0 && grace <= t.Now() {
+			p.liveness.graceUntil = 0
+			p.reconcile()
 		}
 	}
 }

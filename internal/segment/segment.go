@@ -68,6 +68,7 @@ type Segment struct {
 	lifecycle lifecycle
 	events    Events
 	outdated  bool
+	vccvBFD   pw.Verdict
 }
 
 // Neighbour returns the peer at the segment's other end.

@@ -35,6 +35,9 @@ func (t *Table) send(s *Segment, m pw.Message, when turn) {
 
 // sendTo sends a message on a peer's session. Without a session it drops the message.
 func (t *Table) sendTo(p *Peer, m pw.Message, when turn) {
+	if !p.capabilities.PathSummary {
+		m.Summary = nil // It is left from a session with a peer that had the capability.
+	}
 	switch {
 	case !p.Up():
 	case when == afterCommit:

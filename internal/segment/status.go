@@ -6,8 +6,9 @@ import "github.com/mspw/mspw/internal/pw"
 const preferenceBits = pw.Standby | pw.RequestSwitchover
 
 // sendStatus records the status that we tell the peer (RFC 8077 §6.3.2).
-func (l *local) sendStatus(status pw.Status, priority uint8, origin pw.RouterID) {
+func (l *local) sendStatus(status pw.Status, priority uint8, origin pw.RouterID, summary *pw.PathSummary) {
 	l.mapping.Status = status
+	l.mapping.Summary = summary
 	l.priority = priority
 	l.statusSent = true
 	l.statusOrigin = origin
@@ -25,6 +26,9 @@ func (r *remote) receiveStatus(status pw.Status, origin pw.RouterID) {
 	r.faultOrigin = origin
 	r.statusReceived = true
 }
+
+// receiveSummary records a new summary of the hops behind the peer.
+func (r *remote) receiveSummary(summary *pw.PathSummary) { r.mapping.Summary = summary }
 
 // receivePriority records the priority that the target has given a path (draft §9.2.3).
 func (r *remote) receivePriority(priority uint8) { r.priority = priority }
@@ -70,8 +74,8 @@ func (t *Table) SetFirstPriority(s *Segment, priority uint8) {
 	}
 }
 
-// SendStatus tells the peer a segment's status, and on ms-pw its priority, if
-// either has changed (RFC 8077 §6.3.2). origin is the S-PE that set the status, or zero.
+// SendStatus tells the peer a segment's status, its summary and on ms-pw its priority, if
+// any has changed (RFC 8077 §6.3.2). origin is the S-PE that set the status, or zero.
 func (t *Table) SendStatus(s *Segment, status pw.Status, priority uint8, origin pw.RouterID) {
 	if s.RxLabel() == 0 {
 		return
@@ -79,7 +83,12 @@ func (t *Table) SendStatus(s *Segment, status pw.Status, priority uint8, origin 
 	l := &s.local
 	// A Mapping carries a status too, but only a Notification can name the S-PE that has the fault.
 	mustNameOrigin := s.Kind() != Instance && status&pw.PSNFault != 0 && origin != 0 && origin != l.statusOrigin
-	if l.statusSent && l.mapping.Status == status && l.priority == priority && !mustNameOrigin {
+	// An instance's summary only helps the target to choose. Its paths' summaries are kept up to date.
+	summary := l.mapping.Summary
+	if s.Kind() != Instance && s.rx().HasStatus {
+		summary = s.wantedSummary(0)
+	}
+	if l.statusSent && l.mapping.Status == status && l.priority == priority && !mustNameOrigin && summary == l.mapping.Summary {
 		return
 	}
 	t.countPathFault(l.mapping.Status, status)
@@ -91,17 +100,22 @@ func (t *Table) SendStatus(s *Segment, status pw.Status, priority uint8, origin 
 		s.owner.SetTimer(t.Engine.MassFailoverEnd())
 		return
 	}
-	l.sendStatus(status, priority, origin)
+	var changedSummary *pw.PathSummary
+	if summary != l.mapping.Summary {
+		changedSummary = summary
+	}
+	l.sendStatus(status, priority, origin, summary)
 	if !s.remote.withdrawMethod && s.rx().HasStatus {
-		t.sendStatusNotification(s, origin)
+		t.sendStatusNotification(s, origin, changedSummary)
 	}
 }
 
-func (t *Table) sendStatusNotification(s *Segment, origin pw.RouterID) {
+func (t *Table) sendStatusNotification(s *Segment, origin pw.RouterID, summary *pw.PathSummary) {
 	m := pw.Message{Kind: pw.KindNotification, Peer: s.Peer, Code: pw.PWStatus}
 	m.FEC = s.rx().FEC
 	m.Status = s.LocalStatus()
 	m.HasStatus = true
+	m.Summary = summary
 	m.SwitchPoints = s.peer.switchPointOf(origin)
 
 	turn := s.nextTurn()
@@ -136,6 +150,9 @@ func (t *Table) receiveNotification(s *Segment, m *pw.Message) {
 	if m.HasStatus {
 		t.countPathFault(s.RemoteStatus(), m.Status)
 		s.remote.receiveStatus(m.Status, m.SwitchPoints.Last().Name())
+	}
+	if m.Summary != nil && s.Kind() != Instance {
+		s.remote.receiveSummary(m.Summary)
 	}
 	if s.owner == nil {
 		return

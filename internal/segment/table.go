@@ -24,7 +24,10 @@ type Config struct {
 	Labels   pw.LabelRange
 	// GracefulRestart is the longest that a restarting peer is waited for.
 	GracefulRestart time.Duration
-	Seed            uint64
+	// FirstLabel is where a PE without records starts in its range. Zero is the range's start. The daemon draws it
+	// at random: after the loss of its disk, the PE must not give out the labels that its peers still send with.
+	FirstLabel pw.Label
+	Seed       uint64
 }
 
 // Table holds a PE's segments and peers.
@@ -42,6 +45,11 @@ type Table struct {
 	labels       *labels.Allocator[Segment]
 	lastInstance pw.ID
 	counters     storedCounters
+
+	// echoHolder stands for the holder of each label of the tunnel echo, and echoLabels counts those.
+	echoHolder         Segment
+	echoLabels         int
+	echoTargetsChanged bool
 
 	routeQueries   routeQueries
 	refusedEntries map[pw.Label]string
@@ -86,10 +94,15 @@ func (t *Table) Find(key Key) *Segment {
 }
 
 // ByLabel returns the segment that a local label was given to, or nil.
-func (t *Table) ByLabel(label pw.Label) *Segment { return t.labels.Holder(label) }
+func (t *Table) ByLabel(label pw.Label) *Segment {
+	if s := t.labels.Holder(label); s != &t.echoHolder {
+		return s
+	}
+	return nil
+}
 
-// LabelsUsed returns the number of local labels in use.
-func (t *Table) LabelsUsed() int { return t.labels.Used() }
+// LabelsUsed returns the number of local labels that segments use.
+func (t *Table) LabelsUsed() int { return t.labels.Used() - t.echoLabels }
 
 // UsesIdentifiers reports whether any owner has a FEC 129 segment on which we write these identifiers.
 func (t *Table) UsesIdentifiers(ai pw.AI) bool {

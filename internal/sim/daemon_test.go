@@ -21,6 +21,9 @@ type daemon struct {
 	// turnsToCheck counts down to the next check of the invariants.
 	turnsToCheck int
 
+	echoes   map[pw.RouterID]*echo
+	verdicts map[pw.RouterID]pw.Liveness // of the echoes
+
 	// The disk writes one batch at a time, while the kernel may still be installing the one before.
 	unwritten   []*engine.Batch
 	writing     bool
@@ -37,6 +40,7 @@ func (d *daemon) ReplaceEntries(circuits []pw.Circuit) {
 	clear(k.circuits)
 	k.apply(&pw.Forwarding{Circuits: circuits})
 	d.node.kernel = k
+	d.node.watchEchoes()
 }
 
 func (d *daemon) ChangeCircuits(f *pw.Forwarding) { d.node.kernel.apply(f) }
@@ -115,7 +119,13 @@ func (d *daemon) writeNext() {
 		d.writing = false
 		d.writeNext()
 	})
-	d.after(installAt-n.now, func() { p.kernel.apply(&batch.Forwarding) })
+	d.after(installAt-n.now, func() {
+		echoes := len(p.kernel.echoes)
+		p.kernel.apply(&batch.Forwarding)
+		if len(batch.Forwarding.Echoes) > 0 || len(p.kernel.echoes) != echoes {
+			p.watchEchoes()
+		}
+	})
 	d.after(d.installedAt-n.now, func() {
 		d.inFlight--
 		d.loop.Installed()

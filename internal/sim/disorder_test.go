@@ -217,7 +217,7 @@ func FuzzRecords(f *testing.F) {
 		noRoutes := func(netip.Addr) []netip.Addr { return nil }
 		l := loop.Start(loaded, loop.IdleHost(noRoutes), nil)
 		for _, c := range loaded.Peers() {
-			l.Step(pe.SessionUp{Peer: c.Address, Capabilities: p.capabilities()})
+			l.Step(pe.SessionUp{Peer: c.Address, Capabilities: pw.Capabilities{MultiSegment: true, Echo: true, PathSummary: true}})
 		}
 		for _, describe := range loaded.PseudowireReports(report.Filter{}) {
 			describe()

@@ -13,16 +13,18 @@ type kernel struct {
 	swaps    map[pw.Label]pw.Swap
 	ends     map[pw.Label]pw.End
 	circuits map[pw.Attachment]pw.Circuit
+	echoes   map[pw.Label]pw.EchoEntry
 }
 
 func newKernel() kernel {
-	return kernel{map[pw.Label]pw.Swap{}, map[pw.Label]pw.End{}, map[pw.Attachment]pw.Circuit{}}
+	return kernel{map[pw.Label]pw.Swap{}, map[pw.Label]pw.End{}, map[pw.Attachment]pw.Circuit{}, map[pw.Label]pw.EchoEntry{}}
 }
 
 func (k kernel) apply(f *pw.Forwarding) {
 	for _, label := range f.Unbound {
 		delete(k.swaps, label)
 		delete(k.ends, label)
+		delete(k.echoes, label)
 	}
 	for _, at := range f.Detached {
 		delete(k.circuits, at)
@@ -33,13 +35,16 @@ func (k kernel) apply(f *pw.Forwarding) {
 	for _, e := range f.Ends {
 		k.ends[e.In] = e
 	}
+	for _, e := range f.Echoes {
+		k.echoes[e.In] = e
+	}
 	for _, c := range f.Circuits {
 		k.circuits[c.Attachment] = c
 	}
 }
 
 func (k kernel) equal(o kernel) bool {
-	return maps.Equal(k.swaps, o.swaps) && maps.Equal(k.ends, o.ends) && maps.Equal(k.circuits, o.circuits)
+	return maps.Equal(k.swaps, o.swaps) && maps.Equal(k.ends, o.ends) && maps.Equal(k.circuits, o.circuits) && maps.Equal(k.echoes, o.echoes)
 }
 
 // delivery is what becomes of a frame.
@@ -51,29 +56,31 @@ type delivery struct {
 }
 
 // frame follows a customer's frame through the kernels.
-func (p *node) frame(in pw.Attachment) (d delivery) {
-	circuit := p.kernel.circuits[in]
+func (p *node) frame(in pw.Attachment) delivery { return p.follow(p.kernel.circuits[in]) }
+
+// follow follows a frame that a circuit sends. As on a core link, a label is accepted from any peer.
+func (p *node) follow(circuit pw.Circuit) (d delivery) {
 	label, to := circuit.Out, circuit.To
 	for d.at = p; label != 0; {
 		from, l := d.at, d.at.links[to]
-		if l == nil || l.cut || from.tunnels[to].Fault != "" {
+		if l == nil || !l.carries(from) {
 			d.lost = "on its way from " + from.name
 			return d
 		}
 		d.at = l.other(from)
-		if end, ends := d.at.kernel.ends[label]; ends && end.From == from.id {
+		if end, ends := d.at.kernel.ends[label]; ends {
 			d.out = end.Attachment
 			if end.Encapsulation != circuit.Encapsulation {
 				d.lost = fmt.Sprintf("at %s, which expects %+v and not %+v", d.at.name, end.Encapsulation, circuit.Encapsulation)
 			}
 			return d
 		}
-		swap := d.at.kernel.swaps[label]
-		if swap.From != from.id {
+		swap, swaps := d.at.kernel.swaps[label]
+		if !swaps {
 			break
 		}
 		if d.at == p || slices.Contains(d.via, d.at) {
-			p.network.Fatalf("at %v a frame from %s %v loops at %s", p.network.now, p.name, in, d.at.name)
+			p.network.Fatalf("at %v a frame from %s %v loops at %s", p.network.now, p.name, circuit.Attachment, d.at.name)
 		}
 		label, to, d.via = swap.Out, swap.To, append(d.via, d.at)
 	}

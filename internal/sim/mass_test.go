@@ -13,7 +13,7 @@ import (
 
 // newCrowdedWorld has many protected pseudowires between two U-PEs, over two rows of two S-PEs.
 func newCrowdedWorld(t *testing.T, seed uint64) *world {
-	w := &world{network: newNetwork(t, seed)}
+	w := &world{network: newNetwork(t, seed), peers: map[*node][]config.Peer{}}
 	for i := range 6 {
 		p := w.add(fmt.Sprint("pe", i+1), i+1)
 		p.config.Transit, p.config.Labels = i >= 2, pw.LabelRange{Lo: 1000, Hi: 100_000}
@@ -42,6 +42,10 @@ func TestMassFailover(t *testing.T) {
 	w := newCrowdedWorld(t, 1)
 	source, first := w.nodes[1], w.circuits[0]
 	lost := source.frame(first.attachment()).via[0]
+	source.links[lost.id].noBFD = false
+	w.addPeer(source, config.Peer{Address: lost.id, Gateway: true})
+	w.addPeer(lost, config.Peer{Address: source.id})
+	w.run(time.Second)
 	source.links[lost.id].setCut(true)
 	w.run(20 * time.Millisecond)
 	for _, p := range first.ends {

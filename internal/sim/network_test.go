@@ -80,16 +80,20 @@ func (n *network) run(d time.Duration) {
 
 // link is the tunnel and the LDP session between two PEs.
 type link struct {
-	ends  [2]*node
-	delay time.Duration
-	cut   bool
-	up    bool // the session
-	epoch int  // messages of an earlier session are lost
+	ends   [2]*node
+	delay  time.Duration
+	cut    bool
+	broken [2]bool // Labelled packets from that end die, while IP lives.
+	noBFD  bool
+	up     bool // the session
+	epoch  int  // messages of an earlier session are lost
 }
 
 func (n *network) connect(a, b *node, delay time.Duration) *link {
 	l := &link{ends: [2]*node{a, b}, delay: delay}
 	a.links[b.id], b.links[a.id], n.links = l, l, append(n.links, l)
+	a.setBFD(b, false)
+	b.setBFD(a, false)
 	return l
 }
 
@@ -107,10 +111,9 @@ func (l *link) open() {
 		return
 	}
 	l.up = true
-	for _, p := range l.ends {
-		peer := l.other(p)
-		p.step(pe.SessionUp{Peer: peer.id, Capabilities: peer.capabilities()})
-	}
+	toA, toB := pe.SessionUp{Peer: b.id, Capabilities: b.capabilities(a)}, pe.SessionUp{Peer: a.id, Capabilities: a.capabilities(b)}
+	a.step(toA)
+	b.step(toB)
 }
 
 func (l *link) close(shutdown bool) {
@@ -124,7 +127,7 @@ func (l *link) close(shutdown bool) {
 	}
 }
 
-// setCut makes a link lose everything, or repairs it. BFD tells both ends.
+// setCut makes a link lose everything, or repairs it. BFD, if the link has it, tells both ends.
 func (l *link) setCut(cut bool) {
 	l.cut = cut
 	if cut {
@@ -133,7 +136,17 @@ func (l *link) setCut(cut bool) {
 	for _, p := range l.ends {
 		p.setBFD(l.other(p), cut)
 	}
+	l.watchEchoes()
 	l.open()
+}
+
+func (l *link) setMTU(mtu int) {
+	for _, p := range l.ends {
+		tunnel := p.tunnels[l.other(p).id]
+		tunnel.MTU = mtu
+		p.tunnels[l.other(p).id] = tunnel
+		p.reachabilityChanged()
+	}
 }
 
 // send carries a message through the codec to the other end.

@@ -27,13 +27,15 @@ type node struct {
 	id       pw.RouterID
 	config   pe.Config
 	standard bool // it does not announce ms-pw
-	links    map[pw.RouterID]*link
-	codec    codec
+	// firstRelease has it write records of the first format, and keeps the echo and path summaries off its sessions.
+	firstRelease bool
+	links        map[pw.RouterID]*link
+	codec        codec
 
 	records map[recordKey][]byte
 	kernel  kernel
 	tunnels map[pw.RouterID]pw.TunnelState
-	bfd     map[pw.RouterID]string
+	bfd     map[pw.RouterID]pw.Liveness
 	routes  map[netip.Addr][]netip.Addr
 
 	pe      *pe.PE // It is nil while the daemon is not running.
@@ -46,7 +48,7 @@ func (n *network) add(name string, octet int) *node {
 	p := &node{
 		network: n, name: name, id: pw.RouterIDFrom(netip.AddrFrom4([4]byte{198, 51, 100, byte(octet)})),
 		links: map[pw.RouterID]*link{}, records: map[recordKey][]byte{}, kernel: newKernel(),
-		tunnels: map[pw.RouterID]pw.TunnelState{}, bfd: map[pw.RouterID]string{}, routes: map[netip.Addr][]netip.Addr{},
+		tunnels: map[pw.RouterID]pw.TunnelState{}, bfd: map[pw.RouterID]pw.Liveness{}, routes: map[netip.Addr][]netip.Addr{},
 	}
 	first := pw.Label(octet * 1000)
 	p.config = pe.Config{
@@ -58,9 +60,17 @@ func (n *network) add(name string, octet int) *node {
 	return p
 }
 
-func (p *node) capabilities() pw.Capabilities {
+// capabilities returns what the node announces, as far as the given peer understands it.
+func (p *node) capabilities(peer *node) pw.Capabilities {
 	wait := p.config.GracefulRestart
-	return pw.Capabilities{MultiSegment: !p.standard, EndOfLIB: wait > 0, Restart: pw.Restart{Capable: wait > 0, Reconnect: wait, Recovery: wait}}
+	c := pw.Capabilities{MultiSegment: !p.standard, EndOfLIB: wait > 0, KeepAlive: 15 * time.Second}
+	c.Restart = pw.Restart{Capable: wait > 0, Reconnect: wait, Recovery: wait}
+	if !p.pe.Helping(peer.id) {
+		c.Restart.Recovery = 0 // It has kept nothing of that peer's.
+	}
+	c.Echo = !p.standard && !peer.standard && !p.firstRelease && !peer.firstRelease
+	c.PathSummary = c.Echo
+	return c
 }
 
 func (p *node) changes(yield func(record.Change) bool) {
@@ -101,8 +111,12 @@ func (p *node) start() {
 		adopted = append(adopted, c)
 	}
 	p.pe = loaded
-	p.daemon = &daemon{node: p, started: n.now, wakeAt: engine.Never}
+	p.daemon = &daemon{node: p, started: n.now, wakeAt: engine.Never, verdicts: map[pw.RouterID]pw.Liveness{}}
 	p.daemon.loop = loop.Start(loaded, p.daemon, adopted)
+	if !p.firstRelease {
+		p.daemon.loop.Step(pe.Formats{Write: record.LatestFormat})
+	}
+	p.restartBFD()
 	p.reachabilityChanged()
 	n.after(5*time.Millisecond, p.openSessions)
 }
@@ -126,21 +140,15 @@ func (p *node) kill() {
 	}
 }
 
-func (p *node) setBFD(peer *node, failed bool) {
-	delete(p.bfd, peer.id)
-	if failed {
-		p.bfd[peer.id] = "BFD is down"
-	}
-	p.reachabilityChanged()
-}
-
-// setTunnel fails the tunnel to a peer, in one direction and unknown to that peer.
+// setTunnel fails the tunnel to a peer, in one direction. Only the echo can tell that peer.
 func (p *node) setTunnel(peer *node, failed bool) {
-	delete(p.tunnels, peer.id)
+	tunnel := pw.TunnelState{MTU: p.tunnels[peer.id].MTU}
 	if failed {
-		p.tunnels[peer.id] = pw.TunnelState{Fault: "no route"}
+		tunnel.Fault = "no route"
 	}
+	p.tunnels[peer.id] = tunnel
 	p.reachabilityChanged()
+	p.links[peer.id].watchEchoes()
 }
 
 func (p *node) setPort(name string, port pw.Port) {
@@ -153,6 +161,7 @@ func (p *node) edit(e config.Edit) error {
 	if err := e.Put.Validate(); err != nil {
 		return err
 	}
+	e.Put.Peers = p.withBFD(e.Put.Peers)
 	err := p.step(pe.Edit(e)).Err
 	for _, address := range e.Delete.Peers {
 		if l := p.links[address]; l != nil && err == nil {
@@ -160,6 +169,7 @@ func (p *node) edit(e config.Edit) error {
 		}
 	}
 	if len(e.Put.Peers) > 0 {
+		p.reachabilityChanged()
 		p.openSessions()
 	}
 	return err
@@ -174,8 +184,6 @@ func (p *node) step(input pe.Input) pe.Result {
 	p.daemon.endTurn()
 	return result
 }
-
-func (p *node) reachabilityChanged() { p.step(pe.Reachability{Tunnels: p.tunnels, BFDFaults: p.bfd}) }
 
 func (p *node) setStalled(stalled bool) {
 	p.stalled = stalled

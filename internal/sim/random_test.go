@@ -52,8 +52,21 @@ type world struct {
 	*network
 	core, edge []*node
 	circuits   []*circuit
-	limited    bool // bandwidth is scarce
+	limited    bool                    // bandwidth is scarce
+	peers      map[*node][]config.Peer // What a PE that is rebuilt must be given again.
+	truths     truths
 }
+
+// truths counts the claims that checkTruth has checked, and the faults that could have made them false.
+type truths struct{ up, protected, brokenLSPs, rebuilds int }
+
+// releases says which releases a network's PEs are of.
+type releases uint8
+
+const (
+	allOfThisRelease releases = iota
+	someOfTheFirst
+)
 
 // figures is what the runs add up to.
 type figures struct {
@@ -61,6 +74,7 @@ type figures struct {
 	pairs, missedAtFirst         int
 	pairsLater, missedLater      int // These are counted after the failures.
 	mostInFlight                 int
+	truths
 }
 
 func TestRandomNetworks(t *testing.T) {
@@ -72,8 +86,12 @@ func TestRandomNetworks(t *testing.T) {
 		all.pseudowires, float64(all.messages)/float64(all.pseudowires), float64(all.messages)/float64(all.links))
 	t.Logf("a disjoint pair existed %d times; it had not been found %d times after 250 ms", all.pairs, all.missedAtFirst)
 	t.Logf("after failures a disjoint pair existed %d times, and was missed %d times", all.pairsLater, all.missedLater)
+	t.Logf("%d ends were up and %d protected when checked, after %d broken LSPs and %d rebuilt PEs", all.up, all.protected, all.brokenLSPs, all.rebuilds)
 	if *onlySeed != 0 {
 		return
+	}
+	if min(all.protected, all.brokenLSPs, all.rebuilds) == 0 {
+		t.Errorf("the networks test too little: %+v", all.truths)
 	}
 	// The search can miss a pair whose two paths both cross the path in use, at different S-PEs.
 	if all.missedLater*100 > all.pairsLater*maxMissedPercent {
@@ -85,7 +103,7 @@ func TestRandomNetworks(t *testing.T) {
 }
 
 func runWorld(t *testing.T, seed uint64, all *figures) {
-	w := newWorld(t, seed)
+	w := newWorld(t, seed, releases(seed%2))
 	if *traceID != 0 {
 		w.tap = func(from, to *node, m *pw.Message) {
 			if ms := m.MS(); ms != nil && ms.ID == pw.ID(*traceID) {
@@ -124,10 +142,14 @@ func runWorld(t *testing.T, seed uint64, all *figures) {
 	}
 	w.checkNothingLeft()
 	all.mostInFlight = max(all.mostInFlight, w.mostInFlight)
+	all.up += w.truths.up
+	all.protected += w.truths.protected
+	all.brokenLSPs += w.truths.brokenLSPs
+	all.rebuilds += w.truths.rebuilds
 }
 
-func newWorld(t *testing.T, seed uint64) *world {
-	w := &world{network: newNetwork(t, seed)}
+func newWorld(t *testing.T, seed uint64, mix releases) *world {
+	w := &world{network: newNetwork(t, seed), peers: map[*node][]config.Peer{}}
 	r := w.rand
 	w.disk = func() time.Duration { return time.Duration(200+r.IntN(4000)) * time.Microsecond }
 	w.limited = seed%3 == 0
@@ -143,6 +165,9 @@ func newWorld(t *testing.T, seed uint64) *world {
 		if r.IntN(5) == 0 {
 			p.config.GracefulRestart = 0
 		}
+		p.firstRelease = mix == someOfTheFirst && r.IntN(4) == 0
+		p.config.Labels = pw.LabelRange{Lo: pw.MinLabel, Hi: pw.MaxLabel}
+		w.drawFirstLabel(p)
 		p.start()
 	}
 	for i, p := range w.core[1:] {
@@ -173,6 +198,16 @@ func newWorld(t *testing.T, seed uint64) *world {
 	return w
 }
 
+// drawFirstLabel does what the daemon does when it starts. A PE that writes the first format cannot store
+// where it began, and would list all the labels below that after each restart. So it begins near the bottom.
+func (w *world) drawFirstLabel(p *node) {
+	if p.firstRelease {
+		p.config.FirstLabel += 1000
+	} else {
+		p.config.FirstLabel = pw.MinLabel + pw.Label(w.rand.IntN(int(pw.MaxLabel-pw.MinLabel)))
+	}
+}
+
 func pick[T any](w *world, from []T) T { return from[w.rand.IntN(len(from))] }
 
 // join links two PEs. Each S-PE is a gateway to its neighbours, so Mappings flood the whole core.
@@ -181,13 +216,55 @@ func (w *world) join(a, b *node) {
 		return
 	}
 	l := w.connect(a, b, time.Duration(100+w.rand.IntN(5000))*time.Microsecond)
+	// Where there is no echo, only BFD can keep a state true.
+	l.noBFD = !a.firstRelease && !b.firstRelease && w.rand.IntN(3) != 0
 	for _, p := range l.ends {
 		peer := config.Peer{Address: l.other(p).id, Gateway: l.other(p).config.Transit}
 		if w.limited {
 			peer.Bandwidth = pw.Bandwidth(2+w.rand.IntN(8)) * 1e8
 		}
-		w.must(p.edit(config.Edit{Put: config.Document{Peers: []config.Peer{peer}}}))
+		w.peers[p] = append(w.peers[p], peer)
+		w.addPeer(p, peer)
 	}
+}
+
+func (w *world) addPeer(p *node, peer config.Peer) {
+	w.must(p.edit(config.Edit{Put: config.Document{Peers: []config.Peer{peer}}}))
+}
+
+// rebuild gives a PE an empty disk. It starts again soon, and its peers are added one by one.
+func (w *world) rebuild(p *node) {
+	w.truths.rebuilds++
+	p.wipe()
+	w.drawFirstLabel(p)
+	for _, peer := range w.peers[p] {
+		w.after(time.Duration(w.rand.IntN(3000))*time.Millisecond, func() {
+			if p.pe == nil {
+				p.start()
+			}
+			w.addPeer(p, peer)
+		})
+	}
+}
+
+// quietTime is long enough for every rebuilt PE to have its peers, and every failure to be found.
+const quietTime = 3*time.Second + bfdStartTime + 2*time.Second
+
+// fallQuiet lets every daemon and disk work, and then checks what the PEs show. The network's faults stay.
+func (w *world) fallQuiet() {
+	for _, p := range w.nodes {
+		p.setStalled(false)
+		if p.pe == nil {
+			p.start()
+		}
+	}
+	w.run(quietTime)
+	// A source that has no backup never stops trying, so we wait for a moment between its attempts.
+	for messages := -1; messages != w.messages; {
+		messages = w.messages
+		w.run(50 * time.Millisecond)
+	}
+	w.checkTruth()
 }
 
 func (n *network) must(err error) {
@@ -236,14 +313,18 @@ func (w *world) churn() {
 			w.run(time.Duration(w.rand.IntN(1<<w.rand.IntN(20))) * time.Microsecond)
 			w.checkSafe()
 		}
-	}
-	for _, p := range w.nodes {
-		p.setStalled(false)
-		if p.pe == nil {
-			p.start()
+		if w.rand.IntN(8) == 0 {
+			w.fallQuiet()
 		}
 	}
+	w.fallQuiet()
+	// A PE that was killed again just after it was rebuilt may have lost its peers once more.
+	for _, p := range w.nodes {
+		w.must(p.edit(config.Edit{Put: config.Document{Peers: w.peers[p]}}))
+	}
 	for _, l := range w.links {
+		l.setBroken(l.ends[0], false)
+		l.setBroken(l.ends[1], false)
 		l.ends[0].setTunnel(l.ends[1], false)
 		l.ends[1].setTunnel(l.ends[0], false)
 		if l.cut && w.rand.IntN(4) != 0 {
@@ -263,7 +344,7 @@ func (w *world) disturb() {
 		i := w.rand.IntN(len(d.via))
 		p, l = d.via[i], d.via[i].links[slices.Concat(c.ends[end:end+1], d.via)[i].id]
 	}
-	what, running := w.rand.IntN(12), c.ends[end].pe != nil
+	what, running := w.rand.IntN(14), c.ends[end].pe != nil
 	if *traceID != 0 {
 		w.Logf("%v disturbance %d: %s at %s, link %s-%s, %s", w.now, what, c.configs[0].Name, c.ends[end].name, l.ends[0].name, l.ends[1].name, p.name)
 	}
@@ -284,6 +365,11 @@ func (w *world) disturb() {
 		})
 	case what == 6:
 		p.setStalled(!p.stalled)
+	case what == 12 && !l.ends[0].firstRelease && !l.ends[1].firstRelease:
+		w.truths.brokenLSPs++
+		l.setBroken(l.ends[end], !l.broken[end])
+	case what == 13:
+		w.rebuild(p)
 	case !running:
 	case what == 7:
 		w.unprovision(c, end)
@@ -312,7 +398,7 @@ func (w *world) checkSafe() {
 	}
 	for _, l := range w.links {
 		for _, p := range l.ends {
-			if p.pe == nil {
+			if p.pe == nil || !p.pe.IsPeer(l.other(p).id) {
 				continue
 			}
 			if peer := p.peer(l.other(p).id); w.limited && peer.Reserved > peer.Config.Bandwidth {
@@ -324,6 +410,7 @@ func (w *world) checkSafe() {
 
 func (w *world) checkSettled() {
 	w.checkSafe()
+	w.checkTruth()
 	for _, p := range w.nodes {
 		p.checkConsistent()
 	}
@@ -417,7 +504,7 @@ func (w *world) checkNothingLeft() {
 			w.Errorf("after deletion %s still has %s", p.name, left)
 		}
 		for key := range p.records {
-			if key.table != record.Peers && key.table != record.Counters {
+			if key.table != record.Peers && key.table != record.PeerStates && key.table != record.Counters {
 				w.Errorf("after deletion %s still has the record %v", p.name, key)
 			}
 		}

@@ -91,7 +91,7 @@ func (s *script) play(text string) {
 			s.Fatalf("unknown command: %s", line)
 		}
 		command(s, words[1:])
-		if !slices.Contains([]string{"show", "frames", "reserved", "leftovers"}, words[0]) {
+		if !slices.Contains([]string{"show", "frames", "reserved", "leftovers", "watch", "events"}, words[0]) {
 			s.run(60 * time.Millisecond)
 		}
 	}
@@ -149,7 +149,16 @@ var commands = map[string]func(*script, []string){
 	"unplug": func(s *script, a []string) { s.pe(a[0]).setPort("eth1", pw.Port{MTU: 1500, Fault: "no carrier"}) },
 	"plug":   func(s *script, a []string) { s.pe(a[0]).setPort("eth1", pw.Port{MTU: 1500}) },
 	"tunnel": func(s *script, a []string) { s.pe(a[0]).setTunnel(s.pe(a[1]), a[2] == "fails") },
-	"disk":   func(s *script, a []string) { s.pe(a[0]).setStalled(a[1] == "stalls") },
+	"lsp":    func(s *script, a []string) { s.link(a).setBroken(s.pe(a[0]), a[2] == "breaks") },
+	"wipe":   func(s *script, a []string) { s.pe(a[0]).wipe() },
+	"watch":  (*script).watch,
+	"events": (*script).events,
+	"mtu": func(s *script, a []string) {
+		mtu, err := strconv.Atoi(a[2])
+		s.must(err)
+		s.link(a).setMTU(mtu)
+	},
+	"disk": func(s *script, a []string) { s.pe(a[0]).setStalled(a[1] == "stalls") },
 	"wait": func(s *script, a []string) {
 		d, err := time.ParseDuration(a[0])
 		s.must(err)
@@ -182,6 +191,7 @@ func (s *script) addPE(args []string) {
 			continue
 		}
 		p := s.add(word, len(s.nodes)+1)
+		p.firstRelease = true // Most scripts are easier to read without the echo's labels and messages.
 		for _, option := range options {
 			key, value, _ := strings.Cut(option, "=")
 			n, _ := strconv.ParseUint(value, 10, 32) // some options have no value
@@ -192,6 +202,10 @@ func (s *script) addPE(args []string) {
 				p.config.Labels.Hi = p.config.Labels.Lo + pw.Label(n) - 1
 			case "no-transit":
 				p.config.Transit = false
+			case "echo":
+				p.firstRelease = false
+			case "no-echo":
+				p.firstRelease = true
 			case "no-restart":
 				p.config.GracefulRestart = 0
 			default:
@@ -202,10 +216,15 @@ func (s *script) addPE(args []string) {
 	}
 }
 
-// addLinks makes peers of each two PEs that follow each other.
+// addLinks makes peers of each two PEs that follow each other. They have BFD, unless the first word is no-bfd.
 func (s *script) addLinks(names []string) {
+	noBFD := names[0] == "no-bfd"
+	if noBFD {
+		names = names[1:]
+	}
 	for i := range names[1:] {
 		l := s.connect(s.pe(names[i]), s.pe(names[i+1]), time.Millisecond)
+		l.noBFD = noBFD
 		for _, p := range l.ends {
 			peer := l.other(p)
 			s.edit(p.name, config.Edit{Put: config.Document{Peers: []config.Peer{{Address: peer.id, AS: peer.config.AS}}}})
@@ -245,6 +264,26 @@ func (s *script) show(names []string) {
 		for _, line := range lines {
 			s.printf("%s", line)
 		}
+	}
+}
+
+// watch prints what watches each of a PE's peers and pseudowires.
+func (s *script) watch(names []string) {
+	p := s.pe(names[0])
+	for _, c := range p.pe.Peers() {
+		r := p.peer(c.Address)
+		s.printf("peer %v %v %d ms, echo %s", c.Address, r.WatchedBy, r.DetectionMS, strings.TrimSuffix(r.Echo+": "+r.EchoReason, ": "))
+	}
+	for _, c := range p.provisioned() {
+		r := p.pseudowire(c.Name)
+		s.printf("%s %v %d ms", c.Name, r.WatchedBy, r.DetectionMS)
+	}
+}
+
+// events prints the latest events of a PE's pseudowire.
+func (s *script) events(args []string) {
+	for _, e := range s.pe(args[0]).pseudowire(args[1]).Events {
+		s.printf("%s", strings.TrimSpace(e.Protection+" "+conditionText(e.Condition)))
 	}
 }
 

@@ -53,7 +53,7 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 		KeepAlive:    keepAliveTime,
 		MaxPDU:       ldp.MaxPDU,
 		Receiver:     ldp.Identifier{LSR: s.peer.id},
-		Capabilities: pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},
+		Capabilities: pw.Capabilities{MultiSegment: true, Echo: true, PathSummary: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},
 	}
 	if s.peer.stateLost.Load() {
 		ours.Capabilities.Restart.Recovery = 0
@@ -76,6 +76,7 @@ func (s *Session) negotiate(active bool, enter func(state)) error {
 	}
 	s.capabilities = theirs.Capabilities
 	s.hold = min(ours.KeepAlive, theirs.KeepAlive)
+	s.capabilities.KeepAlive = s.hold
 	s.writer.MaxPDU = min(ours.MaxPDU, theirs.MaxPDU)
 	s.reader.MaxPDU = s.writer.MaxPDU
 	s.writer.Standard = !theirs.Capabilities.MultiSegment

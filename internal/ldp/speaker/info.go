@@ -92,6 +92,8 @@ func capabilityNames(c pw.Capabilities) (list []string) {
 		{"typed-wildcard", c.TypedWildcard},
 		{"end-of-lib", c.EndOfLIB},
 		{"graceful-restart", c.Restart.Capable},
+		{"tunnel-echo", c.Echo},
+		{"path-summary", c.PathSummary},
 	} {
 		if capability.announced {
 			list = append(list, capability.name)

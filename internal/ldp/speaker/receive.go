@@ -146,10 +146,10 @@ func (r *receiver) receiveNotification(m *ldp.Message) error {
 }
 
 // isForConsumer reports whether a Notification is a PW status, an End-of-LIB,
-// part of ms-pw signalling, or the answer to a Label Request.
+// part of ms-pw signalling or of the tunnel echo, or the answer to a Label Request.
 func isForConsumer(m *pw.Message) bool {
 	endOfLIB := m.Code == pw.EndOfLIB && m.FEC.Scope == pw.ByType
-	return m.Code == pw.PWStatus || endOfLIB || m.MS() != nil || m.Request != 0
+	return m.Code == pw.PWStatus || endOfLIB || m.MS() != nil || m.Echo != nil || m.Request != 0
 }
 
 // answerOthers answers a Label Withdraw or Label Request for FECs that are not pseudowires.

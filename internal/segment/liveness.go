@@ -1,0 +1,221 @@
+package segment
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+)
+
+// This file works out what we believe about the way to a peer.
+//
+//	LDP session  Echo      Paths through the peer
+//	up or down   answers   are good
+//	up           fails     have a PSN fault
+//	down         fails     have a PSN fault, and their stale labels are suspended
+//	down         none      are unconfirmed
+//
+// A tunnel that is down, and BFD, are further causes of a PSN fault.
+
+// reconnectGrace is how long after our own restart a peer may take to reconnect before
+// its paths are avoided. Otherwise the traffic would move to whichever peer is back first.
+const reconnectGrace = 10 * time.Second
+
+// Reachability is what the data plane and BFD say about the way to a peer.
+type Reachability struct {
+	Tunnel    pw.TunnelState
+	Echo, BFD pw.Liveness
+}
+
+// liveness is the evidence about the way to a peer. Records store the verdicts, so a restart forgets no failure.
+type liveness struct {
+	tunnelFault string // It is empty while the tunnel is up.
+	echo, bfd   pw.Liveness
+	// graceUntil ends the reconnectGrace. It is zero outside that time.
+	graceUntil Time
+}
+
+// belief is what follows from a peer's session and liveness, for all its segments.
+type belief struct {
+	fault pw.Status
+	hop   pw.PathSummary
+	// unconfirmed says that the session is down, and that nothing shows that the peer still forwards our frames.
+	unconfirmed bool
+	// suspended says that the peer's stale labels must not be used, since they may be someone else's by now.
+	suspended bool
+}
+
+// SetReachability takes what is now known about the way to a peer. A change wakes
+// the owners of its segments. It returns whether there was one.
+func (t *Table) SetReachability(address pw.RouterID, r Reachability) (changed bool) {
+	p := t.peer(address)
+	before, downBefore := p.liveness, p.Down
+	p.liveness.tunnelFault = r.Tunnel.Fault
+	p.liveness.echo = latest(before.echo, r.Echo)
+	p.liveness.bfd = latest(before.bfd, r.BFD)
+	// A tunnel that is down keeps its size, so that a failure changes no summary.
+	size := cmp.Or(r.Tunnel.PacketSize(), p.TunnelSize)
+	if p.liveness == before && size == p.TunnelSize {
+		return false
+	}
+	p.TunnelSize = size
+	believed := p.belief
+	p.reconcile()
+	if p.belief == believed && p.Down != downBefore {
+		t.wake(p) // The fault is the same, but its reason is not.
+	}
+	return p.belief != believed || p.Down != downBefore
+}
+
+// latest returns the newer verdict, unless that is undecided. What was down thus stays down until it is shown to work.
+func latest(before, now pw.Liveness) pw.Liveness {
+	if now.Verdict == pw.Undecided {
+		return before
+	}
+	return now
+}
+
+// reconcile brings the echo, the record and the belief up to date, after any change to the peer. If the belief changes, it wakes the owners.
+func (p *Peer) reconcile() {
+	if p.record == nil && p.configured {
+		p.createRecord()
+	}
+	if p.record != nil {
+		p.record.Run() // It calls reconcileEcho.
+	}
+	p.reviseBelief()
+}
+
+func (p *Peer) reviseBelief() {
+	before := p.belief
+	p.updateBelief()
+	if p.belief != before {
+		p.table.wake(p)
+	}
+}
+
+// updateBelief works out the belief, and why routing cannot use the peer.
+func (p *Peer) updateBelief() {
+	l := &p.liveness
+	if !p.HasEcho() {
+		l.echo = pw.Liveness{}
+	}
+	if p.Config.BFD == 0 {
+		l.bfd = pw.Liveness{}
+	}
+	wasSuspended := p.suspended
+	p.updateFault()
+	// An echo cannot show that our labels are still there, so it confirms only a peer that keeps them (RFC 3478 §3.3).
+	p.unconfirmed = p.state == reconnecting && (!p.HasEcho() || !p.keepsOurLabels())
+	p.suspended = p.Helping() && l.echo.Verdict == pw.Failed
+	p.hop = p.summarise()
+	if p.suspended != wasSuspended {
+		p.rewriteEntries()
+	}
+}
+
+func (p *Peer) keepsOurLabels() bool {
+	return p.lastSession.gracefulRestart && p.table.GracefulRestart > 0
+}
+
+func (p *Peer) updateFault() {
+	l := &p.liveness
+	p.fault = 0
+	p.Down = ""
+	switch {
+	case !p.configured:
+		p.fault = pw.PSNTransmitFault
+		p.Down = "it is not a peer"
+	case l.bfd.Verdict == pw.Failed:
+		p.fault = pw.PSNFault
+		p.Down = "BFD is down: " + l.bfd.Reason
+	case l.tunnelFault != "":
+		p.fault = pw.PSNTransmitFault
+		p.Down = l.tunnelFault
+	case l.echo.Verdict == pw.Failed:
+		p.fault = pw.PSNFault // The echo does not tell which direction has failed.
+		p.Down = "the tunnel echo fails: " + l.echo.Reason
+	case !p.Up():
+		p.Down = "its LDP session is down"
+	}
+}
+
+// rewriteEntries has the next batch remove or restore the entries that use the peer's stale labels.
+func (p *Peer) rewriteEntries() {
+	for _, s := range p.segments {
+		switch {
+		case s.owner == nil || !s.stale():
+		case p.suspended:
+			s.owner.MarkDirty()
+		default:
+			s.owner.holdMessages() // No status may say "forwarding" before the entries are back.
+		}
+	}
+}
+
+// summarise describes the hop to the peer.
+func (p *Peer) summarise() (hop pw.PathSummary) {
+	if p.TunnelSize != 0 {
+		hop.Smallest = pw.TunnelSize{From: p.table.RouterID, To: p.Config.Address, Size: p.TunnelSize}
+	}
+	if p.unconfirmed && p.liveness.graceUntil == 0 {
+		hop.Unconfirmed = p.Config.Address
+	}
+	hop.Detection = p.lastSession.keepAlive
+	watch := func(by pw.Watchers, detection time.Duration) {
+		if hop.Watchers == 0 || detection < hop.Detection {
+			hop.Detection = detection
+		}
+		hop.Watchers |= by
+	}
+	if p.HasEcho() {
+		watch(pw.ByEcho, pw.DetectMultiplier*p.Config.EchoTime())
+	}
+	if bfd := p.liveness.bfd; bfd.Verdict == pw.Working || bfd.Verdict == pw.Failed {
+		watch(pw.ByBFD, cmp.Or(bfd.Detection, pw.DetectMultiplier*time.Duration(p.Config.BFD)))
+	}
+	hop.Unwatched = hop.Watchers == 0
+	return hop
+}
+
+// Watch says what would find that the peer has failed silently.
+func (p *Peer) Watch() report.Watch { return report.NewWatch(p.hop.Watchers, p.hop.Detection) }
+
+// Echo returns what the tunnel echo has found.
+func (p *Peer) Echo() pw.Liveness { return p.liveness.echo }
+
+// BFD returns what BFD has found, before our last restart if not since.
+func (p *Peer) BFD() pw.Liveness { return p.liveness.bfd }
+
+// stale reports whether the label that we send with is from an earlier session.
+func (s *Segment) stale() bool {
+	if s.Side == Upstream && s.instance != nil {
+		return s.instance.remote.state == Stale
+	}
+	return s.remote.state == Stale
+}
+
+// Suspended reports whether nothing may be sent with the peer's label: it is stale, and the echo has failed.
+func (s *Segment) Suspended() bool { return s.peer.suspended && s.stale() }
+
+// Unconfirmed reports whether an LDP session on the segment's path is down, with nothing to show that frames still cross.
+func (s *Segment) Unconfirmed() bool {
+	return s.vccvBFD != pw.Working && (s.peerUnconfirmed() || s.remoteSummary().Unconfirmed != 0)
+}
+
+func (s *Segment) peerUnconfirmed() bool { return s.peer.unconfirmed && s.stale() }
+
+// AwaitsReconnection reports whether we have only just restarted, and the segment's peer has yet to reconnect.
+func (s *Segment) AwaitsReconnection() bool { return s.peer.liveness.graceUntil != 0 }
+
+// VCCVBFD returns what BFD in the pseudowire has found about a U-PE's path.
+func (s *Segment) VCCVBFD() pw.Verdict { return s.vccvBFD }
+
+// SetVCCVBFD records that verdict. The caller then runs the owner.
+func (t *Table) SetVCCVBFD(s *Segment, verdict pw.Verdict) {
+	if verdict != s.vccvBFD {
+		s.vccvBFD = verdict
+		s.owner.MarkDirty()
+	}
+}
