@@ -170,15 +170,16 @@ func (p *prober) visit(t *echoTarget, now instant) {
 		p.acquireSlot(t)
 	}
 	t.woke(now)
-	answered := t.slot != 0 && atomic.SwapUint64(&p.entry(t).EchoAnswer, 0) == t.token
+	p.followHop(t)
+	answer := atomic.SwapUint64(&p.entry(t).EchoAnswer, 0)
+	answered := answer != 0 && answer == t.token
 	if answered {
 		t.answered()
 	}
-	moved := p.followHop(t)
 	t.judge(now)
 
 	switch {
-	case answered && !moved && t.hop.Unconfirmed != 0:
+	case answered && t.hop.Unconfirmed != 0:
 		p.plane.steering.request(t.peer, t.hop, confirmHop)
 	case t.leaveDue(now):
 		p.plane.steering.request(t.peer, t.hop, leaveHop)
@@ -204,12 +205,13 @@ func (p *prober) renewToken(t *echoTarget) {
 	atomic.StoreUint64(&p.entry(t).EchoToken, t.token)
 }
 
-// followHop reads the tunnel's next hop. It reports whether that has changed so that earlier answers say nothing about it.
-func (p *prober) followHop(t *echoTarget) bool {
+// followHop reads the tunnel's next hop. A new one that has yet to prove itself is probed at once,
+// and with a new token, so that a late answer through the last one does not count for it.
+func (p *prober) followHop(t *echoTarget) {
 	last := t.hop
 	t.hop, _ = p.entry(t).current()
 	if t.hop.Ifindex == 0 {
-		return false
+		return
 	}
 	// A working tunnel that is rerouted keeps its token. Otherwise a long round trip would look like a failure.
 	rerouted := t.hop.routeFields() != last.routeFields()
@@ -218,9 +220,7 @@ func (p *prober) followHop(t *echoTarget) bool {
 	if rerouted && mustProve || lostTrust {
 		p.renewToken(t)
 		t.restartOnNewHop()
-		return true
 	}
-	return false
 }
 
 func (p *prober) probe(t *echoTarget) {

@@ -10,8 +10,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/mspw/mspw/internal/lab/ns"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -237,8 +239,9 @@ func TestProbes(t *testing.T) {
 			r.expectProbe(c.label, c.ttl, c.payload)
 		}
 		r.west.sendLabelled(bottom(101, 200), echoRequest)
-		r.west.sendLabelled(bottom(101, 200), udp(westID.Addr(), 3503, 3503, 32)) // a reply
-		r.awaitDrops("stray_probe", 2)
+		r.west.sendLabelled(bottom(101, 200), udp(westID.Addr(), 3503, 3503, 32))                     // a reply
+		r.west.sendLabelled(bottom(101, 200), udp(netip.MustParseAddr("127.9.9.9"), 49152, 3784, 24)) // BFD
+		r.awaitDrops("stray_probe", 3)
 		r.west.sendLabelled(bottom(101, 255), sample)
 		r.ce.expect(sample) // and no probe before it
 
@@ -254,6 +257,21 @@ func TestProbes(t *testing.T) {
 			t.Errorf("a probe without a tunnel gave %v", err)
 		}
 	})
+}
+
+func TestProbeSizes(t *testing.T) {
+	r := newRig(t, EBPF)
+	const largest = 9216 + 4
+	for n, name := range map[*ns.Namespace]string{r.net: "west", r.west.net: "eth0"} {
+		must(t, n.WithLink(name, func(l netlink.Link) error { return n.Netlink.LinkSetMTU(l, 9300) }))
+	}
+	payload := ethernet(0x88b5, largest)
+	for _, size := range []int{1, 256, 257, 2000, 2001, largest} {
+		r.west.sendLabelled(bottom(300, 1), payload[:size])
+		r.expectProbe(300, 1, payload[:size])
+	}
+	r.west.sendLabelled(bottom(300, 1), payload[:largest+1])
+	r.awaitDrops("too_big", 1)
 }
 
 func TestProbeLimitIsPerPeer(t *testing.T) {

@@ -65,7 +65,6 @@ func TestTunnelFaults(t *testing.T) {
 func TestTunnelFollowsTheKernel(t *testing.T) {
 	eachBackend(t, func(t *testing.T, backend Backend) {
 		r := newRig(t, backend)
-		spareAddr := netip.MustParseAddr("192.0.2.18")
 		spare := r.plugCore("spare", "192.0.2.17/29", "192.0.2.18/29")
 		r.setTunnels(westTunnel(), pw.Tunnel{Peer: eastID, Addresses: []netip.Addr{eastAddr, spareAddr}})
 		r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400), {In: 301, Out: 401, From: eastID, To: westID}}})
