@@ -305,9 +305,9 @@ func BenchmarkIdleEchoes(b *testing.B) {
 				peer := eastID + pw.RouterID(i)
 				tunnels = append(tunnels, pw.Tunnel{Peer: peer, Via: eastAddr})
 				targets = append(targets, pw.EchoTarget{Peer: peer, Label: 200 + i, Interval: 300 * time.Millisecond})
-				l.east.apply(pw.Forwarding{Echoes: []pw.EchoEntry{{Peer: selfID, In: 200 + i, Out: 400 + i}}})
+				l.middle.apply(pw.Forwarding{Echoes: []pw.EchoEntry{{Peer: peer, In: 400 + i}}})
 				if answering {
-					l.middle.apply(pw.Forwarding{Echoes: []pw.EchoEntry{{Peer: peer, In: 400 + i}}})
+					l.east.apply(pw.Forwarding{Echoes: []pw.EchoEntry{{Peer: selfID, In: 200 + i, Out: 400 + i}}})
 				}
 			}
 			must(b, l.east.Close())
