@@ -112,6 +112,27 @@ func TestServers(t *testing.T) {
 	})
 }
 
+func TestSessionKeepsToItsInterface(t *testing.T) {
+	l, a, b, first := newPair(t)
+	second := l.LAN("second", a, b)
+	a.Output("ip", "route", "replace", b.ID.String(),
+		"nexthop", "via", first.Address(b).String(), "nexthop", "via", second.Address(b).String())
+	s, far := serve(t, a), serve(t, b, a)
+	use := func(link *lab.Link) {
+		s.SetPeers([]Peer{{Address: b.ID, Interval: relaxed, Interface: link.Interface(a)}})
+	}
+	for _, links := range [][2]*lab.Link{{first, second}, {second, first}} {
+		broken, other := links[0], links[1]
+		use(broken)
+		await(t, far, a.ID, isUp)
+		broken.DropTo(b)
+		await(t, far, a.ID, hasFailed)
+		use(other)
+		await(t, far, a.ID, isUp)
+		broken.Repair()
+	}
+}
+
 func TestStalledServerReadsBeforeItDeclaresAFailure(t *testing.T) {
 	_, a, b, _ := newPair(t)
 	s, far := serve(t, a, b), serve(t, b, a)

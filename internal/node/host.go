@@ -43,8 +43,6 @@ func (h *host) ChangeCircuits(f *pw.Forwarding) { h.apply(f) }
 
 func (h *host) SetEchoes(targets []pw.EchoTarget) { h.plane.SetEchoes(targets) }
 
-func (h *host) WatchPaths([]pw.VCCVSession) {}
-
 func (h *host) Send(messages []pw.Message) {
 	var peer pw.RouterID
 	var session *speaker.Session

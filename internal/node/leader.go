@@ -82,6 +82,7 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	defer l.speaker.Close()
 	defer n.plane.SetBFDFailures(nil)
 	defer n.plane.SetEchoes(nil)
+	l.vccv = bfd.NewVCCV(l.sendBFD, n.Log)
 	if err := l.restore(event); err != nil {
 		return err
 	}
@@ -157,6 +158,8 @@ func (l *leader) run(ctx context.Context) {
 			l.receive(event)
 		case <-l.bfd.Changed():
 			l.reachabilityChanged()
+		case <-l.vccv.Changed():
+			l.loop.Step(pe.VCCVVerdicts(l.vccv.TakeVerdicts()))
 		case <-l.plane.Changed():
 			l.kernelChanged()
 		case <-l.term.RecordFormatRaised():

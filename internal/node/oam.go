@@ -45,7 +45,6 @@ func (l *leader) startOAM(ctx context.Context, wg *sync.WaitGroup) error {
 	if err != nil {
 		return fmt.Errorf("open the port of LSP ping: %w", err)
 	}
-	l.vccv = bfd.NewVCCV(l.sendBFD, l.Log)
 	l.prober = oam.NewProber(l.RouterID, l.inject)
 	l.responder = oam.NewResponder(l.pe.Segments(), l.plane.Entry)
 	wg.Go(func() { l.readReplies(socket) })

@@ -2,11 +2,30 @@ package node
 
 import (
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/mspw/mspw/internal/oam"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
+
+func (h *host) WatchPaths(changes []pw.VCCVSession) { h.vccv.Watch(changes, h.hasLabels) }
+
+// hasLabels reports whether a path still receives and sends with a session's labels.
+func (l *leader) hasLabels(id pw.VCCVSessionID) bool {
+	s := l.pe.Segments().ByLabel(id.In)
+	if s == nil {
+		return false
+	}
+	// At the source of an ms-pw, all the paths of an instance share our label.
+	for path := range s.Paths() {
+		if path.HasLabels() && path.TxLabel() == id.Out {
+			return true
+		}
+	}
+	return s.HasLabels() && s.TxLabel() == id.Out
+}
 
 // sendBFD sends a Control packet in a pseudowire's control channel. It does not use the loop.
 func (l *leader) sendBFD(session *pw.VCCVSession, control []byte) error {
@@ -28,6 +47,15 @@ func (l *leader) describeVCCV(w *report.Pseudowire) {
 		path.VCCVBFDReason = state.Reason
 		if state.Up && state.Lengthened != 0 {
 			path.VCCVBFDReason = fmt.Sprintf("its interval is lengthened to %v, because there are so many sessions", state.Lengthened)
+		}
+		// The PE knows only the configured interval. The far end, or the number of sessions, may have lengthened it.
+		configured := pw.DetectMultiplier * time.Duration(w.Config.VCCVBFD)
+		restsOnSession := slices.Contains(path.WatchedBy, pw.ByVCCVBFD.String()) && path.DetectionMS == int(configured.Milliseconds())
+		if state.Up && restsOnSession {
+			path.DetectionMS = int(state.Detection.Milliseconds())
+		}
+		if path.Active {
+			w.Watch = path.Watch
 		}
 	}
 }
