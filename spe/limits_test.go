@@ -26,12 +26,12 @@ func TestReverseMappingsAreChecked(t *testing.T) {
 	}})
 }
 
-func TestOnlyVCCVThatWeAnswerIsRelayed(t *testing.T) {
-	const bfd = 0x0004
+func TestOnlyVCCVThatWeSupportIsRelayed(t *testing.T) {
+	const bfd, bfdWithStatus = pw.CVBFDOverUDP | pw.CVBFDRaw, 0x0028
 	withVCCV := func(bits uint16) pw.Params {
 		return pw.Params("").WithUint16(pw.ParamMTU, 1500).WithUint16(pw.ParamVCCV, bits).With(0x7F, "unknown")
 	}
-	offer := func(m *pw.Mapping) { m.Params = withVCCV(pw.CCControlWord | pw.CCRouterAlert | pw.CVLSPPing | bfd) }
+	offer := func(m *pw.Mapping) { m.Params = withVCCV(pw.CCControlWord | pw.CCRouterAlert | pw.CVLSPPing | bfd | bfdWithStatus) }
 	var relayed pw.Params
 	read := func(r *rig.Rig) { relayed = r.Table.ByLabel(16).Local().Params }
 	run(t, []rig.Row{{
@@ -40,7 +40,7 @@ func TestOnlyVCCVThatWeAnswerIsRelayed(t *testing.T) {
 		End:  "down waiting at .2, 16>101",
 		Sent: "to .2 Mapping id 2 label=16",
 	}})
-	if want := withVCCV(pw.CCControlWord | pw.CVLSPPing); relayed != want {
+	if want := withVCCV(pw.CCControlWord | pw.CVLSPPing | bfd); relayed != want {
 		t.Errorf("the parameters are %x, want %x", relayed, want)
 	}
 }

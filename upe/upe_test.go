@@ -50,6 +50,9 @@ func (u *tested) State() string {
 	if w.circuit.Out != 0 && !w.circuit.ControlWord {
 		parts = append(parts, "no control word")
 	}
+	for _, s := range w.vccvSessions {
+		parts = append(parts, fmt.Sprintf("BFD %#x on %d with TTL %d", s.Type, s.ID.Out, s.TTL))
+	}
 	if u.err != nil {
 		parts = append(parts, u.err.Error())
 	}
@@ -59,7 +62,7 @@ func (u *tested) State() string {
 func roleOf(w *pseudowire) string {
 	switch r := w.role.(type) {
 	case *source:
-		return "source" + [...]string{needsPath: " needs a path", needsBackup: " needs a backup"}[r.need]
+		return "source" + [...]string{needsPath: " needs a path", needsBackup: " needs a backup", needsLargerTunnels: " needs larger tunnels"}[r.need]
 	case *provisioned:
 		return "provisioned" + [...]string{cBitAwaitingRelease: " awaits a Release", cBitAwaitingMapping: " awaits a Mapping"}[r.primary().cBit.step]
 	}

@@ -32,6 +32,9 @@ func (p *PE) receive(m *pw.Message) {
 		p.upe.PromptAII(m.FEC.AI)
 		p.spe.Prompt(*m)
 		p.table.Receive(m)
+	case m.Echo != nil:
+		p.table.Receive(m)
+		p.then(p.retryFailed) // A peer that gives up a failed echo can be a next hop again.
 	default:
 		p.table.Receive(m)
 	}

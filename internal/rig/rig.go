@@ -135,7 +135,7 @@ func (r *Rig) take(step Step) {
 // Brief writes a condition without its reason, such as "down no-route at 198.51.100.1".
 func Brief(c report.Condition) string {
 	text := string(c.State)
-	if c.State == report.Down {
+	if c.Cause != "" && c.State != report.Disabled {
 		text += " " + string(c.Cause)
 	}
 	if c.At != 0 {

@@ -98,7 +98,8 @@ func (p *Peer) reviseBelief() {
 // updateBelief works out the belief, and why routing cannot use the peer.
 func (p *Peer) updateBelief() {
 	l := &p.liveness
-	if !p.HasEcho() {
+	// A failure outlasts an exchange of new labels. It is forgotten only when one end gives up the echo.
+	if p.echo.returnLabel == 0 || p.echo.theirs.Return == 0 {
 		l.echo = pw.Liveness{}
 	}
 	if p.Config.BFD == 0 {

@@ -20,7 +20,7 @@ import (
 // everyKind is a network with each kind of signalling twice: on VLANs 1 to 9
 // through x1, which the tests make unruly, and on VLANs from 11 clear of it.
 const everyKind = `
-quietly pe as=1 u1 s1 x1 u2 u3
+quietly pe echo as=1 u1 s1 x1 u2 u3
 quietly link u1 s1 x1 u2
 quietly link x1 u1
 quietly link s1 u3
@@ -172,6 +172,13 @@ func (s *script) alter(m, other pw.Message) pw.Message {
 		},
 		func() { m.Params, m.SwitchPoints = other.Params, other.SwitchPoints },
 		func() { m.Placement = other.Placement },
+		func() {
+			m.Kind, m.Code, m.Echo = pw.KindNotification, pw.TunnelEcho, &pw.EchoLabels{Return: other.Label, Echo: m.Label, ReflectsTo: other.Label}
+		},
+		func() {
+			size := pw.PacketSize(r.IntN(3000))
+			m.Summary = &pw.PathSummary{Smallest: pw.TunnelSize{Size: size}, Required: size * pw.PacketSize(r.IntN(3)), Unconfirmed: other.Peer}
+		},
 		func() { placement.MS.Flags ^= pw.Flags(0x10 << r.IntN(4)) },
 		func() { placement.MS.Instance += pw.ID(r.IntN(5) - 2) },
 		func() { placement.MS.Attempt += pw.Attempt(r.IntN(5) - 2) },

@@ -113,7 +113,11 @@ func (p *node) setBFD(peer *node, failed bool) {
 }
 
 // restartBFD has a new daemon's BFD start afresh. It knows nothing of a peer that it cannot hear.
+// The first release would then show a dead path as up. We spare it that, so that checkTruth judges only this release.
 func (p *node) restartBFD() {
+	if p.firstRelease {
+		return
+	}
 	for _, peer := range slices.Sorted(maps.Keys(p.links)) {
 		if l := p.links[peer]; l.cut {
 			delete(p.bfd, peer)
@@ -151,8 +155,8 @@ func (p *node) wipe() {
 	p.watchEchoes()
 }
 
-// checkTruth fails if a pseudowire is up and its frames do not cross, or is protected and
-// they would not cross on its backup. The network must be quiet, with every daemon running.
+// checkTruth fails if a pseudowire is up, not shown as unconfirmed, and its frames do not cross. It fails too if
+// one is protected and they would not cross on its backup. The network must be quiet, with every daemon running.
 func (w *world) checkTruth() {
 	for _, c := range w.circuits {
 		for end, p := range c.ends {
@@ -166,7 +170,7 @@ func (w *world) checkTruth() {
 func (w *world) checkEndIsTrue(c *circuit, end int) {
 	near, far := c.ends[end], c.ends[1-end]
 	r := near.pseudowire(c.configs[end].Name)
-	if r.State != report.Up {
+	if r.State != report.Up || r.Cause == report.Unconfirmed {
 		return
 	}
 	w.truths.up++

@@ -14,7 +14,7 @@ import (
 
 const testTimeout = 30 * time.Second
 
-var everything = pw.Capabilities{MultiSegment: true, TypedWildcard: true, EndOfLIB: true}
+var everything = pw.Capabilities{MultiSegment: true, Echo: true, PathSummary: true, TypedWildcard: true, EndOfLIB: true}
 
 // world is three loopback addresses, in rising order, and a port that no other test has.
 type world struct {

@@ -63,7 +63,7 @@ func TestFRR(t *testing.T) {
 		s.SetAddresses([]netip.Addr{ours.Addr()})
 		ldpd := startFRR(t, b, ours, password)
 		up := next(t, s, Up)
-		if want := (pw.Capabilities{TypedWildcard: true, EndOfLIB: true}); up.Capabilities != want {
+		if want := (pw.Capabilities{TypedWildcard: true, EndOfLIB: true, KeepAlive: keepAliveTime}); up.Capabilities != want {
 			t.Errorf("capabilities %+v", up.Capabilities)
 		}
 		send := func(m pw.Message) {

@@ -24,9 +24,11 @@ func TestTwoSpeakers(t *testing.T) {
 	b := w.speaker(w.high, w.low)
 
 	atA, atB := next(t, a, Up), next(t, b, Up)
-	want := everything
-	want.Restart = restart
-	if atA.Capabilities != everything || atB.Capabilities != want {
+	wantAtA := everything
+	wantAtA.KeepAlive = keepAliveTime
+	wantAtB := wantAtA
+	wantAtB.Restart = restart
+	if atA.Capabilities != wantAtA || atB.Capabilities != wantAtB {
 		t.Errorf("capabilities %+v and %+v", atA.Capabilities, atB.Capabilities)
 	}
 	if got := a.Info(w.high); got.State != "operational" || got.Role != "passive" || b.Info(w.low).Role != "active" || got.LastError != "" {
