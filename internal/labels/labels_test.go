@@ -93,3 +93,21 @@ func TestAPeerThatReleasesNothingCannotUseUpTheLabels(t *testing.T) {
 		t.Error("it gets no label after releasing them all")
 	}
 }
+
+func TestAStartInTheMiddleUsesTheWholeRange(t *testing.T) {
+	a := New[holder](fourLabels, longHoldDown)
+	a.StartAt(18)
+	expectLabels(t, a, 0, 18, 19, 16, 17)
+}
+
+func TestSkippedLabelsNeedNoHoldDownAfterARestart(t *testing.T) {
+	before := New[holder](fourLabels, longHoldDown)
+	before.StartAt(18)
+	used := before.Allocate(new(holder), 0, 0)
+	before.Free(used, 0)
+
+	a := New[holder](fourLabels, longHoldDown)
+	a.Restore(before.Snapshot(), 0)
+	expectLabels(t, a, 0, 19, 16, 17)
+	expectLabels(t, a, ShortHoldDown, used)
+}

@@ -102,6 +102,18 @@ var vectors = []struct {
 		"End-of-LIB", ldp.TypeNotification, "0300 000a 0000002f 00000000 0000 0100 0005 05 81 02 7fff",
 		pw.Message{Kind: pw.KindNotification, Code: pw.EndOfLIB, Mapping: pw.Mapping{FEC: pw.FEC{Form: pw.Generalized, Scope: pw.ByType, Type: pw.AnyType}}},
 	},
+	{
+		"echo labels", ldp.TypeNotification, "0300 000a 3f000007 00000000 0000 bf05 0010 f04d5357 00000011 00000010 000fffff",
+		pw.Message{Kind: pw.KindNotification, Code: pw.TunnelEcho, Echo: &pw.EchoLabels{Return: 17, Echo: 16, ReflectsTo: pw.MaxLabel}},
+	},
+	{
+		"a Mapping with a path summary", ldp.TypeMapping,
+		hex128 + hexLabel + "bf06 001c f04d5357 80 03 0000 00003a98 c6336403 05f2 05dc c6336401 c6336402",
+		pw.Message{Kind: pw.KindMapping, Mapping: pw.Mapping{FEC: fec128, Label: 16, Summary: &pw.PathSummary{
+			Unwatched: true, Watchers: pw.ByEcho | pw.ByBFD, Detection: 15 * time.Second, Unconfirmed: pe3,
+			Required: 1522, Smallest: pw.TunnelSize{From: pe1, To: pe2, Size: 1500},
+		}}},
+	},
 	{"No Route", ldp.TypeNotification, "0300 000a 0000000d 00000009 0401", pw.Message{Kind: pw.KindNotification, Code: pw.NoRoute, Request: 9}},
 	{
 		"Request Aborted", ldp.TypeNotification, "0300 000a 00000015 00000009 0401 0600 0004 00000009",
@@ -234,6 +246,9 @@ var faults = []struct {
 	{"ragged path", pdu(ldp.TypeRelease, hex128+"0104 0003 c63364"), ldp.MalformedTLV, true},
 	{"short MS-PW", pdu(ldp.TypeRelease, hex128+"bf01 0005 f04d5357 00"), ldp.MalformedTLV, true},
 	{"IPv6 MS-PW", pdu(ldp.TypeRelease, hex128+strings.Replace(hexMSPW, "0005 0001", "0005 0002", 1)), ldp.UnsupportedFamily, false},
+	{"short echo labels", pdu(ldp.TypeNotification, "0300 000a 3f000007 00000000 0000 bf05 0008 f04d5357 00000011"), ldp.MalformedTLV, true},
+	{"reserved echo label", pdu(ldp.TypeNotification, "0300 000a 3f000007 00000000 0000 bf05 0010 f04d5357 00000003 00000000 00000000"), ldp.MalformedTLV, true},
+	{"short path summary", pdu(ldp.TypeMapping, hex128+hexLabel+"bf06 0008 f04d5357 80030000"), ldp.MalformedTLV, true},
 	{"no rate", pdu(ldp.TypeRelease, hex128+"896e 0040"+strings.Repeat("ff", 64)), ldp.MalformedTLV, true},
 }
 
@@ -260,6 +275,8 @@ func TestSessionMessages(t *testing.T) {
 	in := ldp.Initialization{KeepAlive: 15 * time.Second, MaxPDU: 4096, Receiver: ldp.Identifier{LSR: pe2}, Capabilities: pw.Capabilities{
 		MultiSegment: true, TypedWildcard: true, EndOfLIB: true, Restart: pw.Restart{Capable: true, Reconnect: time.Minute, Recovery: time.Second},
 	}}
+	withEcho := ldp.Initialization{KeepAlive: in.KeepAlive, MaxPDU: in.MaxPDU, Receiver: in.Receiver}
+	withEcho.Capabilities = pw.Capabilities{MultiSegment: true, Echo: true, PathSummary: true}
 	addrs := []netip.Addr{pe1.Addr(), pe2.Addr()}
 	for _, c := range []struct {
 		write func(*ldp.Writer)
@@ -275,6 +292,11 @@ func TestSessionMessages(t *testing.T) {
 			func(w *ldp.Writer) { w.Initialization(in) },
 			pdu(ldp.TypeInitialization, "0500 000e 0001 000f 0000 1000 c6336402 0000 8503 000c 0001 0000 0000ea60 000003e8 850b 0001 80 8603 0001 80 bf00 0005 f04d5357 80"),
 			func(m *ldp.Message) bool { return m.Initialization == in },
+		},
+		{
+			func(w *ldp.Writer) { w.Initialization(withEcho) },
+			pdu(ldp.TypeInitialization, "0500 000e 0001 000f 0000 1000 c6336402 0000 bf00 0005 f04d5357 e0"),
+			func(m *ldp.Message) bool { return m.Initialization == withEcho },
 		},
 		{
 			func(w *ldp.Writer) { w.Addresses(ldp.TypeAddressWithdraw, addrs) },
@@ -307,6 +329,7 @@ func TestRatesSurvive(t *testing.T) {
 func TestStandardPeersSeeNoExperiment(t *testing.T) {
 	m := ldptest.Mapping(1, 16)
 	m.Placement = &pw.Placement{ASPath: pw.ASPath("").With(1), Available: pw.Rates{Forward: 1}, Excluding: true}
+	m.Summary = &pw.PathSummary{Required: 1}
 	w := ldp.Writer{Sender: pe1, Standard: true}
 	if !w.Message(&m) || !bytes.Equal(w.Take(nil), encode(ldptest.Mapping(1, 16))) {
 		t.Error("experimental TLVs were written")

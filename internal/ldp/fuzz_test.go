@@ -25,6 +25,9 @@ func relay(t *testing.T, m *ldp.Message) {
 		if len(again) != 1 || !again[0].Equal(&first.Mapping) || again[0].Code != first.Code || again[0].Request != first.Request || again[0].Status != first.Status {
 			t.Fatal(cmp.Diff([]pw.Message{first}, again))
 		}
+		if diff := cmp.Diff(first.Summary, again[0].Summary) + cmp.Diff(first.Echo, again[0].Echo); diff != "" {
+			t.Fatal(diff)
+		}
 	}
 }
 
