@@ -220,7 +220,9 @@ func TestVendorVCCV(t *testing.T) {
 		// Now it promises more, and falls silent.
 		send(up, discriminator, tenMilliseconds)
 		channel.expect(from + "21" + down + "0318" + discriminator)
-		mentions(t, u.WaitDown(name, report.VCCVBFDDown).Paths[0].VCCVBFDReason, "no BFD packet for 900ms")
+		reason := u.WaitDown(name, report.VCCVBFDDown).Paths[0].VCCVBFDReason
+		mentions(t, reason, "no BFD packet for 900ms")
+		equal(t, "whether the reason names --ttl", strings.Contains(reason, "--ttl"), !theirs.FEC.ControlWord)
 		send(initializing, discriminator, minute)
 		waitForVCCVBFD(u, name)
 	}

@@ -59,6 +59,7 @@ type path struct {
 // PathState is the state of a path's session.
 type PathState struct {
 	State
+	Session pw.VCCVSession
 	// Detection is the detection time that the two ends have negotiated. It is zero unless the session is up.
 	Detection time.Duration
 	// Lengthened is the interval that we ask for, if too many sessions run for the configured one. Otherwise it is zero.
@@ -205,7 +206,7 @@ func (v *VCCV) State(id pw.VCCVSessionID) (state PathState, found bool) {
 	if p == nil || p.state == adminDown {
 		return PathState{}, false
 	}
-	state = PathState{State: p.summarize(p.sendError).describe(), Lengthened: p.lengthened()}
+	state = PathState{State: p.summarize(p.sendError).describe(), Session: p.config, Lengthened: p.lengthened()}
 	if state.Up {
 		state.Detection = p.detectionTime()
 	}
@@ -289,11 +290,7 @@ func (v *VCCV) run(p *path, now time.Time) {
 		v.verdicts[p.config.ID] = p.verdict
 		signal(v.changed)
 	}
-	wait := p.wait(now, time.Hour)
-	if p.hasPacketDue(now) {
-		wait = p.waitToExpire(now, p.turn.Sub(now))
-	}
-	v.timers.set(p, now.Add(wait))
+	v.timers.set(p, p.nextTimer(now))
 }
 
 func signal(c chan<- struct{}) {

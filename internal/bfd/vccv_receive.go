@@ -42,7 +42,7 @@ func (v *VCCV) receive(label pw.Label, peer pw.RouterID, control []byte, now tim
 	if p.hasPacketDue(now) || p.verdict != p.reported {
 		v.run(p, now)
 	} else {
-		v.timers.set(p, now.Add(p.wait(now, time.Hour)))
+		v.timers.set(p, p.nextTimer(now))
 	}
 	if len(v.timers) > 0 && v.timers[0].due.Before(v.wakeAt) {
 		signal(v.wake)

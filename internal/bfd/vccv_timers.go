@@ -37,3 +37,21 @@ func (t *timers) set(p *path, due time.Time) {
 	p.due = due
 	heap.Fix(t, p.position)
 }
+
+// maxRounding is the most that a periodic packet is delayed, so that many sessions can send in one wake-up.
+const maxRounding = 32 * time.Millisecond
+
+// nextTimer returns when a session must next be run.
+func (p *path) nextTimer(now time.Time) time.Time {
+	wait := time.Hour
+	switch {
+	case p.hasPacketDue(now):
+		wait = p.turn.Sub(now)
+	case p.sendsPeriodically():
+		// Jitter leaves a tenth of the interval, so the packet is still in time.
+		step := min(p.transmitInterval()/16, maxRounding)
+		next := p.nextPeriodic()
+		wait = next.Sub(now) + step - time.Duration(next.UnixNano())%step
+	}
+	return now.Add(p.waitToExpire(now, wait))
+}

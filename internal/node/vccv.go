@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mspw/mspw/internal/bfd"
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/oam"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -44,10 +46,7 @@ func (l *leader) describeVCCV(w *report.Pseudowire) {
 			continue
 		}
 		path.VCCVBFD = state.Name
-		path.VCCVBFDReason = state.Reason
-		if state.Up && state.Lengthened != 0 {
-			path.VCCVBFDReason = fmt.Sprintf("its interval is lengthened to %v, because there are so many sessions", state.Lengthened)
-		}
+		path.VCCVBFDReason = vccvReason(&state, w.Config.Signaling)
 		// The PE knows only the configured interval. The far end, or the number of sessions, may have lengthened it.
 		configured := pw.DetectMultiplier * time.Duration(w.Config.VCCVBFD)
 		restsOnSession := slices.Contains(path.WatchedBy, pw.ByVCCVBFD.String()) && path.DetectionMS == int(configured.Milliseconds())
@@ -58,4 +57,17 @@ func (l *leader) describeVCCV(w *report.Pseudowire) {
 			w.Watch = path.Watch
 		}
 	}
+}
+
+// vccvReason says why a session is not up, or why it is slower than configured.
+func vccvReason(state *bfd.PathState, signaling config.Signaling) string {
+	// On ms-pw every S-PE is known, so the TTL cannot be wrong.
+	ttlInDoubt := !state.Session.ControlWord && signaling != config.MSPW && state.Liveness.Verdict != pw.TurnedOff
+	switch {
+	case state.Up && state.Lengthened != 0:
+		return fmt.Sprintf("its interval is lengthened to %v, because there are so many sessions", state.Lengthened)
+	case !state.Up && ttlInDoubt:
+		return fmt.Sprintf("%s; without the control word our packets go exactly to hop %d, which --ttl can change", state.Reason, state.Session.TTL)
+	}
+	return state.Reason
 }
