@@ -103,8 +103,13 @@ func TestForwardingInTheDemo(t *testing.T) {
 		t.Errorf("the path afterwards is %v, want one of %v", result.After, ways)
 	}
 	equal(t, "ping", result.PingBytes, 1500)
-	if f := result.Frames; f.Lost >= f.Sent || f.Duplicated+f.Misdelivered != 0 {
-		t.Errorf("frames: %v", f)
+	for _, f := range []lab.Tally{result.Frames, result.Silent.Frames} {
+		if f.Lost >= f.Sent || f.Duplicated+f.Misdelivered != 0 {
+			t.Errorf("frames: %v", f)
+		}
+	}
+	if silent := result.Silent; silent.Frames.Lost == 0 || len(silent.After) != 2 || slices.Contains(silent.After, silent.PE) {
+		t.Errorf("the silent S-PE was not on the path, or still is: %+v", silent)
 	}
 }
 
@@ -112,7 +117,7 @@ func TestDemoKeepsTheNetwork(t *testing.T) {
 	nstest.NeedTool(t, "ping")
 	d := startDemo(t, "--keep")
 	d.waitFor("Ctrl-C")
-	mentions(t, d.output(), "--backup disjoint", "primary", "backup", "1500 bytes", " lost")
+	mentions(t, d.output(), "--backup disjoint", "primary", "backup", "1500 bytes", "silently", " lost")
 
 	_, commands, _ := strings.Cut(d.output(), "another terminal:")
 	commands, _, _ = strings.Cut(commands, "Ctrl-C")

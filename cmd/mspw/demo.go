@@ -14,7 +14,8 @@ func demoCommand() *cli.Command {
 		Name:  "demo",
 		Usage: "show a protected pseudowire across two autonomous systems, on this machine",
 		Description: "Builds six PEs in network namespaces, signals a pseudowire with a disjoint backup, sends real\n" +
-			"packets, cuts the primary path and counts the frames lost. Needs root, and leaves nothing behind.",
+			"packets, and counts the frames lost when a link is cut and when a switching PE goes silent.\n" +
+			"The daemons have default settings. Needs root, and leaves nothing behind.",
 		Flags: []cli.Flag{
 			&cli.BoolFlag{Name: "keep", Usage: "stay up until interrupted, and print commands to try", DisableDefaultText: true},
 		},

@@ -37,8 +37,16 @@ type Result struct {
 	Cut       [2]pw.RouterID `json:"cut"`    // the link that was cut
 	Frames    lab.Tally      `json:"frames"` // around the cut, both directions together
 	After     []pw.RouterID  `json:"after"`  // the S-PEs in use after the cut
+	Silent    Silence        `json:"silent"`
 	// Namespaces holds, with Keep, each machine's network namespace, as a file for nsenter --net.
 	Namespaces map[string]string `json:"namespaces,omitempty"`
+}
+
+// Silence is what the demo saw when an S-PE dropped everything, while its links kept their carrier.
+type Silence struct {
+	PE     pw.RouterID   `json:"pe"`
+	Frames lab.Tally     `json:"frames"` // both directions together
+	After  []pw.RouterID `json:"after"`  // the S-PEs in use afterwards
 }
 
 // PE is one of the daemons.
@@ -51,7 +59,6 @@ type PE struct {
 
 const (
 	name     = "demo"
-	bfd      = "50ms" // slow enough for six daemons on a busy laptop
 	tcpBytes = 32 << 20
 )
 
@@ -80,9 +87,10 @@ func Run(ctx context.Context, options Options) error {
 		d.build(lab.New(t, lab.Options{Binary: binary}))
 		primary := d.provision()
 		d.sendTraffic()
-		link := d.cut(primary)
+		d.cut(primary)
+		silent := d.silence()
 		if options.Keep {
-			d.keep(link, binary)
+			d.keep(silent, binary)
 		}
 		if options.JSON {
 			out := json.NewEncoder(options.Out)
@@ -112,12 +120,13 @@ func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.commentary, forma
 
 func (d *demo) build(l *lab.Lab) {
 	d.say("Building two autonomous systems in network namespaces:\n%s", picture)
-	d.Network = l.TwoAS(lab.Direct).Up("--bfd", bfd)
+	d.Network = l.TwoAS(lab.Direct).Up()
+	d.WaitEchoes()
 	d.result.Dataplane = d.U1.Status().Dataplane
 	for _, pe := range d.PEs() {
 		d.result.PEs = append(d.result.PEs, PE{pe.Name, pe.ID, pe.AS, pe.Socket})
 	}
-	d.say("Six daemons have their peers and routes, with BFD every %s and the %s data plane.", bfd, d.result.Dataplane)
+	d.say("Six daemons have their peers and routes, with default settings and the %s data plane.", d.result.Dataplane)
 }
 
 func (d *demo) provision() (primary report.Path) {
@@ -156,37 +165,54 @@ func (d *demo) sendTraffic() {
 	d.say("    TCP    %d MiB arrived intact, at %.0f Mbit/s", tcpBytes>>20, 8*tcpBytes/took.Seconds()/1e6)
 }
 
-// cut breaks the primary path at the AS border, where neither U-PE can detect the fault by itself, and returns that link.
-func (d *demo) cut(primary report.Path) *lab.Link {
+// cut breaks the primary path at the AS border, where neither U-PE can detect the fault by itself. Then it repairs the link.
+func (d *demo) cut(primary report.Path) {
 	west, east := d.ByID(primary.Hops[0]), d.ByID(primary.Hops[1])
 	d.say("\nCutting the primary path between %s and %s, with a numbered frame going each way every %v:\n", west.Name, east.Name, lab.StreamInterval)
 	link := d.Link(west, east)
+	d.result.Cut = [2]pw.RouterID{west.ID, east.ID}
+	d.result.Frames, d.result.After = d.failOver(primary, func() { link.Cut() })
+	link.Repair()
+}
+
+// silence makes an S-PE of the active path drop everything, and returns that S-PE. Only the tunnel echo notices this soon.
+func (d *demo) silence() *lab.PE {
+	d.WaitEchoes()
+	active, _ := d.WaitProtected(name)
+	silent := d.ByID(active.Hops[1])
+	d.say("\nThe link is repaired. Now %s silently drops everything, and its links stay up. The tunnel echo has to notice:\n", silent.Name)
+	d.result.Silent.PE = silent.ID
+	d.result.Silent.Frames, d.result.Silent.After = d.failOver(active, silent.Isolate)
+	return silent
+}
+
+// failOver breaks the active path under traffic. It returns what became of the frames, and the S-PEs of the new path.
+func (d *demo) failOver(from report.Path, fail func()) (lab.Tally, []pw.RouterID) {
 	stream := d.Stream(d.CE1, d.CE2)
 	stream.Flowing()
-	link.Cut()
+	fail()
 	stream.Flowing()
-	d.result.Frames = stream.Stop()
-	d.result.Cut = [2]pw.RouterID{west.ID, east.ID}
+	frames := stream.Stop()
 	moved := d.U1.WaitPseudowire(name, "on another path", func(p report.Pseudowire) bool {
 		active, _ := lab.Paths(p)
-		return active != nil && !slices.Equal(active.Hops, primary.Hops)
+		return active != nil && !slices.Equal(active.Hops, from.Hops)
 	})
 	active, _ := lab.Paths(moved)
-	d.result.After = active.Hops
 
 	names := []string{d.U1.Name}
 	for _, hop := range active.Hops {
 		names = append(names, d.ByID(hop).Name)
 	}
 	d.say("    path   now %s", strings.Join(append(names, d.U2.Name), " - "))
-	d.say("    frames %v", d.result.Frames)
-	return link
+	d.say("    frames %v", frames)
+	return frames, active.Hops
 }
 
-// keep repairs the link, and prints commands to try on the network.
-func (d *demo) keep(cut *lab.Link, binary string) {
-	cut.Repair()
-	d.WaitProtected(name)
+// keep brings the silent S-PE back, and prints commands to try on the network.
+func (d *demo) keep(silent *lab.PE, binary string) {
+	silent.Reconnect()
+	d.WaitEchoes()
+	active, _ := d.WaitProtected(name)
 
 	// Symbolic links keep the commands below short.
 	alias := func(name, target string) string {
@@ -203,9 +229,9 @@ func (d *demo) keep(cut *lab.Link, binary string) {
 	for _, h := range hosts {
 		d.result.Namespaces[h.Name] = alias(h.Name+".net", h.Path())
 	}
-	first := d.ByID(d.result.After[0]).Name
+	first := d.ByID(active.Hops[0]).Name
 	d.say(`
-The link is repaired and the network stays up. Try these as root in another terminal:
+Everything is repaired and the network stays up. Try these as root in another terminal:
 
     cd %s
     ./mspw --socket u1.sock pw show %s
