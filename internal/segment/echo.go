@@ -12,7 +12,7 @@ import (
 // from its echo label to the other's return label, it tells that echo label too.
 // So no probe is sent before the peer's kernel can answer it, however slow its disk is.
 
-// echoLabelRetry is how soon we try again if no label was free for the echo.
+// echoLabelRetry is how soon we try again if no label was free for the echo, or the kernel refused one.
 const echoLabelRetry = 5 * time.Second
 
 // echoExchange is the labels of the tunnel echo with one peer.
@@ -20,6 +20,7 @@ type echoExchange struct {
 	// Our two labels are both zero while we offer no echo.
 	echoLabel, returnLabel pw.Label
 	theirs                 pw.EchoLabels
+	retryAt                Time // We allocate no labels before then.
 
 	// sent is what we last told the peer. It is nil until we have told it anything in this session.
 	sent *pw.EchoLabels
@@ -45,9 +46,21 @@ func (p *Peer) wantsEcho() bool {
 	return p.configured && p.lastSession.echo && p.Config.EchoTime() != 0
 }
 
+func (p *Peer) echoRefused() bool {
+	refused := p.table.refusedEntries
+	return p.echo.returnLabel != 0 && (refused[p.echo.echoLabel] != "" || refused[p.echo.returnLabel] != "")
+}
+
 // reconcileEcho allocates or frees our labels, tells the peer of any change, and has the data plane follow.
 func (p *Peer) reconcileEcho() {
+	if p.echoRefused() {
+		// Another program may have the label. We take others, or the peer would find a good tunnel broken.
+		p.freeEchoLabels()
+		p.echo.retryAt = p.table.Now() + echoLabelRetry
+	}
 	switch hasLabels := p.echo.returnLabel != 0; {
+	case p.wantsEcho() && !hasLabels && p.table.Now() < p.echo.retryAt:
+		p.record.SetTimer(p.echo.retryAt)
 	case p.wantsEcho() && !hasLabels:
 		p.allocateEchoLabels()
 	case !p.wantsEcho() && hasLabels:
@@ -162,7 +175,7 @@ func (p *Peer) WhyNoEcho() (reason string, passing bool) {
 	case p.record == nil:
 		return "a member of this cluster is of the first release: upgrade it", false
 	case p.echo.returnLabel == 0:
-		return "no label is free for it", false
+		return "no label is free for it, or the kernel has refused one", false
 	case p.echo.theirs.Return == 0:
 		return "the peer gives no echo label: it has the echo turned off, has no label free, or is being upgraded", false
 	}

@@ -69,6 +69,14 @@ func (t *Table) SetRefusedEntries(refused map[pw.Label]string) {
 			}
 		}
 	}
+	if len(refused) == 0 {
+		return
+	}
+	for _, p := range t.peersByAge {
+		if p.echoRefused() {
+			p.reconcile()
+		}
+	}
 }
 
 // Fault returns the status bits for what has failed at this PE on the way to the segment's peer.

@@ -150,6 +150,11 @@ var commands = map[string]func(*script, []string){
 	"plug":   func(s *script, a []string) { s.pe(a[0]).setPort("eth1", pw.Port{MTU: 1500}) },
 	"tunnel": func(s *script, a []string) { s.pe(a[0]).setTunnel(s.pe(a[1]), a[2] == "fails") },
 	"lsp":    func(s *script, a []string) { s.link(a).setBroken(s.pe(a[0]), a[2] == "breaks") },
+	"kernel-refuses": func(s *script, a []string) {
+		label, err := strconv.ParseUint(a[1], 10, 20)
+		s.must(err)
+		s.pe(a[0]).step(pe.RefusedEntries{pw.Label(label): "another program has it"})
+	},
 	"wipe":   func(s *script, a []string) { s.pe(a[0]).wipe() },
 	"watch":  (*script).watch,
 	"events": (*script).events,
