@@ -99,7 +99,7 @@ func (e *events) write(event report.Event) {
 // count notes an event that is not logged.
 func (b *burst) count(event report.Event) {
 	b.unlogged[string(event.State)]++
-	if lostBackup(event) {
+	if lacksBackup(event) {
 		b.unlogged[report.Unprotected]++
 	}
 	if isImpaired(event) {
@@ -111,12 +111,12 @@ func (b *burst) count(event report.Event) {
 }
 
 func isAlarming(event report.Event) bool {
-	return event.State == report.Down || lostBackup(event) || isImpaired(event)
+	return event.State == report.Down || lacksBackup(event) || isImpaired(event)
 }
 
-// lostBackup reports whether a pseudowire's backup has failed, or has been used up by a fail-over.
-// One that has just come up, and has not found its backup yet, gives no reason.
-func lostBackup(event report.Event) bool {
+// lacksBackup reports whether a change, such as a fail-over or the loss of the standby path, leaves a pseudowire
+// without the backup that it wants. One that has just come up gives no reason, and may find its backup in a moment.
+func lacksBackup(event report.Event) bool {
 	return event.State == report.Up && event.Protection == report.Unprotected && event.Reason != ""
 }
 
