@@ -138,10 +138,11 @@ func waitKernel(l *lab.Lab, pe *lab.PE) {
 // routeProtocol marks the AF_MPLS routes that are mspw's.
 const routeProtocol = 173
 
-// swapLabels returns the PE's own labels that have AF_MPLS routes, in order.
+// swapLabels returns the labels of the PE's pseudowires that have AF_MPLS routes, in order.
 func swapLabels(pe *lab.PE) (labels []pw.Label) {
+	echoes := inspect.EchoLabels(pe)
 	for _, route := range inspect.MPLSRoutes(pe.Host) {
-		if label := pw.Label(*route.MPLSDst); label != lsr.PopLabel(pe.ID) && route.Protocol == routeProtocol {
+		if label := pw.Label(*route.MPLSDst); label != lsr.PopLabel(pe.ID) && route.Protocol == routeProtocol && !slices.Contains(echoes, label) {
 			labels = append(labels, label)
 		}
 	}

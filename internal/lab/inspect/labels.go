@@ -44,9 +44,24 @@ func tamper(pe *lab.PE, in pw.Label, change func(*binding)) (undo func()) {
 	}
 }
 
-// Bindings returns the labels that have an entry in the machine's eBPF table, in order.
+// echoFlag marks the entries of the tunnel echo's labels.
+const echoFlag = 1 << 10
+
+// Bindings returns the pseudowires' labels that have an entry in the machine's eBPF table, in order.
 // It asks the kernel, not the daemon.
-func Bindings(pe *lab.PE) (labels []pw.Label) {
+func Bindings(pe *lab.PE) []pw.Label {
+	pe.Lab().T().Helper()
+	return labelsWith(pe, 0)
+}
+
+// EchoLabels returns the tunnel echo's labels in that table, in order.
+func EchoLabels(pe *lab.PE) []pw.Label {
+	pe.Lab().T().Helper()
+	return labelsWith(pe, echoFlag)
+}
+
+// labelsWith returns the labels whose entries have the given value of echoFlag.
+func labelsWith(pe *lab.PE, flag uint32) (labels []pw.Label) {
 	pe.Lab().T().Helper()
 	table := labelTable(pe)
 	if table == nil {
@@ -57,7 +72,8 @@ func Bindings(pe *lab.PE) (labels []pw.Label) {
 	entries, err := unix.Mmap(table.FD(), 0, size*int(table.MaxEntries()), unix.PROT_READ, unix.MAP_SHARED)
 	pe.Lab().Must(err)
 	for label := range pw.Label(table.MaxEntries()) {
-		if binary.NativeEndian.Uint64(entries[size*label:]) != 0 && label >= pw.MinLabel && label != pe.PopLabel {
+		value := binary.NativeEndian.Uint32(entries[size*label:])
+		if value != 0 && value&echoFlag == flag && label >= pw.MinLabel && label != pe.PopLabel {
 			labels = append(labels, label)
 		}
 	}
