@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/mspw/mspw/internal/lab"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/lab/nstest"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -51,7 +52,7 @@ func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
 	nstest.NeedMPLS(t)
 	n := newLab(t).Line(lab.Direct).Up()
 	s1, s2 := n.S[0], n.S[1]
-	first := fmt.Sprint(s1.Labels().Lo)
+	first := fmt.Sprint(nextLabel(s1, n.U1, s2))
 	s1.Output("ip", "-M", "route", "add", first, "dev", "lo")
 	// Provisioned, because an ms-pw source would signal again at once, and find a free label.
 	s1.Run("switch add acme", pwid(n.U1.ID, 42), pwid(s2.ID, 42))
@@ -65,6 +66,19 @@ func TestForwardingWhenAnotherOwnsTheLabel(t *testing.T) {
 	s1.Output("ip", "-M", "route", "del", first)
 	carries(n, "acme")
 	waitAgreed(n, 1)
+}
+
+// nextLabel returns the label that a PE with no pseudowires will give out next. It follows those of the echo, which start anywhere.
+func nextLabel(pe *lab.PE, peers ...*lab.PE) pw.Label {
+	for _, peer := range peers {
+		pe.WaitPeer(peer.ID, "watched by the echo", func(p report.Peer) bool { return p.Echo == "up" })
+	}
+	all, taken := pe.Labels(), inspect.EchoLabels(pe)
+	next := taken[0]
+	for slices.Contains(taken, next) {
+		next = all.Lo + (next+1-all.Lo)%(all.Hi+1-all.Lo)
+	}
+	return next
 }
 
 func TestForwardingThroughJumpsOfTheClock(t *testing.T) {

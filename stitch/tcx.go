@@ -69,7 +69,13 @@ func (t *tcx) inNamespace(f func() error) error {
 
 // queryTCX returns an interface's ingress programs, in the order in which they run.
 func queryTCX(index int) ([]ebpf.ProgramID, error) {
-	result, err := bpflink.QueryPrograms(bpflink.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress})
+	const retries = 3
+	query := bpflink.QueryOptions{Target: index, Attach: ebpf.AttachTCXIngress}
+	result, err := bpflink.QueryPrograms(query)
+	// The library first counts the programs and then lists them. That fails if one is added in between.
+	for try := 0; errors.Is(err, unix.ENOSPC) && try < retries; try++ {
+		result, err = bpflink.QueryPrograms(query)
+	}
 	if errors.Is(err, unix.ENODEV) {
 		return nil, nil // The interface has just been deleted.
 	}
