@@ -1,6 +1,10 @@
 package bfd
 
-import "github.com/mspw/mspw/internal/pw"
+import (
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
 
 // State is a session's state.
 type State struct {
@@ -16,14 +20,18 @@ type State struct {
 
 // summary holds what a State is made from. Unlike a State, it can be built without allocating.
 type summary struct {
-	state   state
-	verdict pw.Verdict
-	failure string
-	reason  string
-	fault   error // why we cannot send or receive
+	state     state
+	verdict   pw.Verdict
+	detection time.Duration // It is zero until both ends are up, and have left the slow interval.
+	failure   string
+	reason    string
+	fault     error // why we cannot send or receive
 }
 
 func (s *session) summarize(fault error) summary {
+	if s.state == up && s.remote.state == up {
+		return summary{state: up, verdict: s.verdict, detection: s.detectionTime()}
+	}
 	if s.state == up {
 		return summary{state: up, verdict: s.verdict}
 	}
@@ -36,6 +44,7 @@ func (v summary) describe() State {
 		s.Reason += "; " + v.fault.Error()
 	}
 	s.Liveness.Verdict = v.verdict
+	s.Liveness.Detection = v.detection
 	switch v.verdict {
 	case pw.Undecided:
 		s.Liveness.Reason = s.Reason

@@ -73,6 +73,7 @@ func latest(before, now pw.Liveness) pw.Liveness {
 	if now.Verdict == pw.Undecided {
 		return before
 	}
+	now.Detection = cmp.Or(now.Detection, before.Detection) // A session that is down has none.
 	return now
 }
 
