@@ -34,6 +34,7 @@ const (
 // owner calls woke, then answered if there is a new answer, then judge, then sent or blocked if a probe is due, and last sleep.
 type echo struct {
 	interval time.Duration
+	grace    time.Duration // for the first answer, if it is more than echoGrace
 	verdict  pw.Verdict
 	failure  echoFailure
 
@@ -108,7 +109,7 @@ func (e *echo) sent(now instant, longDwell bool) {
 	e.lastProbe = now
 	e.sendBy = 0
 	if e.verdict == pw.Undecided && e.firstAnswerBy == 0 {
-		e.firstAnswerBy = now + echoGrace
+		e.firstAnswerBy = now + max(e.grace, echoGrace)
 	}
 	e.misses = min(e.misses+1, pw.DetectMultiplier)
 	if e.misses == pw.DetectMultiplier && e.answerBy == 0 {

@@ -97,6 +97,7 @@ func (p *prober) setTargets(wanted []pw.EchoTarget) {
 		if t == nil || t.label != want.Label {
 			t = &echoTarget{peer: want.Peer, label: want.Label, liveness: pw.Liveness{Reason: "no probe has been answered yet"}}
 		}
+		t.grace = want.Grace
 		t.setInterval(max(want.Interval, minEchoInterval))
 		targets[want.Peer] = t
 	}

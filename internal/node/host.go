@@ -41,7 +41,18 @@ func (h *host) ReplaceEntries(circuits []pw.Circuit) {
 
 func (h *host) ChangeCircuits(f *pw.Forwarding) { h.apply(f) }
 
-func (h *host) SetEchoes(targets []pw.EchoTarget) { h.plane.SetEchoes(targets) }
+// routeMoveTime is how long the peers' routes may go on leading to a dead leader whose
+// kernel still has the router ID. Until they move, the answers to our probes go there.
+const routeMoveTime = (addressLifetime + 2) * time.Second
+
+func (h *host) SetEchoes(targets []pw.EchoTarget) {
+	if !h.cluster.Alone() {
+		for i := range targets {
+			targets[i].Grace = routeMoveTime
+		}
+	}
+	h.plane.SetEchoes(targets)
+}
 
 func (h *host) Send(messages []pw.Message) {
 	var peer pw.RouterID

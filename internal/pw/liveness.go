@@ -72,6 +72,8 @@ type EchoTarget struct {
 	Peer     RouterID
 	Label    Label // The peer's echo label.
 	Interval time.Duration
+	// Grace is how long the first answer may take, if that is to be more than a second.
+	Grace time.Duration
 }
 
 // VCCVSessionID names the BFD session of one path of a pseudowire, by the labels that we receive and send with.
