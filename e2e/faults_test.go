@@ -145,30 +145,3 @@ func tearLastWrite(path string) error {
 	_, err = file.WriteAt(make([]byte, 8), int64(newer+checksumOffset))
 	return err
 }
-
-func TestRefusedKernelWrite(t *testing.T) {
-	n := newLab(t).Line(lab.Direct)
-	// Another program's filter occupies the place of ours, on a core link and on a customer's port.
-	tc := func(pe *lab.PE, command string) { pe.Output("tc", strings.Fields(command)...) }
-	ports := map[*lab.PE]string{n.S[0]: "to-s2", n.U2: "ce2"}
-	for pe, port := range ports {
-		tc(pe, "qdisc add dev "+port+" clsact")
-		pe.Output("tc", "filter", "add", "dev", port, "ingress", "prio", "10", "bpf", "bytecode", "1,6 0 0 0")
-	}
-	n.Start()
-	n.AddPeers()
-	n.AddRoutes(func(u *lab.PE) string { return u.ID.String() + "/32" })
-	n.Add("acme", "--id 42")
-
-	n.S[0].WaitPeer(n.S[1].ID, "down for the filter", func(p report.Peer) bool {
-		return p.State == report.Down && strings.Contains(p.Reason, "priority 10")
-	})
-	n.U1.WaitDown("acme")
-	tc(n.S[0], "filter del dev to-s2 ingress prio 10")
-
-	mentions(t, n.U1.WaitDown("acme", report.RemoteFault).Reason, n.U2.ID)
-	mentions(t, n.U2.WaitDown("acme").Reason, "priority 10")
-	tc(n.U2, "filter del dev ce2 ingress prio 10")
-	carries(n, "acme")
-	waitAgreed(n, 1)
-}

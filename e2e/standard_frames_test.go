@@ -64,8 +64,9 @@ func TestFlowLabelsAndSequenceNumbers(t *testing.T) {
 	capture := tshark.RecordLink(n.Link(s, n.U2))
 	carriesVLAN(t, n, 1)
 	carriesVLAN(t, n, 1)
+	// The echo's probes have a GAL.
 	equal(t, "bottom-of-stack bits and sequence numbers",
-		capture.Decode("mpls", "-dmpls.label==16-1048575,pwethcw", "mpls.bottom", "pweth.cw.sequence_number"), []string{"0,1 1", "1 1", "0,1 2", "1 2"})
+		capture.Decode("mpls && !(mpls.label == 13)", "-dmpls.label==16-1048575,pwethcw", "mpls.bottom", "pweth.cw.sequence_number"), []string{"0,1 1", "1 1", "0,1 2", "1 2"})
 }
 
 func TestFarEndFaultTakesThePortDown(t *testing.T) {

@@ -26,7 +26,7 @@ func addSegment(u, s *lab.PE, signaling string, id int) string {
 		flags = fmt.Sprintf("--agi 65001:1 --saii %s-%d --taii switch-%[2]d", u.Name, id)
 		segment = fmt.Sprintf("%v/agi=65001:1/saii=switch-%d/taii=%s-%[2]d", u.ID, id, u.Name)
 	case "static":
-		atU, atS := u.Labels().Hi-pw.Label(id), s.Labels().Hi-pw.Label(id+100*int(uint8(u.ID)))
+		atU, atS := u.Labels().Hi+pw.Label(id), s.Labels().Hi+pw.Label(id+100*int(uint8(u.ID)))
 		flags = fmt.Sprintf("--local-label %d --remote-label %d", atU, atS)
 		segment = fmt.Sprintf("%v/local-label=%d/remote-label=%d", u.ID, atS, atU)
 	}
@@ -57,7 +57,7 @@ func carriesVLAN(t *testing.T, n *lab.Network, vlan pw.VLAN) {
 
 func TestStandardPseudowires(t *testing.T) {
 	n := newLab(t).Pair(lab.Direct).Up()
-	one, two := n.U1.Labels().Hi, n.U2.Labels().Hi
+	one, two := n.U1.Labels().Hi+1, n.U2.Labels().Hi+1
 	named := func(agi, a, b string) [2]string {
 		return [2]string{fmt.Sprint("aii ", agi, " --saii ", a, " --taii ", b), fmt.Sprint("aii ", agi, " --saii ", b, " --taii ", a)}
 	}

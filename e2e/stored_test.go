@@ -21,7 +21,12 @@ var store = flag.String("store", "", "make the fixtures of this `name` in "+stor
 func storeFixtures(c *chain, dir string) {
 	c.Must(os.MkdirAll(dir, 0o755))
 	write := func(name, content string) { c.Must(os.WriteFile(filepath.Join(dir, name), []byte(content), 0o644)) }
-	write("bindings.txt", strings.Join(c.up().settle(), ""))
+	c.up()
+	// These keys came with the second format.
+	c.west[0].Run("peer set", c.middle[0].ID, "--echo 500ms")
+	c.east[0].Run("pw set pwid --vccv-bfd 1s")
+	c.WaitEchoes()
+	write("bindings.txt", strings.Join(c.settle(), ""))
 	for _, pe := range c.PEs() {
 		write(pe.Name+".yaml", pe.Run("export"))
 		write(pe.Name+".backup", pe.Run("cluster backup"))
@@ -31,6 +36,14 @@ func storeFixtures(c *chain, dir string) {
 	}
 	for _, pe := range c.PEs() {
 		pe.Output("tar", "--sparse", "-C", pe.DataDir, "-czf", filepath.Join(dir, pe.Name+".tar.gz"), ".")
+	}
+}
+
+func waitNeighbours(c *chain, pe *lab.PE, what string, condition func(report.Peer) bool) {
+	for _, other := range c.PEs() {
+		if other != pe && (pe == c.middle[0] || other == c.middle[0]) {
+			pe.WaitPeer(other.ID, what, condition)
+		}
 	}
 }
 
@@ -62,16 +75,19 @@ func TestEveryStoredFormatLoads(t *testing.T) {
 				for _, pe := range c.PEs() {
 					base := filepath.Join(dir, pe.Name)
 					load(c, pe, base)
-					for _, other := range c.PEs() {
-						if other != pe && (pe == c.middle[0] || other == c.middle[0]) {
-							pe.WaitPeer(other.ID, "reachable", func(p report.Peer) bool { return p.Tunnel.Interface != "" })
-						}
-					}
+					waitNeighbours(c, pe, "reachable", func(p report.Peer) bool { return p.Tunnel.Interface != "" })
 					var diff config.Diff
 					pe.JSON(&diff, "apply --dry-run --prune -f", base+".yaml")
 					if diff.Old.Len()+diff.New.Len() > 0 {
 						t.Errorf("%s's provisioning differs: %+v", pe.Name, diff)
 					}
+					pe.Stop()
+				}
+				// A PE whose neighbour's kernel was still empty may have suspended its labels. Now the echo is answered.
+				for _, pe := range c.PEs() {
+					pe.Start()
+					waitNeighbours(c, pe, "not failed by the echo", func(p report.Peer) bool { return p.Echo != "down" })
+					waitKernel(c.Lab, pe)
 					pe.Stop()
 				}
 				c.carriesEveryKind()

@@ -29,8 +29,8 @@ func TestVendorParameters(t *testing.T) {
 	ours := v.addPWid(u, 7, "--description ours --flow-label both --type ethernet-tagged --request-vlan")
 	equal(t, "our Mapping", ours.Mapping, pw.Mapping{
 		FEC:   pw.FEC{Form: pw.PWid, ControlWord: true, Type: pw.EthernetTagged, ID: 7, Group: ours.FEC.Group},
-		Label: u.Labels().Lo, HasStatus: true, Status: pw.NotForwarding,
-		Params: pw.Params(ldptest.Hex("0104 05dc  0306 6f757273  0604 0007  1704 c000  0c04 0502")),
+		Label: u.Pseudowire("p7").Local.Label, HasStatus: true, Status: pw.NotForwarding,
+		Params: pw.Params(ldptest.Hex("0104 05dc  0306 6f757273  0604 0007  1704 c000  0c04 0503")),
 	})
 	down := u.WaitDown("p7", report.MTUMismatch)
 	mentions(t, down.Reason, 1500, 1514)

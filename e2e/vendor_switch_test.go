@@ -49,16 +49,18 @@ func TestSwitchRelaysMappings(t *testing.T) {
 	fromA.Params = pw.Params(ldptest.Hex("0104 05ea  7e05 010203  0c04 07ff"))
 	a.send(fromA)
 	fromB := namedMapping("far-b", "near-b", 200)
-	equal(t, "a's Mapping at b", b.expect(pw.KindMapping, 0).Mapping, pw.Mapping{
+	atB := b.expect(pw.KindMapping, 0).Mapping
+	equal(t, "a's Mapping at b", atB, pw.Mapping{
 		FEC:   pw.FEC{Form: pw.Generalized, ControlWord: true, Type: pw.Ethernet, AI: fromB.FEC.AI.Swapped()},
-		Label: s.Labels().Lo, HasStatus: true,
-		Params:       pw.Params(ldptest.Hex("0104 05ea  7e05 010203  0c04 0502")),
+		Label: s.Switches()[0].Segments[1].Local.Label, HasStatus: true,
+		Params:       pw.Params(ldptest.Hex("0104 05ea  7e05 010203  0c04 0517")),
 		SwitchPoints: earlier.With(pw.SwitchPoint{ID: 1, Address: s.ID}),
 	})
 	a.expectNothing()
 	b.send(fromB)
-	equal(t, "b's Mapping at a", a.expect(pw.KindMapping, 0).Mapping, pw.Mapping{
-		FEC: ldptest.Mapping(1, 0).FEC, Label: s.Labels().Lo + 1, HasStatus: true, Params: fromB.Params,
+	atA := a.expect(pw.KindMapping, 0).Mapping
+	equal(t, "b's Mapping at a", atA, pw.Mapping{
+		FEC: ldptest.Mapping(1, 0).FEC, Label: s.Switches()[0].Segments[0].Local.Label, HasStatus: true, Params: fromB.Params,
 		SwitchPoints: pw.SwitchPoints("").With(pw.SwitchPoint{AI: fromB.FEC.AI, Address: s.ID, Previous: b.ID}),
 	})
 	waitSwitch(s, "x", report.Up, "")

@@ -15,6 +15,7 @@ import (
 
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/baddisk"
+	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/report"
 )
 
@@ -111,6 +112,9 @@ func TestMetrics(t *testing.T) {
 		t.Errorf("%v bytes are counted after a full ping", sent)
 	}
 	label, link := s1.Labels().Hi, n.Link(u1, s1)
+	for used := slices.Concat(inspect.Bindings(s1), inspect.EchoLabels(s1)); slices.Contains(used, label); {
+		label--
+	}
 	u1.Send(link.Interface(u1), lab.Frame{
 		Destination: s1.Interface(link.Interface(s1)).HardwareAddr, Source: u1.Interface(link.Interface(u1)).HardwareAddr, Type: 0x8847,
 		Payload: append([]byte{byte(label >> 12), byte(label >> 4), byte(label<<4) | 1, 64}, make([]byte, 64)...),

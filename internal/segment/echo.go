@@ -15,6 +15,9 @@ import (
 // echoLabelRetry is how soon we try again if no label was free for the echo, or the kernel refused one.
 const echoLabelRetry = 5 * time.Second
 
+// minRangeForEcho is the smallest range of labels that has an echo. In a smaller one, the echo with two peers would leave too few for pseudowires.
+const minRangeForEcho = 8
+
 // echoExchange is the labels of the tunnel echo with one peer.
 type echoExchange struct {
 	// Our two labels are both zero while we offer no echo.
@@ -43,8 +46,10 @@ func (p *Peer) HasEcho() bool {
 }
 
 func (p *Peer) wantsEcho() bool {
-	return p.configured && p.lastSession.echo && p.Config.EchoTime() != 0
+	return p.configured && p.lastSession.echo && p.Config.EchoTime() != 0 && p.table.hasRoomForEcho()
 }
+
+func (t *Table) hasRoomForEcho() bool { return t.Labels.Hi-t.Labels.Lo+1 >= minRangeForEcho }
 
 func (p *Peer) echoRefused() bool {
 	refused := p.table.refusedEntries
@@ -174,6 +179,8 @@ func (p *Peer) WhyNoEcho() (reason string, passing bool) {
 		return "the peer does not offer it", false
 	case p.record == nil:
 		return "a member of this cluster is of the first release: upgrade it", false
+	case !p.table.hasRoomForEcho():
+		return "--labels is too small for it", false
 	case p.echo.returnLabel == 0:
 		return "no label is free for it, or the kernel has refused one", false
 	case p.echo.theirs.Return == 0:
