@@ -66,7 +66,7 @@ func BenchmarkIdleEchoes(b *testing.B) {
 	l.AddPeers()
 	l.WaitEchoes()
 	daemon := daemonOf(l, hub)
-	daemon.waitIdle()
+	time.Sleep(15 * time.Second) // A daemon is busier for a while after its sessions have come up.
 	for b.Loop() {
 		b.ReportMetric(daemon.load(20*time.Second), "idle-%core")
 	}
