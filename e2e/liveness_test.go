@@ -233,15 +233,18 @@ func clusterDiamond(t *testing.T, where deployment) (*chain, *diamond) {
 	return c, d
 }
 
+// A routed cluster's neighbours lose their route with a dead leader's machine, and then do move. Its route outlasts a killed daemon.
 func TestATakeoverMovesNothing(t *testing.T) {
 	for _, where := range deployments {
 		t.Run(where.String(), func(t *testing.T) {
 			c, d := clusterDiamond(t, where)
 			old := c.leader(c.cluster)
 			d.U1 = c.west.without(old)[0]
-			tally := staysOff(t, d.Network, d.U2, d.spare, "the leader's machine dies", func() {
-				old.Freeze() // A machine that dies closes no connection.
-				c.cut(old)
+			tally := staysOff(t, d.Network, d.U2, d.spare, "the leader is lost", func() {
+				if !where.routed {
+					old.Freeze() // A machine that dies closes no connection.
+					c.cut(old)
+				}
 				old.Kill()
 				c.leader(c.cluster.without(old))
 				time.Sleep(pastDetection)

@@ -55,6 +55,7 @@ func (w *pseudowire) Observe() {
 	if h.up && wasUp {
 		c.Reason = w.describeChange(h.announced, now, c.Reason, protection)
 	}
+	lostBackup := h.up && h.announced.protected && protection == report.Unprotected
 	h.announced = now
 
 	e := w.table().Engine
@@ -64,7 +65,11 @@ func (w *pseudowire) Observe() {
 		h.events = slices.Delete(h.events, 0, 1)
 	}
 	h.events = append(h.events, event)
-	e.Announce(func() report.Event { return event })
+	if lostBackup {
+		e.AnnounceLostBackup(event)
+	} else {
+		e.Announce(func() report.Event { return event })
+	}
 }
 
 // describeChange says what has happened to a pseudowire that stays up. Its present reason, if it has one, comes last.

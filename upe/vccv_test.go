@@ -16,7 +16,9 @@ func offersVCCV(bits uint16) rig.Change {
 }
 
 func bfdFinds(in, out pw.Label, verdict pw.Verdict) rig.Step {
-	return do(func(u *tested) { u.SetVCCVVerdict(pw.VCCVVerdict{ID: pw.VCCVSessionID{In: in, Out: out}, Verdict: verdict}) })
+	return do(func(u *tested) {
+		u.SetVCCVVerdict(pw.VCCVVerdict{ID: pw.VCCVSessionID{In: in, Out: out}, Verdict: verdict})
+	})
 }
 
 func TestVCCVBFD(t *testing.T) {
@@ -24,7 +26,9 @@ func TestVCCVBFD(t *testing.T) {
 	added := put(config.Pseudowire{Signaling: config.PWid, Remote: a, ID: 1, VCCVBFD: interval})
 	agreed := added.Then(rig.Maps(a, rig.PWid(1), offersVCCV(everyVCCV)))
 	failed := agreed.Then(bfdFinds(16, 101, pw.Failed))
-	behindTwoSPEs := func(m *pw.Mapping) { m.SwitchPoints = m.SwitchPoints.With(pw.SwitchPoint{Address: low}).With(pw.SwitchPoint{Address: a}) }
+	behindTwoSPEs := func(m *pw.Mapping) {
+		m.SwitchPoints = m.SwitchPoints.With(pw.SwitchPoint{Address: low}).With(pw.SwitchPoint{Address: a})
+	}
 	redundant := put(config.Pseudowire{Signaling: config.PWid, Remote: a, BackupRemote: b, ID: 1, VCCVBFD: interval}).Then(
 		rig.Maps(a, rig.PWid(1), offersVCCV(everyVCCV)), rig.Maps(b, rig.PWid(1), offersVCCV(everyVCCV)))
 	static := config.Pseudowire{Signaling: config.Static, Remote: a, LocalLabel: 200, RemoteLabel: 300, VCCVBFD: interval}

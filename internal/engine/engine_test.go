@@ -7,6 +7,7 @@ import (
 
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
 )
 
 // testOwner counts its runs. Its record holds one value and one cross-connect.
@@ -180,4 +181,17 @@ func TestTimersWaitForTheEndOfAMassFailover(t *testing.T) {
 	expect(t, "runs during the fail-over", o.runs, 0)
 	tickAt(e, quietTime)
 	expect(t, "runs after it", o.runs, 1)
+}
+
+func TestTheSummaryCountsLostBackups(t *testing.T) {
+	e := New()
+	for range maxEvents + 2 {
+		e.AnnounceLostBackup(report.Event{Kind: "pseudowire"})
+	}
+	e.Announce(func() report.Event { return report.Event{Kind: "switch"} })
+	events := e.Observe()
+	const want = "3 more changes of state at the same moment, in 2 of which a pseudowire lost its backup"
+	if last := events[len(events)-1]; len(events) != maxEvents+1 || last.Reason != want || last.Protection != report.Unprotected {
+		t.Errorf("the last of %d events is %+v", len(events), last)
+	}
 }

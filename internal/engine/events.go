@@ -15,6 +15,8 @@ type observer struct {
 	owners  []*Owner
 	events  []report.Event
 	omitted int
+	// backupsLost counts the omitted events that say that a pseudowire has lost its backup.
+	backupsLost int
 }
 
 func (o *Owner) observeLater() {
@@ -40,13 +42,32 @@ func (e *Engine) Observe() []report.Event {
 	v.owners = reuse(v.owners)
 
 	if v.omitted > 0 {
-		reason := strconv.Itoa(v.omitted) + " more changes of state at the same moment"
-		v.events = append(v.events, e.NewEvent("summary", "", report.Condition{Reason: reason}))
+		v.events = append(v.events, e.summary())
 		v.omitted = 0
+		v.backupsLost = 0
 	}
 	events := v.events
 	v.events = v.events[:0]
 	return events
+}
+
+// summary returns the event that stands for those that were omitted.
+func (e *Engine) summary() report.Event {
+	v := &e.observer
+	event := e.NewEvent("summary", "", report.Condition{Reason: strconv.Itoa(v.omitted) + " more changes of state at the same moment"})
+	if v.backupsLost > 0 {
+		event.Reason += ", in " + strconv.Itoa(v.backupsLost) + " of which a pseudowire lost its backup"
+		event.Protection = report.Unprotected
+	}
+	return event
+}
+
+// AnnounceLostBackup is Announce for a pseudowire that has lost its backup. If the event is omitted, the summary counts the loss.
+func (e *Engine) AnnounceLostBackup(event report.Event) {
+	if len(e.observer.events) >= maxEvents {
+		e.observer.backupsLost++
+	}
+	e.Announce(func() report.Event { return event })
 }
 
 // NewEvent returns an event at the present time.

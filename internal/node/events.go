@@ -66,7 +66,7 @@ func (e *events) publish(list ...report.Event) {
 
 func (e *events) write(event report.Event) {
 	if event.Kind == "summary" {
-		e.log.Info(event.Reason)
+		e.log.Log(context.Background(), level(event.Protection == report.Unprotected), event.Reason)
 		return
 	}
 	b := e.bursts[event.Kind]

@@ -149,7 +149,7 @@ func (p *peer) nextHello() time.Time {
 	if p.adjacency != nil {
 		limit = min(limit, p.adjacency.hold/3)
 	}
-	return p.nextRetry(p.helloSent, limit)
+	return p.speaker.shareWakeUp(p.helloSent, p.nextRetry(p.helloSent, limit))
 }
 
 // sendHello sends a Hello without blocking. Hellos that wait for ARP replies from

@@ -199,13 +199,14 @@ func (s *Session) ending() ending {
 // write is the writing goroutine. It also sends the periodic KeepAlives, and closes the connection when the session has ended.
 func (s *Session) write() {
 	defer s.conn.Close()
-	ticker := time.NewTicker(s.hold / 3)
-	defer ticker.Stop()
+	timer := time.NewTimer(s.untilKeepAlive())
+	defer timer.Stop()
 	for last := false; !last; {
 		select {
 		case <-s.wake:
-		case <-ticker.C:
+		case <-timer.C:
 			s.keepAlive()
+			timer.Reset(s.untilKeepAlive())
 		case <-s.ended:
 			last = true
 		}
@@ -226,6 +227,12 @@ func (s *Session) write() {
 		}
 		signal(s.drained)
 	}
+}
+
+// untilKeepAlive returns the time from one periodic KeepAlive to the next, which is at most a third of the KeepAlive time.
+func (s *Session) untilKeepAlive() time.Duration {
+	now := time.Now()
+	return s.peer.speaker.shareWakeUp(now, now.Add(s.hold/3)).Sub(now)
 }
 
 // nextChunk takes the next octets to write, if any, and sets the deadline for writing them.

@@ -13,6 +13,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/mspw/mspw/internal/ldp"
 	"github.com/mspw/mspw/internal/pw"
@@ -47,6 +48,7 @@ type Speaker struct {
 	unmatched chan struct{} // a semaphore that counts the connections in holdUnmatched
 	closed    chan struct{}
 	running   sync.WaitGroup
+	started   time.Time
 
 	mu         sync.Mutex
 	peers      map[pw.RouterID]*peer
@@ -55,6 +57,15 @@ type Speaker struct {
 	addresses  []netip.Addr // sorted
 	hellos     ldp.Writer
 	ignored    unconfiguredHellos
+}
+
+// shareWakeUp returns when to send a periodic message that was last sent at one time and is due at another. It brings
+// a distant one forward to a whole second of the speaker's life, so that an idle daemon wakes once for many peers.
+func (s *Speaker) shareWakeUp(last, due time.Time) time.Time {
+	if due.Sub(last) < 2*time.Second {
+		return due
+	}
+	return s.started.Add(due.Sub(s.started).Truncate(time.Second))
 }
 
 // Listen binds LDP's TCP and UDP ports on the router ID only. The host need not have that address yet.
@@ -74,6 +85,7 @@ func Listen(config Config) (*Speaker, error) {
 	}
 	s := &Speaker{
 		config:     config,
+		started:    time.Now(),
 		udp:        udp.(*net.UDPConn),
 		tcp:        tcp.(*net.TCPListener),
 		dial:       (*net.Dialer).DialContext,
