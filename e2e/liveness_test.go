@@ -238,6 +238,7 @@ func TestATakeoverMovesNothing(t *testing.T) {
 	for _, where := range deployments {
 		t.Run(where.String(), func(t *testing.T) {
 			c, d := clusterDiamond(t, where)
+			time.Sleep(time.Second) // The leader commits a status up to 250 ms after it arrives, and nothing shows when it has.
 			old := c.leader(c.cluster)
 			d.U1 = c.west.without(old)[0]
 			tally := staysOff(t, d.Network, d.U2, d.spare, "the leader is lost", func() {

@@ -50,6 +50,7 @@ func TestTheLogWarnsOfWhatIsUpButAmiss(t *testing.T) {
 		e.publish(changed(logBurst, "pseudowire", report.Up)...)
 		e.publish(lost, lost, small)
 		time.Sleep(2 * time.Second)
+		synctest.Wait()
 		for _, text := range []string{
 			`level=WARN msg="pseudowire is up" name=lost protection=unprotected`,
 			`level=WARN msg="pseudowire is up" name=small cause=small-mtu`,
