@@ -91,6 +91,26 @@ func TestVCCVBFDMovesToTheBackup(t *testing.T) {
 	}
 }
 
+// The far ends have one pseudowire each, and the one that stands by delivers no frames.
+func TestVCCVBFDWatchesAFarEndThatStandsBy(t *testing.T) {
+	l := newLab(t)
+	u1, u2, u3 := l.PE("u1", lab.ID(1), lab.West), l.PE("u2", lab.ID(2), lab.West), l.PE("u3", lab.ID(3), lab.West)
+	l.Connect(u1, u2)
+	l.Connect(u1, u3)
+	l.Customer("ce1", u1)
+	l.Customer("ce2", u2, u3)
+	l.Start()
+	l.AddPeers()
+	u1.Run("pw add acme --signaling pwid --interface ce1 --id 1 --remote 198.51.100.2 --backup-remote 198.51.100.3", vccvBFD)
+	for _, pe := range []*lab.PE{u2, u3} {
+		pe.Run("pw add acme --signaling pwid --interface ce2 --id 1 --remote 198.51.100.1", vccvBFD)
+	}
+	u3.WaitPseudowire("acme", "standing by, with BFD up", func(p report.Pseudowire) bool {
+		return p.State == report.Standby && p.Paths[0].VCCVBFD == "up"
+	})
+	u1.WaitPseudowire("acme", "protected", func(p report.Pseudowire) bool { return p.Protection == report.Protected })
+}
+
 // controlChannel is a scripted router's end of one pseudowire's control channel. Packets are written in hexadecimal.
 type controlChannel struct {
 	v        *vendor

@@ -83,6 +83,7 @@ const (
 	bpfFlagCIRCUIT      bpfFlag = 256
 	bpfFlagHOLD_DOWN    bpfFlag = 512
 	bpfFlagECHO         bpfFlag = 1024
+	bpfFlagSTANDBY      bpfFlag = 2048
 )
 
 type bpfHop struct {

@@ -245,6 +245,19 @@ func TestFailOver(t *testing.T) {
 	wantError(t, err, "is not an attachment circuit")
 }
 
+func TestAnEndThatStandsByDeliversNothing(t *testing.T) {
+	r := newRig(t, EBPF)
+	f := pseudowire(wholePort, raw)
+	f.Ends[0].Standby = true
+	r.apply(f)
+	r.west.sendLabelled(bottom(100, 255), sample)
+	r.awaitDrops("no_path", 1)
+
+	r.apply(pseudowire(wholePort, raw))
+	r.west.sendLabelled(bottom(100, 255), sample)
+	r.ce.expect(sample)
+}
+
 func TestFramesTooBig(t *testing.T) {
 	r := newRig(t, EBPF)
 	must(t, r.net.Netlink.LinkSetMTU(r.link("west"), 1522))

@@ -200,6 +200,9 @@ func (l *labels) addEnd(e *pw.End, flags bpfFlag) error {
 		l.peers.release(from)
 		return err
 	}
+	if e.Standby {
+		flags |= bpfFlagSTANDBY
+	}
 	l.bind(e.In, bpfBinding{Value: pack(slot, bpfFlagEND|flags), From: from})
 	return nil
 }

@@ -25,6 +25,9 @@ type choice struct {
 	requested      *segment.Segment
 	requestExpires segment.Time
 
+	// triedForMTU is the path that we have already moved to, or asked for, because it fits.
+	triedForMTU *segment.Segment
+
 	revert revert
 }
 
@@ -127,7 +130,7 @@ func (w *pseudowire) revertWhenDue() {
 
 func (w *pseudowire) healthyRevertTarget() (found *segment.Segment) {
 	for s := range w.paths {
-		if w.role.course(s) == w.revert.target && w.proven(s) && !w.wouldShrink(s) {
+		if w.role.course(s) == w.revert.target && w.proven(s) && !w.wouldLoseMTU(s) {
 			found = s
 		}
 	}
@@ -146,7 +149,7 @@ func (u *UPE) Switchover(name string) (func() bool, error) {
 		case s == w.active:
 		case w.usable(s) && s.Unconfirmed():
 			why = "its other path is " + s.UnconfirmedCondition().Reason
-		case w.usable(s) && s.Kind() == segment.Path && w.wouldShrink(s):
+		case w.usable(s) && s.Kind() == segment.Path && w.wouldLoseMTU(s):
 			why = "on its other path, " + w.mtuCondition(s).Reason
 		case w.usable(s) && s.StatusReceived():
 			w.switchOverTo(s)

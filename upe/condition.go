@@ -26,16 +26,22 @@ func (w *pseudowire) condition() report.Condition {
 	if c := cmp.Or(w.pathFault(s), s.FaultCondition(s.RemoteStatus(), farEnd)); c.State != "" {
 		return c
 	}
-	if w.role.standingBy() {
+	if w.noneIsActive() {
 		return w.standbyCondition(farEnd)
 	}
-	if c := w.caveat(s); c.State != "" {
+	if c := w.warning(s); c.State != "" {
 		return c
 	}
 	if r, ok := w.role.(*source); ok && r.changeRefused() {
 		return report.Condition{State: report.Up, Reason: "a change is not in effect yet: " + r.noPathCondition().Reason}
 	}
 	return report.Condition{State: report.Up}
+}
+
+// noneIsActive reports whether the far ends signal standby on every pseudowire that we could use (RFC 6870 §5.1).
+func (w *pseudowire) noneIsActive() bool {
+	r, ok := w.role.(*provisioned)
+	return ok && (r.allStandby || r.standingBy())
 }
 
 func (w *pseudowire) standbyCondition(farEnd pw.RouterID) report.Condition {
@@ -45,8 +51,8 @@ func (w *pseudowire) standbyCondition(farEnd pw.RouterID) report.Condition {
 	return report.Condition{State: report.Standby, At: farEnd, Reason: "the far end uses its other pseudowire"}
 }
 
-// caveat says what is amiss with a path that has no fault. Its state is up, or it is the zero value if nothing is amiss.
-func (w *pseudowire) caveat(s *segment.Segment) report.Condition {
+// warning says what is wrong with a path that has no fault. Its state is up, or it is the zero value if nothing is wrong.
+func (w *pseudowire) warning(s *segment.Segment) report.Condition {
 	return cmp.Or(s.UnconfirmedCondition(), w.awaitedBFDCondition(s), w.mtuCondition(s))
 }
 
@@ -58,9 +64,9 @@ func (w *pseudowire) pathCondition(s *segment.Segment) report.Condition {
 	if fault := w.pathFault(s); fault.State != "" {
 		return fault
 	}
-	c := w.caveat(s)
+	c := w.warning(s)
 	c.State = report.Up
-	if s != w.active || w.role.standingBy() {
+	if s != w.active || w.noneIsActive() {
 		c.State = report.Standby
 	}
 	return c

@@ -39,7 +39,7 @@ func (w *pseudowire) wantedCircuit() pw.Circuit {
 	c := pw.Circuit{Attachment: w.config.Attachment(), HoldDown: w.config.PropagateFault && w.farSideFailed()}
 	c.Type = w.offer.frameType()
 	s := w.active
-	if s == nil || !w.forwards(s) || s.Suspended() || w.role.standingBy() {
+	if s == nil || !w.forwards(s) || s.Suspended() || w.sendsNothing() {
 		return c
 	}
 	c.Out = s.TxLabel()
@@ -51,6 +51,13 @@ func (w *pseudowire) wantedCircuit() pw.Circuit {
 	return c
 }
 
+// sendsNothing reports whether the far ends' standby bits stop our frames. They do not while one of two pseudowires has
+// failed, since the far end may have moved to the other without being able to tell us.
+func (w *pseudowire) sendsNothing() bool {
+	r, ok := w.role.(*provisioned)
+	return ok && (r.standingBy() || r.allStandby && w.usable(r.pws[0].segment) && w.usable(r.pws[1].segment))
+}
+
 // farSideFailed reports whether the pseudowire is down for a reason other than its own port.
 // It ignores our own label, because the withdraw method takes that away whenever the port is down.
 func (w *pseudowire) farSideFailed() bool {
@@ -58,13 +65,15 @@ func (w *pseudowire) farSideFailed() bool {
 	if s == nil || w.config.Disabled || s.TxLabel() == 0 {
 		return true
 	}
-	return w.mismatch(s) != "" || (ownFault(s)|s.RemoteStatus())&pw.Fault != 0 || w.role.standingBy()
+	return w.mismatch(s) != "" || (ownFault(s)|s.RemoteStatus())&pw.Fault != 0 || w.noneIsActive()
 }
 
 // Entries implements segment.Handler. A U-PE sends on one path, and receives on all of them.
 func (w *pseudowire) Entries(f *pw.Forwarding) {
 	f.Circuits = append(f.Circuits, w.circuit)
-	if w.role.standingBy() {
+	// An end that stands by delivers no frames, but BFD must still show that it could.
+	standby := w.role.standingBy()
+	if standby && w.config.VCCVBFD == 0 {
 		return
 	}
 	first := len(f.Ends)
@@ -73,7 +82,7 @@ func (w *pseudowire) Entries(f *pw.Forwarding) {
 		listed := slices.ContainsFunc(f.Ends[first:], func(e pw.End) bool { return e.In == s.RxLabel() })
 		if w.forwards(s) && !listed {
 			f.Ends = append(f.Ends, pw.End{
-				In: s.RxLabel(), From: s.Peer, Attachment: w.config.Attachment(), Encapsulation: w.encapsulation(s.Tx(), s.Rx()),
+				In: s.RxLabel(), From: s.Peer, Attachment: w.config.Attachment(), Encapsulation: w.encapsulation(s.Tx(), s.Rx()), Standby: standby,
 			})
 		}
 	}

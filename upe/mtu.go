@@ -9,7 +9,7 @@ import (
 )
 
 // A path fits if each of its tunnels carries a frame of the signalled MTU (draft §9.1.2).
-// One that does not is used only for want of one that does.
+// A path that is too small is used only while no other fits.
 
 // overhead returns how many bytes a path, or a forward Mapping's, puts before the customer's packet. It is for the direction that has more.
 func (w *pseudowire) overhead(s *segment.Segment) int {
@@ -28,22 +28,36 @@ func (w *pseudowire) fits(s *segment.Segment) bool {
 	return size == 0 || int(size) >= int(w.offer.mtu)+pw.MaxOverhead || size.Carries(w.packetSize(s))
 }
 
-// wouldShrink reports whether a move to a path would leave a good one that fits for one that does not.
-func (w *pseudowire) wouldShrink(to *segment.Segment) bool {
+// wouldLoseMTU reports whether a move to a path would leave a good one that fits for one that does not.
+func (w *pseudowire) wouldLoseMTU(to *segment.Segment) bool {
 	return !w.fits(to) && w.usable(w.active) && !w.active.Unconfirmed() && w.fits(w.active)
 }
 
-// largerPath returns a path to move to because the active one does not fit, or nil.
-func (w *pseudowire) largerPath() *segment.Segment {
+// moveToPathThatFits moves the traffic, or asks the far end to, if the active path does not fit and another does.
+// We try each path only once, since the far end may know of a fault or a smaller tunnel on it, and would move back.
+func (w *pseudowire) moveToPathThatFits() {
+	if !w.usable(w.triedForMTU) || w.everyPathFits() {
+		w.triedForMTU = nil
+	}
 	if !w.usable(w.active) || w.fits(w.active) {
-		return nil
+		return
 	}
 	for s := range w.paths {
-		if w.proven(s) && w.fits(s) {
-			return s
+		if s != w.triedForMTU && w.proven(s) && w.fits(s) {
+			w.triedForMTU = s
+			w.role.prefer(s)
+			return
 		}
 	}
-	return nil
+}
+
+func (w *pseudowire) everyPathFits() bool {
+	for s := range w.paths {
+		if !w.fits(s) {
+			return false
+		}
+	}
+	return true
 }
 
 // pathMTU returns the largest MTU that a path carries, or zero if that is not known.

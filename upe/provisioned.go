@@ -21,8 +21,6 @@ type provisioned struct {
 	agreedAt     segment.Time // The last run in which we saw no disagreement with the far end's choice.
 	standbySince segment.Time // Every far end has signalled standby since then. It is zero if one does not.
 	allStandby   bool         // Every far end has signalled standby for settleTime.
-	// askedForLarger says that we have asked the far end to leave a path that is too small. We ask only once, as it may know better.
-	askedForLarger bool
 }
 
 func newProvisioned(w *pseudowire) *provisioned {
@@ -56,6 +54,7 @@ func (r *provisioned) reconcile(offerChanged bool) {
 		r.askForBetterPath()
 		r.noticeStandby()
 	} else {
+		r.allStandby = false
 		r.w.activate(r.primary().segment)
 	}
 }
@@ -138,12 +137,7 @@ func (r *provisioned) choose() {
 // We do not move alone, since a far end that signals standby on the other may drop its frames.
 func (r *provisioned) askForBetterPath() {
 	w := r.w
-	larger := w.largerPath()
-	if larger != nil && !r.askedForLarger {
-		w.requestSwitchover(larger)
-	}
-	r.askedForLarger = larger != nil
-
+	w.moveToPathThatFits()
 	if w.requested != nil || !w.usable(w.active) || !w.avoided(w.active) {
 		return
 	}
@@ -158,10 +152,13 @@ func (r *provisioned) askForBetterPath() {
 // because a far end that is changing over signals standby on one before it clears it on the other.
 func (r *provisioned) noticeStandby() {
 	w := r.w
-	isActive := func(p standardPW) bool { return w.usable(p.segment) && !hasBit(p.segment, pw.Standby) }
-	if !w.usable(w.active) || slices.ContainsFunc(r.pws, isActive) {
+	// A status from an earlier session may be out of date.
+	mayBeActive := func(p standardPW) bool {
+		return w.usable(p.segment) && (!hasBit(p.segment, pw.Standby) || p.segment.IsStale())
+	}
+	if !w.usable(w.active) || slices.ContainsFunc(r.pws, mayBeActive) {
 		r.standbySince = 0
-		r.setAllStandby(false)
+		r.allStandby = false
 		return
 	}
 	r.standbySince = cmp.Or(r.standbySince, w.now())
@@ -169,14 +166,7 @@ func (r *provisioned) noticeStandby() {
 		w.SetTimer(deadline)
 		return
 	}
-	r.setAllStandby(true)
-}
-
-func (r *provisioned) setAllStandby(allStandby bool) {
-	if allStandby != r.allStandby {
-		r.allStandby = allStandby
-		r.w.MarkDirty() // The entries change with it.
-	}
+	r.allStandby = true
 }
 
 // hasBit reports whether the peer's status on a segment has the given bit.
@@ -207,17 +197,31 @@ func (r *provisioned) preference(s *segment.Segment) (bits pw.Status) {
 	if r.redundant() && chosen != nil && s != chosen {
 		bits |= pw.Standby
 	}
-	if s == r.w.requested {
+	if s == r.w.requested || r.movedByFault(s) {
 		bits |= pw.RequestSwitchover
 	}
 	return bits
 }
 
-func (r *provisioned) standingBy() bool {
-	if r.redundant() {
-		return r.allStandby
+// movedByFault reports whether a fault has moved us to a pseudowire that the far end still has on standby, and the far
+// end may not hear of that fault. An S-PE whose daemon is down passes on no news, so we ask for a switchover (RFC 6870 §5.1).
+func (r *provisioned) movedByFault(s *segment.Segment) bool {
+	w := r.w
+	if !r.redundant() || s != w.active || !w.usable(s) || !hasBit(s, pw.Standby) {
+		return false
 	}
-	return r.w.active != nil && hasBit(r.w.active, pw.Standby)
+	other := r.pws[0].segment
+	if other == s {
+		other = r.pws[1].segment
+	}
+	if w.usable(other) {
+		return false
+	}
+	return r.allStandby || other == nil || !other.Neighbour().Up()
+}
+
+func (r *provisioned) standingBy() bool {
+	return !r.redundant() && r.w.active != nil && hasBit(r.w.active, pw.Standby)
 }
 
 // course returns a fixed word in place of a list of hops. The records store it, so it must not change.

@@ -48,7 +48,7 @@ type role interface {
 	prefer(path *segment.Segment)
 	// preference returns the status bits by which a path tells the far end of our choice (RFC 6870 §5).
 	preference(path *segment.Segment) pw.Status
-	// standingBy reports whether the far end signals standby on every pseudowire that we could use (RFC 6870 §5.1).
+	// standingBy reports whether we forward nothing, because the far end signals standby on our only pseudowire (RFC 6870 §5.2).
 	standingBy() bool
 	// course identifies a path by its hops, so that it is recognised when it is signalled again.
 	course(path *segment.Segment) pw.Hops

@@ -21,9 +21,6 @@ func (u *UPE) Load(id record.ID, c *config.Pseudowire, state []byte) error {
 		return err
 	}
 	u.register(w)
-	if r, ok := w.role.(*provisioned); ok {
-		r.standbySince = w.now() - settleTime // Far ends that are all on standby in the records are not just changing over.
-	}
 	for _, s := range w.Segments() {
 		if !w.role.fitsRecord(s) {
 			return errors.New("its segments do not fit its provisioning")

@@ -56,6 +56,7 @@ func (r *source) reconcile(offerChanged bool) {
 	}
 	awaitingAnswer := r.checkInstances()
 	r.chooseByPriority()
+	w.moveToPathThatFits()
 
 	primary := r.primary()
 	r.closeOutdated(primary)

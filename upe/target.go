@@ -95,9 +95,7 @@ func (r *target) reconcile(offerChanged bool) {
 	r.selectPaths()
 	r.chooseByPriority()
 	r.grantSwitchovers()
-	if larger := w.largerPath(); larger != nil {
-		r.prefer(larger)
-	}
+	w.moveToPathThatFits()
 	// After a fault has moved us, the priorities follow. The repair of the fault then does not move us back.
 	if s := w.active; w.usable(s) && s.StatusReceived() && priority(s) <= r.topConfirmedPriority(s) {
 		r.prefer(s)
@@ -186,11 +184,16 @@ func (r *target) updateReverseMapping(path *segment.Segment, offerChanged bool) 
 
 // grantSwitchovers moves to each usable path that the source asks for (RFC 6870 §6.3.2).
 func (r *target) grantSwitchovers() {
-	for s := range r.w.paths {
-		if hasBit(s, pw.RequestSwitchover) && r.w.usable(s) && !r.w.wouldShrink(s) {
-			r.w.table().GrantSwitchover(s)
-			r.prefer(s)
+	w := r.w
+	for s := range w.paths {
+		if !hasBit(s, pw.RequestSwitchover) || !w.usable(s) {
+			continue
 		}
+		if w.wouldLoseMTU(s) {
+			w.triedForMTU = w.active // The source may know of a fault on that path, so we do not go back for its size.
+		}
+		w.table().GrantSwitchover(s)
+		r.prefer(s)
 	}
 }
 

@@ -19,7 +19,7 @@ const (
 // unmatchedMappings is the latest Mappings from each far end that are for this PE, and that no pseudowire has taken.
 type unmatchedMappings map[pw.RouterID][]*segment.Segment
 
-func isTaken(s *segment.Segment) bool { return s.Closed() || s.Owned() }
+func isOwnedOrClosed(s *segment.Segment) bool { return s.Closed() || s.Owned() }
 
 func (all unmatchedMappings) remember(source pw.RouterID, s *segment.Segment) {
 	if all[source] == nil && len(all) >= maxUnmatchedSources {
@@ -27,7 +27,9 @@ func (all unmatchedMappings) remember(source pw.RouterID, s *segment.Segment) {
 	}
 	// The copies of one forward Mapping all name the same pseudowire, so one of them is enough.
 	service := s.Remote().Service()
-	latest := slices.DeleteFunc(all[source], func(other *segment.Segment) bool { return isTaken(other) || other.Remote().Service() == service })
+	latest := slices.DeleteFunc(all[source], func(other *segment.Segment) bool {
+		return isOwnedOrClosed(other) || other.Remote().Service() == service
+	})
 	if len(latest) == maxUnmatchedPerSource {
 		latest = slices.Delete(latest, 0, 1)
 	}
@@ -39,7 +41,7 @@ func (all unmatchedMappings) describe(source pw.RouterID) string {
 	var names []string
 	for _, s := range all[source] {
 		switch service := s.Remote().Service(); {
-		case isTaken(s):
+		case isOwnedOrClosed(s):
 		case service.AI != "":
 			names = append(names, service.AI.Swapped().String())
 		default:

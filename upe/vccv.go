@@ -16,7 +16,7 @@ import (
 func vccvOffer(c *config.Pseudowire, controlWord bool) uint16 {
 	bits := pw.CCTTLExpiry | pw.CVLSPPing
 	if c.Signaling != config.MSPW {
-		bits |= pw.CVICMPPing // Only routers send it.
+		bits |= pw.CVICMPPing // An ms-pw always ends at another mspw PE, which uses LSP ping.
 	}
 	if c.VCCVBFD != 0 {
 		bits |= pw.CVBFDOverUDP

@@ -105,6 +105,11 @@ func TestEveryFarEndOnStandby(t *testing.T) {
 		Start: bothStandby, Input: rig.Wait(settleTime),
 		End: "provisioned, standby all-standby at .1",
 	}, {
+		Name:  "after a failure we ask for the other, and go on sending, since the far end may be unable to answer",
+		Start: bothStandby.Then(rig.Notifies(a, pw.PSNFault)), Input: rig.Wait(settleTime),
+		End:  "provisioned, standby all-standby at .2, sends on 201",
+		Sent: "to .2 Notification id 1 (switchover requested)",
+	}, {
 		Name:  "the first far end to become active is used at once",
 		Start: bothStandby.Then(rig.Wait(time.Minute)), Input: rig.Notifies(b, 0),
 		End:  "provisioned, up, sends on 201",

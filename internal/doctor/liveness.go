@@ -109,5 +109,5 @@ func slowDetection(path report.Path) string {
 		return fmt.Sprintf("nothing watches a hop of its path through %s, so a silent failure is never found", path.Peer)
 	}
 	detection := time.Duration(path.DetectionMS) * time.Millisecond
-	return fmt.Sprintf("only LDP's timers watch a hop of its path through %s, so a silent failure takes %v to find", path.Peer, detection)
+	return fmt.Sprintf("only LDP's timers are known to watch a hop of its path through %s, so a silent failure may take %v to find", path.Peer, detection)
 }

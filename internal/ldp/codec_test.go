@@ -104,7 +104,7 @@ var vectors = []struct {
 	},
 	{
 		"echo labels", ldp.TypeNotification, "0300 000a 3f000007 00000000 0000 bf05 0010 f04d5357 00000011 00000010 000fffff",
-		pw.Message{Kind: pw.KindNotification, Code: pw.TunnelEcho, Echo: &pw.EchoLabels{Return: 17, Echo: 16, ReflectsTo: pw.MaxLabel}},
+		pw.Message{Kind: pw.KindNotification, Code: pw.TunnelEcho, Echo: &pw.EchoLabels{Return: 17, Echo: 16, PeerReturn: pw.MaxLabel}},
 	},
 	{
 		"a Mapping with a path summary", ldp.TypeMapping,

@@ -30,8 +30,8 @@ func (IdleHost) Send([]pw.Message) {}
 // SetEchoes implements Host.
 func (IdleHost) SetEchoes([]pw.EchoTarget) {}
 
-// WatchPaths implements Host.
-func (IdleHost) WatchPaths([]pw.VCCVSession) {}
+// SetVCCVSessions implements Host.
+func (IdleHost) SetVCCVSessions([]pw.VCCVSession) {}
 
 // Commit implements Host.
 func (IdleHost) Commit(*engine.Batch) {}

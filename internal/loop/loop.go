@@ -39,8 +39,8 @@ type Host interface {
 	Send([]pw.Message)
 	// SetEchoes gives all the tunnels that the data plane is to probe.
 	SetEchoes([]pw.EchoTarget)
-	// WatchPaths adds, changes and removes the BFD sessions that run inside pseudowires.
-	WatchPaths([]pw.VCCVSession)
+	// SetVCCVSessions adds, changes and removes the BFD sessions that run inside pseudowires.
+	SetVCCVSessions([]pw.VCCVSession)
 	// Commit starts to commit a batch's records, and then to install its entries. The
 	// Host calls Loop.Installed for each batch that is through, in the same order.
 	Commit(*engine.Batch)
@@ -112,7 +112,7 @@ func (l *Loop) carryOut(ready *pe.Ready) {
 		l.host.SetEchoes(ready.EchoTargets)
 	}
 	if len(ready.VCCVSessions) > 0 {
-		l.host.WatchPaths(ready.VCCVSessions)
+		l.host.SetVCCVSessions(ready.VCCVSessions)
 	}
 }
 

@@ -39,7 +39,7 @@ func (h *testHost) ReplaceEntries([]pw.Circuit)   {}
 func (h *testHost) ChangeCircuits(*pw.Forwarding) { h.note("circuits") }
 func (h *testHost) SetEchoes([]pw.EchoTarget)     {}
 
-func (h *testHost) WatchPaths([]pw.VCCVSession) {}
+func (h *testHost) SetVCCVSessions([]pw.VCCVSession) {}
 
 func (h *testHost) Commit(*engine.Batch)    { h.note("commit") }
 func (h *testHost) Observed([]report.Event) { h.note("observe") }

@@ -37,8 +37,8 @@ func newEvents(log *slog.Logger) *events {
 // burst is one second's changes.
 type burst struct {
 	logged   int
-	unlogged map[string]int // It counts each state, and each thing that is amiss with those that are not down.
-	alarming bool           // One of the unlogged events would have been a warning.
+	unlogged map[string]int // It counts each state, and each warning about those that are not down.
+	warning  bool           // One of the unlogged events would have been a warning.
 }
 
 type subscriber struct {
@@ -93,7 +93,7 @@ func (e *events) write(event report.Event) {
 	if event.Reason != "" {
 		attrs = append(attrs, "reason", event.Reason)
 	}
-	e.log.Log(context.Background(), level(isAlarming(event)), event.Kind+" is "+string(event.State), attrs...)
+	e.log.Log(context.Background(), level(isWarning(event)), event.Kind+" is "+string(event.State), attrs...)
 }
 
 // count notes an event that is not logged.
@@ -105,12 +105,12 @@ func (b *burst) count(event report.Event) {
 	if isImpaired(event) {
 		b.unlogged[string(event.Cause)]++
 	}
-	if isAlarming(event) {
-		b.alarming = true
+	if isWarning(event) {
+		b.warning = true
 	}
 }
 
-func isAlarming(event report.Event) bool {
+func isWarning(event report.Event) bool {
 	return event.State == report.Down || lacksBackup(event) || isImpaired(event)
 }
 
@@ -120,7 +120,7 @@ func lacksBackup(event report.Event) bool {
 	return event.State == report.Up && event.Protection == report.Unprotected && event.Reason != ""
 }
 
-// isImpaired reports whether something is amiss with an object that is neither down nor disabled.
+// isImpaired reports whether something is wrong with an object that is neither down nor disabled.
 func isImpaired(event report.Event) bool {
 	return event.Cause != "" && (event.State == report.Up || event.State == report.Standby)
 }
@@ -137,7 +137,7 @@ func (e *events) summarise(kind string) {
 	for _, key := range slices.Sorted(maps.Keys(b.unlogged)) {
 		attrs = append(attrs, key, b.unlogged[key])
 	}
-	e.log.Log(context.Background(), level(b.alarming), "more changes of state in the last second", attrs...)
+	e.log.Log(context.Background(), level(b.warning), "more changes of state in the last second", attrs...)
 }
 
 func level(fault bool) slog.Level {

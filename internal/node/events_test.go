@@ -38,7 +38,7 @@ func TestTheLogCountsAMassOfChanges(t *testing.T) {
 	})
 }
 
-func TestTheLogWarnsOfWhatIsUpButAmiss(t *testing.T) {
+func TestTheLogWarnsOfWhatIsUpWithACause(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log strings.Builder
 		e := newEvents(slog.New(slog.NewTextHandler(&log, nil)))

@@ -12,7 +12,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-func (h *host) WatchPaths(changes []pw.VCCVSession) { h.vccv.Watch(changes, h.hasLabels) }
+func (h *host) SetVCCVSessions(changes []pw.VCCVSession) { h.vccv.Watch(changes, h.hasLabels) }
 
 // hasLabels reports whether a path still receives and sends with a session's labels.
 func (l *leader) hasLabels(id pw.VCCVSessionID) bool {

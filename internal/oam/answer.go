@@ -146,6 +146,7 @@ func (r *Responder) findNamed(request *Echo, arrived *segment.Segment, at Arriva
 
 // examine says what becomes of a segment's frames here.
 func (r *Responder) examine(s *segment.Segment) (returnCode, string) {
+	const standsBy = "it stands by, and delivers no frames"
 	wanted := s.OwnerEntries()
 	for _, end := range wanted.Ends {
 		wanted.Swaps = append(wanted.Swaps, pw.Swap{In: end.In, From: end.From})
@@ -154,9 +155,11 @@ func (r *Responder) examine(s *segment.Segment) (returnCode, string) {
 	code, detail := r.compare(s, wanted.Swaps)
 	switch {
 	case ends && len(wanted.Ends) == 0 && s.RemoteStatus()&pw.Standby != 0:
-		return egress, "it stands by, and delivers no frames"
+		return egress, standsBy
 	case code != 0:
 		return code, detail
+	case ends && wanted.Ends[0].Standby:
+		return egress, standsBy
 	case ends:
 		return egress, ""
 	case s.Stitched() == nil || !s.Stitched().HasLabels():

@@ -124,8 +124,8 @@ func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer
 // echoState names the state of the tunnel echo with a peer, and says why it is not up.
 func echoState(peer *segment.Peer) (state, reason string) {
 	if !peer.HasEcho() {
-		reason, passing := peer.WhyNoEcho()
-		if passing {
+		reason, temporary := peer.WhyNoEcho()
+		if temporary {
 			return "waiting", reason
 		}
 		return "off", reason

@@ -37,6 +37,8 @@ type End struct {
 	From RouterID
 	Attachment
 	Encapsulation
+	// Standby says that only the control channel's packets are taken, and that the customer's frames are dropped.
+	Standby bool
 }
 
 // Circuit sends an attachment circuit's frames with Out in the tunnel to To.

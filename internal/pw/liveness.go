@@ -54,9 +54,9 @@ func (w Watchers) String() string { return strings.Join(w.Names(), ",") }
 type EchoLabels struct {
 	// Return is the label that the peer's kernel puts on the sender's own probes, to send them back.
 	Return Label
-	// Echo is the label for the peer's probes. The sender's kernel swaps it for ReflectsTo, which is the
+	// Echo is the label for the peer's probes. The sender's kernel swaps it for PeerReturn, which is the
 	// peer's return label. Both are zero until the sender has that label, and has installed the swap.
-	Echo, ReflectsTo Label
+	Echo, PeerReturn Label
 }
 
 // EchoEntry is the data plane's entry for one of the two labels that we give a peer for the tunnel echo.

@@ -30,7 +30,7 @@ func (m *Message) Notation() string {
 	}
 	if e := m.Echo; e != nil {
 		addIf(e.Return != 0, "return=%d", e.Return)
-		addIf(e.Echo != 0, "echo=%d>%d", e.Echo, e.ReflectsTo)
+		addIf(e.Echo != 0, "echo=%d>%d", e.Echo, e.PeerReturn)
 	}
 	if s := m.Summary; s != nil {
 		addIf(s.Smallest.Size != 0, "size=%d", s.Smallest.Size)

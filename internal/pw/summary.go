@@ -20,6 +20,9 @@ type PathSummary struct {
 	// Watchers is what watches any of the hops, and Unwatched says that only LDP's timers watch one of them.
 	Watchers  Watchers
 	Unwatched bool
+	// BreaksOnRestart says that the sender's next neighbour has no graceful restart, and so drops the path when
+	// the sender's daemon stops. It is about the sender alone, so an S-PE does not pass it on.
+	BreaksOnRestart bool
 }
 
 // PacketSize is the length of a packet from the pseudowire's label on, in bytes. Zero is "unknown".
@@ -37,7 +40,7 @@ type TunnelSize struct {
 	Size     PacketSize
 }
 
-// With returns the summary of a path that has the hops of both.
+// With returns the summary of a path that has the hops of both. Required and BreaksOnRestart are the first one's.
 func (s PathSummary) With(other PathSummary) PathSummary {
 	if other.Smallest.Size != 0 && !other.Smallest.Size.atLeast(s.Smallest.Size) {
 		s.Smallest = other.Smallest

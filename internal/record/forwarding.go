@@ -34,6 +34,9 @@ func end(c *Codec, e *pw.End) {
 	Uint(c, &e.In)
 	Uint(c, &e.From)
 	attachment(c, &e.Attachment, &e.Encapsulation)
+	if c.Has(SecondFormat) {
+		Bools(c, &e.Standby)
+	}
 }
 
 func circuit(c *Codec, e *pw.Circuit) {

@@ -38,7 +38,7 @@ func Summary(c *Codec, ref **pw.PathSummary) {
 	if present {
 		s = **ref
 	}
-	Bools(c, &present, &s.Unwatched)
+	Bools(c, &present, &s.Unwatched, &s.BreaksOnRestart)
 	if !present {
 		return
 	}

@@ -50,7 +50,7 @@ const (
 	SmallMTU    Cause = "small-mtu"   // a tunnel on the path cannot carry the signalled MTU
 )
 
-// Condition is a state, with the reason for it. One that is up has a reason only if something is amiss.
+// Condition is a state, with the reason for it. One that is up has a reason only if something is wrong.
 type Condition struct {
 	State  State       `json:"state"`
 	Reason string      `json:"reason"`

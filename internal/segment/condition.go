@@ -78,11 +78,15 @@ func (s *Segment) UnconfirmedCondition() report.Condition {
 		return report.Condition{}
 	}
 	at, why := s.remoteSummary().Unconfirmed, "no echo shows that it still forwards"
-	if s.peerUnconfirmed() {
+	switch {
+	case s.nextSegmentLost():
 		at = s.Peer
-		if known := s.peer.record != nil; known && !s.peer.keepsOurLabels() {
-			why = "without graceful restart it drops our labels once it notices"
-		}
+		why = "its next neighbour has no graceful restart"
+	case s.peerUnconfirmed() && s.peer.record != nil && !s.peer.keepsOurLabels():
+		at = s.Peer
+		why = "without graceful restart it drops our labels once it notices"
+	case s.peerUnconfirmed():
+		at = s.Peer
 	}
 	reason := fmt.Sprintf("unconfirmed: the LDP session with %v is down, and %s", at, why)
 	return report.Condition{State: report.Up, Cause: report.Unconfirmed, At: at, Reason: reason}
@@ -143,5 +147,9 @@ func (s *Segment) InstallCondition() report.Condition {
 
 // NoLabelCondition says that the labels have run out.
 func (t *Table) NoLabelCondition() report.Condition {
-	return Down(report.NoLabel, t.RouterID, "no label is free in %v: %d are in use, and any others are held down after use", t.Labels, t.LabelsUsed())
+	forEcho := ""
+	if t.echoLabels != 0 {
+		forEcho = fmt.Sprintf(" the tunnel echo has %d,", t.echoLabels)
+	}
+	return Down(report.NoLabel, t.RouterID, "no label is free in %v: %d are in use,%s and any others are held down after use", t.Labels, t.LabelsUsed(), forEcho)
 }

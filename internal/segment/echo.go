@@ -36,20 +36,25 @@ func (e *echoExchange) ours() pw.EchoLabels {
 	if e.returnLabel == 0 || e.theirs.Return == 0 {
 		return pw.EchoLabels{Return: e.returnLabel}
 	}
-	return pw.EchoLabels{Return: e.returnLabel, Echo: e.echoLabel, ReflectsTo: e.theirs.Return}
+	return pw.EchoLabels{Return: e.returnLabel, Echo: e.echoLabel, PeerReturn: e.theirs.Return}
 }
 
 // HasEcho reports whether the peer's kernel should answer our probes.
 func (p *Peer) HasEcho() bool {
 	e := &p.echo
-	return e.returnLabel != 0 && e.theirs.Echo != 0 && e.theirs.ReflectsTo == e.returnLabel
+	return e.returnLabel != 0 && e.theirs.Echo != 0 && e.theirs.PeerReturn == e.returnLabel
 }
 
 func (p *Peer) wantsEcho() bool {
-	return p.configured && p.lastSession.echo && p.Config.EchoTime() != 0 && p.table.hasRoomForEcho()
+	return p.configured && p.lastSession.echo && p.Config.EchoTime() != 0 && p.hasRoomForEcho()
 }
 
-func (t *Table) hasRoomForEcho() bool { return t.Labels.Hi-t.Labels.Lo+1 >= minRangeForEcho }
+// hasRoomForEcho reports whether the range has room for the peer's two labels. All echoes together take at most half of it.
+func (p *Peer) hasRoomForEcho() bool {
+	t := p.table
+	size := int(t.Labels.Hi-t.Labels.Lo) + 1
+	return size >= minRangeForEcho && (p.echo.returnLabel != 0 || t.echoLabels+2 <= size/2)
+}
 
 func (p *Peer) echoRefused() bool {
 	refused := p.table.refusedEntries
@@ -164,12 +169,12 @@ func (p *Peer) echoEntries(f *pw.Forwarding) {
 		f.Echoes = append(f.Echoes, pw.EchoEntry{Peer: p.Config.Address, In: ours.Return})
 	}
 	if ours.Echo != 0 {
-		f.Echoes = append(f.Echoes, pw.EchoEntry{Peer: p.Config.Address, In: ours.Echo, Out: ours.ReflectsTo})
+		f.Echoes = append(f.Echoes, pw.EchoEntry{Peer: p.Config.Address, In: ours.Echo, Out: ours.PeerReturn})
 	}
 }
 
 // WhyNoEcho says why HasEcho is false, and whether that should end by itself.
-func (p *Peer) WhyNoEcho() (reason string, passing bool) {
+func (p *Peer) WhyNoEcho() (reason string, temporary bool) {
 	switch {
 	case p.Config.EchoTime() == 0:
 		return "it is turned off here", false
@@ -179,7 +184,7 @@ func (p *Peer) WhyNoEcho() (reason string, passing bool) {
 		return "the peer does not offer it", false
 	case p.record == nil:
 		return "a member of this cluster is of the first release: upgrade it", false
-	case !p.table.hasRoomForEcho():
+	case !p.hasRoomForEcho():
 		return "--labels is too small for it", false
 	case p.echo.returnLabel == 0:
 		return "no label is free for it, or the kernel has refused one", false

@@ -8,7 +8,7 @@ import (
 	"github.com/mspw/mspw/internal/report"
 )
 
-// This file works out what we believe about the way to a peer.
+// This file works out what we know about the way to a peer.
 //
 //	LDP session  Echo      Paths through the peer
 //	up or down   answers   are good
@@ -36,10 +36,12 @@ type liveness struct {
 	graceUntil Time
 }
 
-// belief is what follows from a peer's session and liveness, for all its segments.
-type belief struct {
+// pathState is what follows from a peer's session and liveness, for all its segments.
+type pathState struct {
 	fault pw.Status
 	hop   pw.PathSummary
+	// sessionLost says that we keep the peer's stale Mappings, and that our own restart is not the reason.
+	sessionLost bool
 	// unconfirmed says that the session is down, and that nothing shows that the peer still forwards our frames.
 	unconfirmed bool
 	// suspended says that the peer's stale labels must not be used, since they may be someone else's by now.
@@ -60,12 +62,12 @@ func (t *Table) SetReachability(address pw.RouterID, r Reachability) (changed bo
 		return false
 	}
 	p.TunnelSize = size
-	believed := p.belief
+	stateBefore := p.pathState
 	p.reconcile()
-	if p.belief == believed && p.Down != downBefore {
+	if p.pathState == stateBefore && p.Down != downBefore {
 		t.wake(p) // The fault is the same, but its reason is not.
 	}
-	return p.belief != believed || p.Down != downBefore
+	return p.pathState != stateBefore || p.Down != downBefore
 }
 
 // latest returns the newer verdict, unless that is undecided. What was down thus stays down until it is shown to work.
@@ -77,7 +79,7 @@ func latest(before, now pw.Liveness) pw.Liveness {
 	return now
 }
 
-// reconcile brings the echo, the record and the belief up to date, after any change to the peer. If the belief changes, it wakes the owners.
+// reconcile brings the echo, the record and the pathState up to date, after any change to the peer. If the pathState changes, it wakes the owners.
 func (p *Peer) reconcile() {
 	if p.record == nil && p.configured {
 		p.createRecord()
@@ -85,22 +87,25 @@ func (p *Peer) reconcile() {
 	if p.record != nil {
 		p.record.Run() // It calls reconcileEcho.
 	}
-	p.reviseBelief()
+	p.revisePathState()
 }
 
-func (p *Peer) reviseBelief() {
-	before := p.belief
-	p.updateBelief()
-	if p.belief != before {
+func (p *Peer) revisePathState() {
+	before := p.pathState
+	p.updatePathState()
+	if p.pathState != before {
 		p.table.wake(p)
 	}
 }
 
-// updateBelief works out the belief, and why routing cannot use the peer.
-func (p *Peer) updateBelief() {
+// updatePathState works out the pathState, and why routing cannot use the peer.
+func (p *Peer) updatePathState() {
 	l := &p.liveness
-	// A failure outlasts an exchange of new labels. It is forgotten only when one end gives up the echo.
-	if p.echo.returnLabel == 0 || p.echo.theirs.Return == 0 {
+	// A failure outlasts an exchange of new labels. It is forgotten only when
+	// one end gives up the echo, and not while it keeps stale labels from being used.
+	givenUp := p.echo.returnLabel == 0 || p.echo.theirs.Return == 0
+	guardsStaleLabels := p.state == reconnecting && l.echo.Verdict == pw.Failed
+	if givenUp && !guardsStaleLabels {
 		l.echo = pw.Liveness{}
 	}
 	if p.Config.BFD == 0 {
@@ -108,6 +113,7 @@ func (p *Peer) updateBelief() {
 	}
 	wasSuspended := p.suspended
 	p.updateFault()
+	p.sessionLost = p.state == reconnecting && l.graceUntil == 0
 	// An echo cannot show that our labels are still there, so it confirms only a peer that keeps them (RFC 3478 §3.3).
 	p.unconfirmed = p.state == reconnecting && (!p.HasEcho() || !p.keepsOurLabels())
 	p.suspended = p.Helping() && l.echo.Verdict == pw.Failed
@@ -147,11 +153,11 @@ func (p *Peer) updateFault() {
 func (p *Peer) rewriteEntries() {
 	for _, s := range p.segments {
 		switch {
-		case s.owner == nil || !s.stale():
+		case s.owner == nil || !s.IsStale():
 		case p.suspended:
 			s.owner.MarkDirty()
 		default:
-			s.owner.holdMessages() // No status may say "forwarding" before the entries are back.
+			s.owner.saveBeforeSending() // No status may say "forwarding" before the entries are back.
 		}
 	}
 }
@@ -161,9 +167,10 @@ func (p *Peer) summarise() (hop pw.PathSummary) {
 	if p.TunnelSize != 0 {
 		hop.Smallest = pw.TunnelSize{From: p.table.RouterID, To: p.Config.Address, Size: p.TunnelSize}
 	}
-	if p.unconfirmed && p.liveness.graceUntil == 0 {
+	if p.unconfirmed && p.sessionLost {
 		hop.Unconfirmed = p.Config.Address
 	}
+	hop.BreaksOnRestart = !p.keepsOurLabels()
 	hop.Detection = p.lastSession.keepAlive
 	watch := func(by pw.Watchers, detection time.Duration) {
 		if hop.Watchers == 0 || detection < hop.Detection {
@@ -190,8 +197,8 @@ func (p *Peer) Echo() pw.Liveness { return p.liveness.echo }
 // BFD returns what BFD has found, before our last restart if not since.
 func (p *Peer) BFD() pw.Liveness { return p.liveness.bfd }
 
-// stale reports whether the label that we send with is from an earlier session.
-func (s *Segment) stale() bool {
+// IsStale reports whether the label that we send with is from an earlier session.
+func (s *Segment) IsStale() bool {
 	if s.Side == Upstream && s.instance != nil {
 		return s.instance.remote.state == Stale
 	}
@@ -199,14 +206,23 @@ func (s *Segment) stale() bool {
 }
 
 // Suspended reports whether nothing may be sent with the peer's label: it is stale, and the echo has failed.
-func (s *Segment) Suspended() bool { return s.peer.suspended && s.stale() }
+func (s *Segment) Suspended() bool { return s.peer.suspended && s.IsStale() }
 
 // Unconfirmed reports whether an LDP session on the segment's path is down, with nothing to show that frames still cross.
 func (s *Segment) Unconfirmed() bool {
-	return s.vccvBFD != pw.Working && (s.peerUnconfirmed() || s.remoteSummary().Unconfirmed != 0)
+	// Just after our own restart, the verdict of VCCV BFD may be the one in the record.
+	if s.vccvBFD == pw.Working && !s.AwaitsReconnection() {
+		return false
+	}
+	return s.peerUnconfirmed() || s.nextSegmentLost() || s.remoteSummary().Unconfirmed != 0
 }
 
-func (s *Segment) peerUnconfirmed() bool { return s.peer.unconfirmed && s.stale() }
+func (s *Segment) peerUnconfirmed() bool { return s.peer.unconfirmed && s.IsStale() }
+
+// nextSegmentLost reports whether the peer is an S-PE whose daemon seems to be down, and whose next neighbour then drops its labels.
+func (s *Segment) nextSegmentLost() bool {
+	return s.peer.sessionLost && s.remoteSummary().BreaksOnRestart
+}
 
 // AwaitsReconnection reports whether we have only just restarted, and the segment's peer has yet to reconnect.
 func (s *Segment) AwaitsReconnection() bool { return s.peer.liveness.graceUntil != 0 }

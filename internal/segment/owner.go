@@ -47,8 +47,8 @@ func (o *Owner) MoveToFront(s *Segment) {
 	}
 }
 
-// holdMessages has the owner saved in the next batch. Later messages about any of its segments wait behind that batch.
-func (o *Owner) holdMessages() {
+// saveBeforeSending has the owner saved in the next batch. Later messages about any of its segments wait behind that batch.
+func (o *Owner) saveBeforeSending() {
 	for _, s := range o.segments {
 		s.changed()
 	}

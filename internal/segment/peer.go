@@ -33,7 +33,7 @@ type Peer struct {
 	lostBeforeRestart bool
 	echo              echoExchange
 	liveness          liveness
-	belief
+	pathState
 	record *peerRecord // It is nil until there is something to store.
 
 	index     index
@@ -71,7 +71,7 @@ func (t *Table) peer(address pw.RouterID) *Peer {
 	if p == nil {
 		p = &Peer{table: t, index: newIndex(), requested: map[pw.Label]*Segment{}}
 		p.Config.Address = address
-		p.updateBelief()
+		p.updatePathState()
 		t.peers[address] = p
 		t.peersByAge = append(t.peersByAge, p)
 	}

@@ -48,7 +48,7 @@ func (p *Peer) createRecord() {
 // Reconcile implements engine.Handler. Every change to a peer is rare and matters, so it is saved at once.
 func (r *peerRecord) Reconcile() {
 	r.peer.reconcileEcho()
-	r.peer.reviseBelief()
+	r.peer.revisePathState()
 	r.MarkDirty()
 }
 
@@ -61,12 +61,12 @@ func (r *peerRecord) Observe() {}
 // Code implements engine.Handler.
 func (r *peerRecord) Code(c *record.Codec) {
 	p := r.peer
-	avoided := p.hop.Unconfirmed != 0
+	sessionLost := p.sessionLost
 	keepAlive := uint16(p.lastSession.keepAlive / time.Second)
 	record.Uint(c, &p.Config.Address)
-	record.Bools(c, &p.lastSession.echo, &p.lastSession.gracefulRestart, &avoided)
+	record.Bools(c, &p.lastSession.echo, &p.lastSession.gracefulRestart, &sessionLost)
 	record.Uint(c, &keepAlive)
-	for _, label := range [...]*pw.Label{&p.echo.echoLabel, &p.echo.returnLabel, &p.echo.theirs.Echo, &p.echo.theirs.Return, &p.echo.theirs.ReflectsTo} {
+	for _, label := range [...]*pw.Label{&p.echo.echoLabel, &p.echo.returnLabel, &p.echo.theirs.Echo, &p.echo.theirs.Return, &p.echo.theirs.PeerReturn} {
 		record.Uint(c, label)
 		c.Check(*label <= pw.MaxLabel)
 	}
@@ -78,7 +78,7 @@ func (r *peerRecord) Code(c *record.Codec) {
 	}
 	if c.Reading() {
 		p.lastSession.keepAlive = time.Duration(keepAlive) * time.Second
-		p.lostBeforeRestart = avoided
+		p.lostBeforeRestart = sessionLost
 	}
 }
 

@@ -204,7 +204,7 @@ func (t *Table) FinishLoading(counters []byte) error {
 			t.awaitReconnection(p)
 		}
 		p.updateEchoTarget()
-		p.updateBelief()
+		p.updatePathState()
 	}
 	return nil
 }

@@ -214,7 +214,7 @@ func (t *Table) bind(s *Segment, m *pw.Mapping) {
 		s.changed()
 	}
 	if s.owner != nil && s.Suspended() {
-		s.owner.holdMessages() // The label is the peer's again, so the entries that use it come back.
+		s.owner.saveBeforeSending() // The label is the peer's again, so the entries that use it come back.
 	}
 	// A new Mapping normally makes us advertise again at once. It does not if we
 	// rejected the last one: two PEs that reject each other would loop.

@@ -46,6 +46,7 @@ var (
 	flowNames = []bitName{{pw.FlowTransmit, "transmit"}, {pw.FlowReceive, "receive"}}
 	vccvNames = []bitName{
 		{pw.CCControlWord, "control-word"}, {pw.CCRouterAlert, "router-alert"}, {pw.CCTTLExpiry, "ttl-expiry"}, {pw.CVLSPPing, "lsp-ping"},
+		{pw.CVICMPPing, "icmp-ping"}, {pw.CVBFDOverUDP, "bfd-udp"}, {pw.CVBFDRaw, "bfd-raw"},
 	}
 )
 

@@ -41,6 +41,9 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 	if !c.Echo {
 		t.receiveEchoLabels(p, pw.EchoLabels{})
 	}
+	if !c.PathSummary {
+		p.forgetSummaries()
+	}
 	p.session = new(engine.Session)
 	p.capabilities = c
 	p.MultiSegment = c.MultiSegment
@@ -126,7 +129,7 @@ func (t *Table) startHelping(p *Peer, wait time.Duration) {
 			s.remote.sessionLost()
 		}
 	}
-	p.updateBelief()
+	p.updatePathState()
 }
 
 // stopHelping deletes the peer's stale Mappings.
@@ -141,7 +144,12 @@ func (t *Table) stopHelping(p *Peer) {
 	if p.Up() {
 		t.labels.AllReleased(p.Config.Address, t.Now())
 	}
-	p.updateBelief() // The owners of all the stale segments have run, so none needs waking.
+	// The owners of all the stale segments have run, so only a fault that ends here wakes any others.
+	faultBefore := p.fault
+	p.updatePathState()
+	if p.fault != faultBefore {
+		t.wake(p)
+	}
 }
 
 // deleteStale deletes the Mappings of one FEC type that the peer has not refreshed.
@@ -207,6 +215,7 @@ func (t *Table) Tick() {
 	for _, p := range t.peersByAge {
 		if p.Helping() && p.helpUntil <= t.Now() {
 			t.stopHelping(p)
+			p.reconcile()
 		}
 		if grace := p.liveness.graceUntil; grace != 0 && grace <= t.Now() {
 			p.liveness.graceUntil = 0

@@ -36,7 +36,7 @@ func (t *Table) send(s *Segment, m pw.Message, when turn) {
 // sendTo sends a message on a peer's session. Without a session it drops the message.
 func (t *Table) sendTo(p *Peer, m pw.Message, when turn) {
 	if !p.capabilities.PathSummary {
-		m.Summary = nil // It is left from a session with a peer that had the capability.
+		m.Summary = nil // The peer had the capability in an earlier session, but has none now.
 	}
 	switch {
 	case !p.Up():

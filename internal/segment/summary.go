@@ -8,26 +8,57 @@ import "github.com/mspw/mspw/internal/pw"
 // remoteSummary returns the peer's summary. An upstream path has its instance's until a status brings its own.
 func (s *Segment) remoteSummary() pw.PathSummary {
 	switch {
-	case s.remote.mapping.Summary != nil:
+	case s.remote.mapping.Summary != nil && !s.refusesStatuses():
 		return *s.remote.mapping.Summary
 	case s.Side == Upstream && s.instance != nil:
 		summary := s.instance.remoteSummary()
 		summary.Required = 0
 		return summary
+	case s.peerIsSPE():
+		// Nothing tells us about the hops behind this S-PE, so we count on no more than LDP's timers there.
+		return pw.PathSummary{Unwatched: true, Detection: s.peer.lastSession.keepAlive}
 	}
 	return pw.PathSummary{}
+}
+
+// refusesStatuses reports whether our Mapping has no PW Status TLV. The peer then sends no status, so its summary would go out of date.
+func (s *Segment) refusesStatuses() bool {
+	return s.Side == Standard && s.local.mapping.Label != 0 && !s.local.mapping.HasStatus
+}
+
+// peerIsSPE reports whether the peer's Mapping shows that the pseudowire goes on behind it.
+func (s *Segment) peerIsSPE() bool {
+	m := &s.remote.mapping
+	if m.Placement != nil {
+		return s.Peer != m.Placement.MS.Source && s.Peer != m.Placement.MS.Target
+	}
+	return m.SwitchPoints != ""
+}
+
+// forgetSummaries drops what a peer had told us, when it comes back without the capability.
+func (p *Peer) forgetSummaries() {
+	for _, s := range p.segments {
+		s.remote.mapping.Summary = nil
+	}
 }
 
 // Summary describes the way from this PE through the segment's peer to the far end, as far as the PEs on it tell.
 func (s *Segment) Summary() pw.PathSummary {
 	hop := s.peer.hop
+	if s.peer.sessionLost && s.remoteSummary().BreaksOnRestart {
+		hop.Unconfirmed = s.Peer
+	}
 	if s.Kind() == Static {
-		hop.Unconfirmed = 0 // It needs no session, so LDP's timers do not watch it either.
+		// It needs no session, so LDP's timers do not watch it either.
+		hop.Unconfirmed = 0
+		hop.BreaksOnRestart = false
 		if hop.Unwatched {
 			hop.Detection = 0
 		}
 	}
-	return s.remoteSummary().With(hop)
+	summary := s.remoteSummary().With(hop)
+	summary.BreaksOnRestart = hop.BreaksOnRestart
+	return summary
 }
 
 // wantedSummary returns the summary for the peer, or nil if it is to have none. If that is what the peer has already, it returns the same pointer.

@@ -8,7 +8,7 @@ const messagesPerPause = 512
 
 // wake queues the owner of each of a peer's segments to run, because the peer's state has changed.
 func (t *Table) wake(p *Peer) {
-	p.updateBelief()
+	p.updatePathState()
 	t.Engine.ExpectRuns(len(p.segments))
 	t.woken = append(t.woken, p.segments...)
 }

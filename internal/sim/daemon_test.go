@@ -23,6 +23,8 @@ type daemon struct {
 
 	echoes   map[pw.RouterID]*echo
 	verdicts map[pw.RouterID]pw.Liveness // of the echoes
+	// vccvSessions are the BFD sessions that the daemon has been told to run. Only a script gives them a verdict.
+	vccvSessions []pw.VCCVSessionID
 
 	// The disk writes one batch at a time, while the kernel may still be installing the one before.
 	unwritten   []*engine.Batch

@@ -173,7 +173,7 @@ func (s *script) alter(m, other pw.Message) pw.Message {
 		func() { m.Params, m.SwitchPoints = other.Params, other.SwitchPoints },
 		func() { m.Placement = other.Placement },
 		func() {
-			m.Kind, m.Code, m.Echo = pw.KindNotification, pw.TunnelEcho, &pw.EchoLabels{Return: other.Label, Echo: m.Label, ReflectsTo: other.Label}
+			m.Kind, m.Code, m.Echo = pw.KindNotification, pw.TunnelEcho, &pw.EchoLabels{Return: other.Label, Echo: m.Label, PeerReturn: other.Label}
 		},
 		func() {
 			size := pw.PacketSize(r.IntN(3000))

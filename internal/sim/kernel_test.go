@@ -69,6 +69,9 @@ func (p *node) follow(circuit pw.Circuit) (d delivery) {
 		}
 		d.at = l.other(from)
 		if end, ends := d.at.kernel.ends[label]; ends {
+			if end.Standby {
+				break
+			}
 			d.out = end.Attachment
 			if end.Encapsulation != circuit.Encapsulation {
 				d.lost = fmt.Sprintf("at %s, which expects %+v and not %+v", d.at.name, end.Encapsulation, circuit.Encapsulation)

@@ -44,7 +44,25 @@ func (d *daemon) SetEchoes(targets []pw.EchoTarget) {
 	maps.DeleteFunc(d.verdicts, func(peer pw.RouterID, _ pw.Liveness) bool { return d.echoes[peer] == nil })
 }
 
-func (d *daemon) WatchPaths([]pw.VCCVSession) {}
+func (d *daemon) SetVCCVSessions(changes []pw.VCCVSession) {
+	for _, change := range changes {
+		d.vccvSessions = slices.DeleteFunc(d.vccvSessions, func(id pw.VCCVSessionID) bool { return id == change.ID })
+		if change.Interval != 0 {
+			d.vccvSessions = append(d.vccvSessions, change.ID)
+		}
+	}
+}
+
+// judgeVCCV gives each BFD session a verdict: it works if the kernel has an entry that takes the far end's packets.
+func (p *node) judgeVCCV() {
+	for _, id := range slices.Clone(p.daemon.vccvSessions) {
+		verdict := pw.Failed
+		if _, found := p.kernel.ends[id.In]; found {
+			verdict = pw.Working
+		}
+		p.step(pe.VCCVVerdicts{{ID: id, Verdict: verdict}})
+	}
+}
 
 // watchEcho starts the wait for a new verdict, if the probes' fate has changed.
 func (d *daemon) watchEcho(e *echo) {

@@ -29,6 +29,8 @@ type node struct {
 	standard bool // it does not announce ms-pw
 	// firstRelease has it write records of the first format, and keeps the echo and path summaries off its sessions.
 	firstRelease bool
+	// mixedCluster has it write records of the first format, as a cluster does while a member is of the first release.
+	mixedCluster bool
 	links        map[pw.RouterID]*link
 	codec        codec
 
@@ -113,7 +115,7 @@ func (p *node) start() {
 	p.pe = loaded
 	p.daemon = &daemon{node: p, started: n.now, wakeAt: engine.Never, verdicts: map[pw.RouterID]pw.Liveness{}}
 	p.daemon.loop = loop.Start(loaded, p.daemon, adopted)
-	if !p.firstRelease {
+	if !p.firstRelease && !p.mixedCluster {
 		p.daemon.loop.Step(pe.Formats{Write: record.LatestFormat})
 	}
 	p.restartBFD()

@@ -52,24 +52,34 @@ func TestScripts(t *testing.T) {
 
 type script struct {
 	*network
+	t     *testing.T
 	out   strings.Builder
 	quiet bool
 }
 
 func runScript(t *testing.T, text string) string {
-	s := &script{network: newNetwork(t, 1)}
+	s := &script{t: t}
+	s.startNetwork()
+	s.play(text)
+	s.checkNetwork()
+	return s.out.String()
+}
+
+func (s *script) startNetwork() {
+	s.network = newNetwork(s.t, 1)
 	s.tap = func(from, to *node, m *pw.Message) {
 		if !s.quiet && m.Code != pw.EndOfLIB {
 			s.printf("%s > %s  %s", from.name, to.name, s.describe(m))
 		}
 	}
-	s.play(text)
+}
+
+func (s *script) checkNetwork() {
 	for _, p := range s.nodes {
 		if p.pe != nil && !p.stalled {
 			p.checkConsistent()
 		}
 	}
-	return s.out.String()
 }
 
 func (s *script) play(text string) {
@@ -142,6 +152,15 @@ var commands = map[string]func(*script, []string){
 	"peer": put("peers"), "route": put("routes"), "pw": put("pseudowires"), "switch": put("switches"),
 	"frames": (*script).frames, "reserved": (*script).reserved,
 
+	"new-network": func(s *script, _ []string) {
+		s.checkNetwork()
+		s.startNetwork()
+	},
+	"bfd":            func(s *script, a []string) { s.pe(a[0]).setBFD(s.pe(a[1]), a[2] == "fails") },
+	"vccv-bfd":       func(s *script, a []string) { s.pe(a[0]).judgeVCCV() },
+	"old-leader":     func(s *script, a []string) { s.pe(a[0]).firstRelease = true },
+	"count-messages": func(s *script, _ []string) { s.printf("%d", s.messages) },
+
 	"cut":    func(s *script, a []string) { s.link(a).setCut(true) },
 	"mend":   func(s *script, a []string) { s.link(a).setCut(false) },
 	"kill":   func(s *script, a []string) { s.pe(a[0]).kill() },
@@ -211,6 +230,8 @@ func (s *script) addPE(args []string) {
 				p.firstRelease = false
 			case "no-echo":
 				p.firstRelease = true
+			case "mixed-cluster":
+				p.mixedCluster = true
 			case "no-restart":
 				p.config.GracefulRestart = 0
 			default:

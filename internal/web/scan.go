@@ -186,7 +186,7 @@ func rankOf(c report.Condition) rank {
 	return healthy
 }
 
-// isImpaired reports whether something is amiss with a row or a path that is neither down nor disabled.
+// isImpaired reports whether something is wrong with a row or a path that is neither down nor disabled.
 func isImpaired(c report.Condition) bool {
 	return c.Cause != "" && (c.State == report.Up || c.State == report.Standby)
 }

@@ -120,6 +120,8 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 		return drop_counted(traffic, DROP_STRAY_PROBE);
 	}
 
+	if (value & STANDBY)
+		return drop_counted(traffic, DROP_NO_PATH);
 	if (!has_lease(settings))
 		return drop_counted(traffic, DROP_NOT_LEADER);
 	struct attachment port = SNAPSHOT(&circuit->attachment);

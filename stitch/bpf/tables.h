@@ -39,6 +39,8 @@ enum flag {
 	HOLD_DOWN = 1 << 9,
 	// With SWAP, this is our echo label. Alone, it is the return label of our own probes.
 	ECHO = 1 << 10,
+	// With END, only the control channel's packets are taken.
+	STANDBY = 1 << 11,
 };
 
 // binding, path and attachment are one 64-bit word each, so that no packet sees half a change.
