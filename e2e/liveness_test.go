@@ -146,6 +146,9 @@ func TestALostBackupIsReported(t *testing.T) {
 		return backup != nil && len(backup.WatchedBy) == 0
 	})
 	expectFinding(t, runDoctor(d.U1), "backups", doctor.Warning, "acme", "LDP's timers", "--echo", "--bfd", "--vccv-bfd")
+	d.spare.Run("peer set", d.U2.ID, "--echo on")
+	d.U2.Run("peer set", d.spare.ID, "--echo on")
+	d.U2.WaitPeer(d.spare.ID, "with an echo again", func(p report.Peer) bool { return p.Echo == "up" })
 
 	d.U1.Run("peer set", d.used.ID, bfd)
 	peer := d.U1.WaitPeer(d.used.ID, "alone with BFD", func(p report.Peer) bool { return p.BFDReason != "" })
@@ -301,6 +304,19 @@ func TestARebuiltSPEMisdeliversNothing(t *testing.T) {
 	sent := acme.U1.CountStreamFrames("lan")
 	l.Must(l.Blocked(acme.CE1, acme.CE2))
 	equal(t, "frames sent with a stale label", sent(), 0)
+}
+
+// In a small range the new labels may be the old ones, so the neighbours' echoes must have failed before any is installed.
+func TestARebuiltPEWaitsForTheEchoes(t *testing.T) {
+	l := newLab(t)
+	s := l.PE("s", lab.ID(9), lab.West)
+	s.Flags = []string{"--labels", "1000-1019"}
+	started := time.Now()
+	l.Start()
+	s.Run("peer add 198.51.100.1")
+	if waited := time.Since(started); waited < pw.DetectMultiplier*config.DefaultEcho {
+		t.Errorf("the first change was installed after %v", waited)
+	}
 }
 
 func TestARestartForgetsNoFailure(t *testing.T) {

@@ -52,6 +52,9 @@ func (p *Plane) Backend() Backend { return p.cfg.Backend }
 // Adopted returns the circuits that Open found in the kernel. They show which paths were really in use.
 func (p *Plane) Adopted() []pw.Circuit { return p.adopted }
 
+// RanBefore reports whether Open found the tables of an earlier run in the kernel.
+func (p *Plane) RanBefore() bool { return p.tables.adopted }
+
 // Close releases the data plane. The kernel goes on forwarding.
 func (p *Plane) Close() error {
 	p.open.Lock()

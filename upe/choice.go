@@ -25,6 +25,13 @@ type choice struct {
 	requested      *segment.Segment
 	requestExpires segment.Time
 
+	// leftUnheard is a path that the traffic has left while the session with its peer was down.
+	// The far end may have found a fault on it, which that peer could not pass on.
+	leftUnheard *segment.Segment
+
+	standbySince segment.Time // The far end has signalled standby on every usable path since then. It is zero if it does not.
+	allStandby   bool         // That has lasted for settleTime.
+
 	// triedForMTU is the path that we have already moved to, or asked for, because it fits.
 	triedForMTU *segment.Segment
 
@@ -52,7 +59,11 @@ func (w *pseudowire) usable(s *segment.Segment) bool {
 
 // proven reports whether a path is usable, and nothing leaves that in doubt. We move only to such a path, unless the active one has failed.
 func (w *pseudowire) proven(s *segment.Segment) bool {
-	return w.usable(s) && s.StatusReceived() && !s.Unconfirmed() && !w.awaitsBFD(s)
+	return w.usable(s) && s.StatusReceived() && !s.Unconfirmed() && !w.awaitsBFD(s) && !w.wasLeftUnheard(s)
+}
+
+func (w *pseudowire) wasLeftUnheard(s *segment.Segment) bool {
+	return s == w.leftUnheard && s != w.active && s.IsStale()
 }
 
 // avoided reports whether a path is to be used only if no other is good, because it is unconfirmed.
@@ -66,11 +77,42 @@ func (w *pseudowire) activate(s *segment.Segment) {
 	if w.requested == s {
 		w.requested = nil
 	}
+	if w.leftUnheard != nil && (w.leftUnheard.Closed() || !w.leftUnheard.IsStale()) {
+		w.leftUnheard = nil
+	}
 	if s != w.active {
+		if w.usable(w.active) && w.active.IsStale() {
+			w.leftUnheard = w.active
+		}
 		w.active = s
 		w.activeSince = w.now()
 		w.MarkDirty()
 	}
+}
+
+// noticeStandby notices that no path is active at the far end (RFC 6870 §5.1). It waits for settleTime,
+// because a far end that is changing over signals standby on one before it clears it on the other.
+func (w *pseudowire) noticeStandby() {
+	if w.farEndHasActivePath() || !w.usable(w.active) || w.role.standingBy() {
+		w.standbySince = 0
+		w.allStandby = false
+		return
+	}
+	w.standbySince = cmp.Or(w.standbySince, w.now())
+	deadline := w.standbySince + settleTime
+	w.allStandby = w.now() >= deadline
+	if !w.allStandby {
+		w.SetTimer(deadline)
+	}
+}
+
+func (w *pseudowire) farEndHasActivePath() bool {
+	for s := range w.paths {
+		if !hasBit(s, pw.Standby) && w.usable(s) {
+			return true
+		}
+	}
+	return false
 }
 
 // requestSwitchover asks the far end to move to a path (RFC 6870 §6.3.1).
@@ -130,7 +172,7 @@ func (w *pseudowire) revertWhenDue() {
 
 func (w *pseudowire) healthyRevertTarget() (found *segment.Segment) {
 	for s := range w.paths {
-		if w.role.course(s) == w.revert.target && w.proven(s) && !w.wouldLoseMTU(s) {
+		if w.role.course(s) == w.revert.target && w.proven(s) && !s.IsStale() && !w.wouldLoseMTU(s) {
 			found = s
 		}
 	}
@@ -149,6 +191,8 @@ func (u *UPE) Switchover(name string) (func() bool, error) {
 		case s == w.active:
 		case w.usable(s) && s.Unconfirmed():
 			why = "its other path is " + s.UnconfirmedCondition().Reason
+		case w.usable(s) && s.IsStale():
+			why = "the LDP session with " + s.Peer.String() + " is down, so the far end would not hear of it"
 		case w.usable(s) && s.Kind() == segment.Path && w.wouldLoseMTU(s):
 			why = "on its other path, " + w.mtuCondition(s).Reason
 		case w.usable(s) && s.StatusReceived():

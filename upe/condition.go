@@ -38,14 +38,11 @@ func (w *pseudowire) condition() report.Condition {
 	return report.Condition{State: report.Up}
 }
 
-// noneIsActive reports whether the far ends signal standby on every pseudowire that we could use (RFC 6870 §5.1).
-func (w *pseudowire) noneIsActive() bool {
-	r, ok := w.role.(*provisioned)
-	return ok && (r.allStandby || r.standingBy())
-}
+// noneIsActive reports whether the far ends signal standby on every path that we could use (RFC 6870 §5.1).
+func (w *pseudowire) noneIsActive() bool { return w.allStandby || w.role.standingBy() }
 
 func (w *pseudowire) standbyCondition(farEnd pw.RouterID) report.Condition {
-	if r, ok := w.role.(*provisioned); ok && r.redundant() {
+	if w.allStandby {
 		return report.Condition{State: report.Standby, Cause: report.AllStandby, At: farEnd, Reason: "every far end that we can reach signals standby, so no pseudowire is active"}
 	}
 	return report.Condition{State: report.Standby, At: farEnd, Reason: "the far end uses its other pseudowire"}
@@ -53,7 +50,15 @@ func (w *pseudowire) standbyCondition(farEnd pw.RouterID) report.Condition {
 
 // warning says what is wrong with a path that has no fault. Its state is up, or it is the zero value if nothing is wrong.
 func (w *pseudowire) warning(s *segment.Segment) report.Condition {
-	return cmp.Or(s.UnconfirmedCondition(), w.awaitedBFDCondition(s), w.mtuCondition(s))
+	return cmp.Or(s.UnconfirmedCondition(), w.leftUnheardCondition(s), w.awaitedBFDCondition(s), w.mtuCondition(s))
+}
+
+func (w *pseudowire) leftUnheardCondition(s *segment.Segment) report.Condition {
+	if !w.wasLeftUnheard(s) {
+		return report.Condition{}
+	}
+	reason := "unconfirmed: the traffic has left it while the LDP session with " + s.Peer.String() + " is down, so it may have a fault"
+	return report.Condition{State: report.Up, Cause: report.Unconfirmed, At: s.Peer, Reason: reason}
 }
 
 // pathCondition says whether a path is up, standing by or down, and why.

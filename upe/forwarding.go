@@ -51,11 +51,15 @@ func (w *pseudowire) wantedCircuit() pw.Circuit {
 	return c
 }
 
-// sendsNothing reports whether the far ends' standby bits stop our frames. They do not while one of two pseudowires has
-// failed, since the far end may have moved to the other without being able to tell us.
+// sendsNothing reports whether the far ends' standby bits stop our frames. They do not while a path has failed
+// or has lost its session, since the far end may have moved without being able to tell us.
 func (w *pseudowire) sendsNothing() bool {
+	if !w.allStandby {
+		return w.role.standingBy()
+	}
 	r, ok := w.role.(*provisioned)
-	return ok && (r.standingBy() || r.allStandby && w.usable(r.pws[0].segment) && w.usable(r.pws[1].segment))
+	inDoubt := func(p standardPW) bool { return !w.usable(p.segment) || p.segment.IsStale() }
+	return ok && !slices.ContainsFunc(r.pws, inDoubt)
 }
 
 // farSideFailed reports whether the pseudowire is down for a reason other than its own port.
@@ -65,7 +69,7 @@ func (w *pseudowire) farSideFailed() bool {
 	if s == nil || w.config.Disabled || s.TxLabel() == 0 {
 		return true
 	}
-	return w.mismatch(s) != "" || (ownFault(s)|s.RemoteStatus())&pw.Fault != 0 || w.noneIsActive()
+	return w.mismatch(s) != "" || (ownFault(s)|s.RemoteStatus())&pw.Fault != 0 || w.sendsNothing()
 }
 
 // Entries implements segment.Handler. A U-PE sends on one path, and receives on all of them.

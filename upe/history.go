@@ -3,6 +3,7 @@ package upe
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
@@ -93,6 +94,7 @@ func (w *pseudowire) describeChange(before, now observation, reason, protection 
 		add("lost its backup: " + w.whyUnprotected())
 	}
 	switch {
+	case reason != "" && strings.HasSuffix(text, reason):
 	case reason != "":
 		add(reason)
 	case before.cause == report.SmallMTU:

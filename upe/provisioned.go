@@ -17,10 +17,8 @@ type provisioned struct {
 	pws []standardPW // The primary comes first.
 
 	// usedPrimary is false until the primary has carried the traffic. Until then we move to it as soon as it is usable.
-	usedPrimary  bool
-	agreedAt     segment.Time // The last run in which we saw no disagreement with the far end's choice.
-	standbySince segment.Time // Every far end has signalled standby since then. It is zero if one does not.
-	allStandby   bool         // Every far end has signalled standby for settleTime.
+	usedPrimary bool
+	agreedAt    segment.Time // The last run in which we saw no disagreement with the far end's choice.
 }
 
 func newProvisioned(w *pseudowire) *provisioned {
@@ -52,9 +50,7 @@ func (r *provisioned) reconcile(offerChanged bool) {
 	if r.redundant() {
 		r.choose()
 		r.askForBetterPath()
-		r.noticeStandby()
 	} else {
-		r.allStandby = false
 		r.w.activate(r.primary().segment)
 	}
 }
@@ -148,27 +144,6 @@ func (r *provisioned) askForBetterPath() {
 	}
 }
 
-// noticeStandby notices that no pseudowire is active (RFC 6870 §5.1). It waits for settleTime,
-// because a far end that is changing over signals standby on one before it clears it on the other.
-func (r *provisioned) noticeStandby() {
-	w := r.w
-	// A status from an earlier session may be out of date.
-	mayBeActive := func(p standardPW) bool {
-		return w.usable(p.segment) && (!hasBit(p.segment, pw.Standby) || p.segment.IsStale())
-	}
-	if !w.usable(w.active) || slices.ContainsFunc(r.pws, mayBeActive) {
-		r.standbySince = 0
-		r.allStandby = false
-		return
-	}
-	r.standbySince = cmp.Or(r.standbySince, w.now())
-	if deadline := r.standbySince + settleTime; w.now() < deadline {
-		w.SetTimer(deadline)
-		return
-	}
-	r.allStandby = true
-}
-
 // hasBit reports whether the peer's status on a segment has the given bit.
 func hasBit(s *segment.Segment, bit pw.Status) bool { return s.RemoteStatus()&bit != 0 }
 
@@ -217,7 +192,7 @@ func (r *provisioned) movedByFault(s *segment.Segment) bool {
 	if w.usable(other) {
 		return false
 	}
-	return r.allStandby || other == nil || !other.Neighbour().Up()
+	return w.allStandby || other == nil || !other.Neighbour().Up()
 }
 
 func (r *provisioned) standingBy() bool {

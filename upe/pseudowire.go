@@ -25,7 +25,8 @@ type pseudowire struct {
 	offer   offer
 	circuit pw.Circuit // What the data plane was last told.
 	choice
-	vccvSessions []pw.VCCVSession // What the daemon was last told to run.
+	vccvSessions  []pw.VCCVSession // What the daemon was last told to run.
+	failedCourses []pw.Hops        // The courses on which such a session has failed, and has not been up since.
 
 	// These numbers outlast a change of role, so that the far end never sees one twice.
 	lastAttempt pw.Attempt
@@ -114,7 +115,9 @@ func (w *pseudowire) Reconcile() {
 	}
 	offerChanged := w.updateOffer()
 	w.forgetUnwatched()
+	w.inheritBFDFailures()
 	w.role.reconcile(offerChanged)
+	w.noticeStandby()
 	w.expireSwitchoverRequest()
 	w.revertWhenDue()
 	w.sendStatuses()

@@ -93,6 +93,7 @@ func (r *target) reconcile(offerChanged bool) {
 	r.checkSegments(offerChanged)
 	r.chooseByPriority()
 	r.selectPaths()
+	w.inheritBFDFailures()
 	r.chooseByPriority()
 	r.grantSwitchovers()
 	w.moveToPathThatFits()

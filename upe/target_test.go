@@ -127,7 +127,7 @@ func TestTargetBackup(t *testing.T) {
 		return rig.Maps(switches[len(switches)-1], rig.Forward(high, self, switches...))
 	}
 	protected := added.Then(arrives(a), arrives(b), gathered, rig.Notifies(a, 0), rig.Notifies(b, pw.Standby))
-	repaired := protected.Then(rig.Notifies(a, pw.PSNReceiveFault), rig.Notifies(a, pw.Standby))
+	repaired := protected.Then(rig.Notifies(a, pw.PSNReceiveFault), rig.Notifies(b, 0), rig.Notifies(a, pw.Standby))
 	run(t, []rig.Row{{
 		Name:  "it answers a disjoint pair, although that leaves out the shortest way",
 		Start: added.Then(via(low, c), via(low, self+1, a), via(c, self+2, b)), Input: gathered,

@@ -94,6 +94,32 @@ func (w *pseudowire) forgetUnwatched() {
 	}
 }
 
+// maxFailedCourses bounds the courses on which a pseudowire remembers that BFD has failed.
+const maxFailedCourses = 8
+
+// inheritBFDFailures has a new path start as failed, if BFD last failed on a path through the same S-PEs.
+// Otherwise each new attempt would show a broken path as up, until its own session had timed out.
+func (w *pseudowire) inheritBFDFailures() {
+	if w.config.VCCVBFD == 0 {
+		w.failedCourses = nil
+		return
+	}
+	for s := range w.paths {
+		course := w.role.course(s)
+		i := slices.Index(w.failedCourses, course)
+		switch {
+		case s.Kind() != segment.Path:
+		case s.VCCVBFD() == pw.Failed && i < 0:
+			oldestKept := max(len(w.failedCourses)+1-maxFailedCourses, 0)
+			w.failedCourses = append(w.failedCourses[oldestKept:], course)
+		case s.VCCVBFD() == pw.Working && i >= 0:
+			w.failedCourses = slices.Delete(w.failedCourses, i, i+1)
+		case w.awaitsBFD(s) && i >= 0:
+			w.table().SetVCCVBFD(s, pw.Failed)
+		}
+	}
+}
+
 // updateVCCVSessions has a BFD session run on each path that has agreed on one.
 func (w *pseudowire) updateVCCVSessions() {
 	if w.config.VCCVBFD == 0 && len(w.vccvSessions) == 0 {

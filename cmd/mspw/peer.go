@@ -24,7 +24,7 @@ func peerCommand() *cli.Command {
 			"gateway":         "try this peer for targets that no route covers",
 			"bandwidth":       "the `RATE` that pseudowires may reserve towards it, such as 10G (default: unlimited)",
 			"bfd":             "run BFD at this `INTERVAL`, such as 10ms (default: off)",
-			"echo":            "probe the tunnel at this interval, or not at all: `TIME|off` (default: that of --bfd, or else 300ms)",
+			"echo":            "probe the tunnel at this interval, or not at all: `TIME|on|off` (default: that of --bfd, or else 300ms)",
 			"password-file":   "sign the session with the TCP MD5 key in `FILE`; the key is read now and stored",
 			"max-pseudowires": "the largest `NUMBER` of pseudowires that the peer may signal",
 			"allow-target":    "let the peer place pseudowires only towards these `PREFIXES` (default: any)",

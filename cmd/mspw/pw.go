@@ -28,7 +28,7 @@ func pwCommand() *cli.Command {
 			"local-label":       "static: the `LABEL` that frames arrive with",
 			"remote-label":      "static: the `LABEL` that frames are sent with",
 			"role":              "the `ROLE` in placement: active, passive or elected (default: elected)",
-			"ttl":               "the largest `NUMBER` of hops that signalling may take (default: 16)",
+			"ttl":               "the largest `NUMBER` of hops that signalling may take (default: 16); with standard signalling, the hops to the far end for --vccv-bfd without a control word",
 			"bandwidth":         "the `RATE` to reserve along the path, such as 100M",
 			"reverse-bandwidth": "the `RATE` to reserve towards this end (default: that of --bandwidth)",
 			"explicit-route":    "the `HOPS` to go through, in order; one is strict unless it starts with loose:",

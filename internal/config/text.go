@@ -115,13 +115,16 @@ func (d *Duration) UnmarshalText(text []byte) error {
 }
 
 func (e EchoInterval) String() string {
-	if e == EchoOff {
+	switch e {
+	case EchoOff:
 		return "off"
+	case 0:
+		return "on"
 	}
 	return Duration(e).String()
 }
 
-// MarshalText writes "off", or the interval with its unit.
+// MarshalText writes "off", "on" for the default, or the interval with its unit.
 func (e EchoInterval) MarshalText() ([]byte, error) { return []byte(e.String()), nil }
 
 // UnmarshalText reads an interval with its unit, "off", or "on" for the default. Zero is "off" too, as it is for BFD.
@@ -137,7 +140,7 @@ func (e *EchoInterval) UnmarshalText(text []byte) error {
 	}
 	var interval Duration
 	if err := interval.UnmarshalText(text); err != nil {
-		return fmt.Errorf("%q is neither off nor an interval such as 10ms", text)
+		return fmt.Errorf("%q is neither on, off nor an interval such as 10ms", text)
 	}
 	*e = cmp.Or(EchoInterval(interval), EchoOff)
 	return nil

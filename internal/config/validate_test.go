@@ -98,6 +98,23 @@ func TestValidate(t *testing.T) {
 	}
 }
 
+// The set commands send each value as JSON, the default too.
+func TestPatchTakesEveryDefault(t *testing.T) {
+	for o := range read(everyKey).Document.All() {
+		for _, f := range Fields(o)[1:] {
+			if f.Key == "segments" {
+				continue // They have no default.
+			}
+			zero := reflect.Zero(f.Value.Type())
+			text, err := json.Marshal(zero.Interface())
+			back := reflect.New(f.Value.Type())
+			if err != nil || json.Unmarshal(text, back.Interface()) != nil || !back.Elem().IsZero() {
+				t.Errorf("the default of %s is sent as %s, and read as %v: %v", f.Key, text, back.Elem(), err)
+			}
+		}
+	}
+}
+
 func TestPatchLeavesTheOriginal(t *testing.T) {
 	stored := read(everyKey).Routes[0]
 	doc := Document{Routes: []Route{stored}}

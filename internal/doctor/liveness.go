@@ -90,7 +90,7 @@ func (m *machine) backups() (fs findings) {
 		wanted = true
 		if j := slices.IndexFunc(w.Paths, isUnwatched); j >= 0 {
 			fs = append(fs, found(Warning, "pseudowire %s wants a backup, but %s", w.Name, slowDetection(w.Paths[j])).
-				withRemedy("on every hop, use `peer set --echo` between mspw PEs and `peer set --bfd` towards routers; or use `pw set --vccv-bfd` at both ends"))
+				withRemedy("on every hop, use `peer set --echo on` between mspw PEs and `peer set --bfd` towards routers; or use `pw set --vccv-bfd` at both ends"))
 		}
 	}
 	if !wanted {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/engine"
 	"github.com/mspw/mspw/internal/ldp/speaker"
 	"github.com/mspw/mspw/internal/loop"
@@ -108,8 +109,29 @@ func (h *host) Observed(events []report.Event) {
 	h.publishCounts()
 }
 
-// install puts each batch into the kernel once Raft has committed it. It runs beside the loop.
-func (l *leader) install(ctx context.Context) {
+const (
+	// echoFailureTime is how long a neighbour's echo takes to fail with the default interval, and a little more.
+	echoFailureTime = (pw.DetectMultiplier + 1) * config.DefaultEcho
+	// smallRange is the number of labels below which a random start is little protection from an overlap.
+	smallRange = 4096
+)
+
+// waitForOldLabels returns how long a PE without peers installs nothing. It may have lost its disk a
+// moment ago, and its neighbours then send with its old labels until their echoes have failed.
+func (l *leader) waitForOldLabels() time.Duration {
+	mayOverlap := l.plane.RanBefore() || l.Labels.Hi-l.Labels.Lo < smallRange
+	if len(l.pe.Peers()) > 0 || !mayOverlap {
+		return 0
+	}
+	return echoFailureTime
+}
+
+// install puts each batch into the kernel once Raft has committed it, and none before the wait is over. It runs beside the loop.
+func (l *leader) install(ctx context.Context, wait time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(wait):
+	}
 	for {
 		select {
 		case <-ctx.Done():

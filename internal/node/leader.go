@@ -89,7 +89,8 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	if err := l.startOAM(ctx, &wg); err != nil {
 		return err
 	}
-	wg.Go(func() { l.install(ctx) })
+	wait := l.waitForOldLabels()
+	wg.Go(func() { l.install(ctx, wait) })
 
 	n.leader.Store(l)
 	n.announceReady()

@@ -144,6 +144,8 @@ func (p *Prober) Trace(ctx context.Context, r Route) (report.Trace, error) {
 		case hop.Result == tooLarge:
 			down("%s", hop.Detail)
 			trace.At = p.self
+		case hop.ReplyMode == "" && r.Size != 0:
+			down("%v does not answer: the segment from %v is too small for this size or broken, or its daemon is not running", hop.Address, target.sender)
 		case hop.ReplyMode == "":
 			down("%v does not answer: the segment from %v is broken, or its daemon is not running", hop.Address, target.sender)
 		case !hop.OK:

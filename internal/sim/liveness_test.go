@@ -53,11 +53,11 @@ func (d *daemon) SetVCCVSessions(changes []pw.VCCVSession) {
 	}
 }
 
-// judgeVCCV gives each BFD session a verdict: it works if the kernel has an entry that takes the far end's packets.
-func (p *node) judgeVCCV() {
+// judgeVCCV gives each BFD session a verdict: it works if the path is whole, and the kernel has an entry that takes the far end's packets.
+func (p *node) judgeVCCV(whole bool) {
 	for _, id := range slices.Clone(p.daemon.vccvSessions) {
 		verdict := pw.Failed
-		if _, found := p.kernel.ends[id.In]; found {
+		if _, found := p.kernel.ends[id.In]; found && whole {
 			verdict = pw.Working
 		}
 		p.step(pe.VCCVVerdicts{{ID: id, Verdict: verdict}})

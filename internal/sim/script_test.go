@@ -157,7 +157,7 @@ var commands = map[string]func(*script, []string){
 		s.startNetwork()
 	},
 	"bfd":            func(s *script, a []string) { s.pe(a[0]).setBFD(s.pe(a[1]), a[2] == "fails") },
-	"vccv-bfd":       func(s *script, a []string) { s.pe(a[0]).judgeVCCV() },
+	"vccv-bfd":       func(s *script, a []string) { s.pe(a[0]).judgeVCCV(len(a) == 1 || a[1] != "fails") },
 	"old-leader":     func(s *script, a []string) { s.pe(a[0]).firstRelease = true },
 	"count-messages": func(s *script, _ []string) { s.printf("%d", s.messages) },
 

@@ -62,6 +62,8 @@ func (p *peer) whyDown() string {
 		return text
 	case p.backOff > 0:
 		return fmt.Sprintf("trying again in %s", max(0, time.Until(p.attemptEnded.Add(p.backOff))).Round(time.Second))
+	case p.adjacency.lastHello.Before(p.since) && time.Since(p.since) > maxRetryInterval:
+		return fmt.Sprintf("no Hello has come from %s since the session ended", p.id)
 	case !p.active() && p.attempt == nil && time.Since(p.waitingSince()) > maxRetryInterval:
 		return fmt.Sprintf("its Hellos are heard, but no TCP connection comes from %s: %s", p.transport, p.noTCPHint())
 	}

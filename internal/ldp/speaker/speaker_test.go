@@ -62,6 +62,14 @@ func TestTwoSpeakers(t *testing.T) {
 	}
 }
 
+func TestAStoppedPeerIsNotBlamedOnItsPassword(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.speaker(w.low, w.high), w.speaker(w.high, w.low)
+	next(t, a, Up)
+	b.Close()
+	awaitError(t, a, w.high, "no Hello has come from "+w.high.String()+" since the session ended")
+}
+
 func TestSecondSpeakerIsRefused(t *testing.T) {
 	w := newWorld(t)
 	w.speaker(w.low)
