@@ -31,7 +31,9 @@ func TestOnlyVCCVThatWeSupportIsRelayed(t *testing.T) {
 	withVCCV := func(bits uint16) pw.Params {
 		return pw.Params("").WithUint16(pw.ParamMTU, 1500).WithUint16(pw.ParamVCCV, bits).With(0x7F, "unknown")
 	}
-	offer := func(m *pw.Mapping) { m.Params = withVCCV(pw.CCControlWord | pw.CCRouterAlert | pw.CVLSPPing | bfd | bfdWithStatus) }
+	offer := func(m *pw.Mapping) {
+		m.Params = withVCCV(pw.CCControlWord | pw.CCRouterAlert | pw.CVLSPPing | bfd | bfdWithStatus)
+	}
 	var relayed pw.Params
 	read := func(r *rig.Rig) { relayed = r.Table.ByLabel(16).Local().Params }
 	run(t, []rig.Row{{

@@ -25,8 +25,8 @@ type pseudowire struct {
 	offer   offer
 	circuit pw.Circuit // What the data plane was last told.
 	choice
-	vccvSessions  []pw.VCCVSession // What the daemon was last told to run.
-	failedCourses []pw.Hops        // The courses on which such a session has failed, and has not been up since.
+	vccvSessions []pw.VCCVSession // What the daemon was last told to run.
+	failedRoutes []pw.Hops        // The S-PEs of each path on which such a session has failed, and has not been up since.
 
 	// These numbers outlast a change of role, so that the far end never sees one twice.
 	lastAttempt pw.Attempt

@@ -94,26 +94,28 @@ func (w *pseudowire) forgetUnwatched() {
 	}
 }
 
-// maxFailedCourses bounds the courses on which a pseudowire remembers that BFD has failed.
-const maxFailedCourses = 8
+// maxFailedRoutes bounds the routes on which a pseudowire remembers that BFD has failed.
+const maxFailedRoutes = 8
 
 // inheritBFDFailures has a new path start as failed, if BFD last failed on a path through the same S-PEs.
 // Otherwise each new attempt would show a broken path as up, until its own session had timed out.
 func (w *pseudowire) inheritBFDFailures() {
 	if w.config.VCCVBFD == 0 {
-		w.failedCourses = nil
+		w.failedRoutes = nil
 		return
 	}
 	for s := range w.paths {
-		course := w.role.course(s)
-		i := slices.Index(w.failedCourses, course)
+		if s.Kind() != segment.Path {
+			continue
+		}
+		switches := switchesOf(s)
+		i := slices.Index(w.failedRoutes, switches)
 		switch {
-		case s.Kind() != segment.Path:
 		case s.VCCVBFD() == pw.Failed && i < 0:
-			oldestKept := max(len(w.failedCourses)+1-maxFailedCourses, 0)
-			w.failedCourses = append(w.failedCourses[oldestKept:], course)
+			oldestKept := max(len(w.failedRoutes)+1-maxFailedRoutes, 0)
+			w.failedRoutes = append(w.failedRoutes[oldestKept:], switches)
 		case s.VCCVBFD() == pw.Working && i >= 0:
-			w.failedCourses = slices.Delete(w.failedCourses, i, i+1)
+			w.failedRoutes = slices.Delete(w.failedRoutes, i, i+1)
 		case w.awaitsBFD(s) && i >= 0:
 			w.table().SetVCCVBFD(s, pw.Failed)
 		}

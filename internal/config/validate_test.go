@@ -100,7 +100,7 @@ func TestValidate(t *testing.T) {
 
 // The set commands send each value as JSON, the default too.
 func TestPatchTakesEveryDefault(t *testing.T) {
-	for o := range read(everyKey).Document.All() {
+	for o := range read(everyKey).All() {
 		for _, f := range Fields(o)[1:] {
 			if f.Key == "segments" {
 				continue // They have no default.
