@@ -132,6 +132,17 @@ func (c *largeNetwork) failOver(n int) (longest time.Duration) {
 		}
 	}
 	c.WaitPeers()
+	c.Wait("every path to be watched by BFD", func() error {
+		for _, pe := range []*lab.PE{c.U1, c.U2} {
+			for _, path := range pe.Pseudowire(fmt.Sprint("p", n)).Paths {
+				if path.DetectionMS != 30 {
+					return fmt.Errorf("%s has a path with %+v", pe.Name, path.Watch)
+				}
+			}
+		}
+		return nil
+	})
+	time.Sleep(time.Second) // The PEs then save what they have learnt.
 
 	var streams []*lab.Stream
 	for _, i := range []int{0, n / 2, n - 1}[:min(n, 3)] {

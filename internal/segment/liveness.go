@@ -65,7 +65,7 @@ func (t *Table) SetReachability(address pw.RouterID, r Reachability) (changed bo
 	stateBefore := p.pathState
 	p.reconcile()
 	if p.pathState == stateBefore && p.Down != downBefore {
-		t.wake(p) // The fault is the same, but its reason is not.
+		t.wakeSlowly(p) // The fault is the same, but its reason is not.
 	}
 	return p.pathState != stateBefore || p.Down != downBefore
 }
@@ -93,9 +93,21 @@ func (p *Peer) reconcile() {
 func (p *Peer) revisePathState() {
 	before := p.pathState
 	p.updatePathState()
-	if p.pathState != before {
+	switch {
+	case p.pathState == before:
+	case p.withoutWatchers() == before.withoutWatchers():
+		p.table.wakeSlowly(p)
+	default:
 		p.table.wake(p)
 	}
+}
+
+// withoutWatchers leaves out what watches the hop, which only informs the operator.
+func (s pathState) withoutWatchers() pathState {
+	s.hop.Watchers = 0
+	s.hop.Unwatched = false
+	s.hop.Detection = 0
+	return s
 }
 
 // updatePathState works out the pathState, and why routing cannot use the peer.

@@ -34,7 +34,8 @@ type Peer struct {
 	echo              echoExchange
 	liveness          liveness
 	pathState
-	record *peerRecord // It is nil until there is something to store.
+	slowWake slowWake
+	record   *peerRecord // It is nil until there is something to store.
 
 	index     index
 	segments  []*Segment

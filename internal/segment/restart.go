@@ -200,6 +200,9 @@ func (t *Table) Deadline() Time {
 		if p.Helping() {
 			deadline = min(deadline, p.helpUntil)
 		}
+		if p.slowWake.segments != nil {
+			deadline = min(deadline, p.slowWake.due)
+		}
 		if p.liveness.graceUntil != 0 {
 			deadline = min(deadline, p.liveness.graceUntil)
 		}
@@ -207,7 +210,7 @@ func (t *Table) Deadline() Time {
 	return deadline
 }
 
-// Tick gives up on the peers that have not come back, or have not refreshed their Mappings, in time.
+// Tick gives up on the peers that have not come back, or have not refreshed their Mappings, in time. It also continues slow wakes.
 func (t *Table) Tick() {
 	if t.Engine.InMassFailover() {
 		return
@@ -221,5 +224,6 @@ func (t *Table) Tick() {
 			p.liveness.graceUntil = 0
 			p.reconcile()
 		}
+		t.continueSlowWake(p)
 	}
 }

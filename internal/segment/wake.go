@@ -1,6 +1,10 @@
 package segment
 
-import "math"
+import (
+	"math"
+	"slices"
+	"time"
+)
 
 // messagesPerPause is how many urgent messages RunWoken gathers before it pauses.
 // In a mass fail-over, the next PE can then start on them while we make the rest.
@@ -11,6 +15,46 @@ func (t *Table) wake(p *Peer) {
 	p.updatePathState()
 	t.Engine.ExpectRuns(len(p.segments))
 	t.woken = append(t.woken, p.segments...)
+	p.slowWake = slowWake{}
+}
+
+const (
+	// slowWakeDelay lets a further change follow, such as BFD coming up after it was turned on.
+	slowWakeDelay = time.Second
+	// A slow wake runs the owners of slowWakeBatch segments every slowWakeInterval.
+	slowWakeBatch    = 128
+	slowWakeInterval = 25 * time.Millisecond
+)
+
+// slowWake is the segments of a peer whose owners have yet to run for a change that is not urgent.
+type slowWake struct {
+	segments []*Segment
+	due      Time
+}
+
+// wakeSlowly is wake for a change that can wait. A Notification for each of many
+// segments at once would load every PE on their paths, and might make a fast BFD fail.
+func (t *Table) wakeSlowly(p *Peer) {
+	if len(p.segments) <= slowWakeBatch {
+		t.wake(p)
+		return
+	}
+	p.slowWake = slowWake{segments: slices.Clone(p.segments), due: t.Now() + slowWakeDelay}
+}
+
+// continueSlowWake wakes the next batch, if it is due.
+func (t *Table) continueSlowWake(p *Peer) {
+	w := &p.slowWake
+	if w.segments == nil || t.Now() < w.due {
+		return
+	}
+	n := min(len(w.segments), slowWakeBatch)
+	t.woken = append(t.woken, w.segments[:n]...)
+	w.segments = w.segments[n:]
+	w.due = t.Now() + slowWakeInterval
+	if len(w.segments) == 0 {
+		w.segments = nil
+	}
 }
 
 // Waking reports whether woken owners have yet to run.

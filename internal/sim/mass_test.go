@@ -73,6 +73,33 @@ func TestMassFailover(t *testing.T) {
 	}
 }
 
+func TestAChangeOfWatchersIsPassedOnSlowly(t *testing.T) {
+	w := newCrowdedWorld(t, 1)
+	source := w.nodes[1]
+	via := source.frame(w.circuits[0].attachment()).via
+	unwatched := func() (n int) {
+		for _, c := range w.circuits {
+			paths := source.pseudowire(c.configs[0].Name).Paths
+			if slices.ContainsFunc(paths, func(p report.Path) bool { return len(p.WatchedBy) == 0 }) {
+				n++
+			}
+		}
+		return n
+	}
+	for i, p := range via {
+		p.links[via[1-i].id].noBFD = true
+		w.addPeer(p, config.Peer{Address: via[1-i].id, Gateway: true, Echo: config.EchoOff})
+	}
+	w.run(time.Second + 30*time.Millisecond)
+	if n := unwatched(); n == 0 || n == len(w.circuits) {
+		t.Errorf("after a second, %d of %d pseudowires have heard of the change", n, len(w.circuits))
+	}
+	w.run(time.Second)
+	if n := unwatched(); n != len(w.circuits) {
+		t.Errorf("only %d of %d pseudowires have heard of the change", n, len(w.circuits))
+	}
+}
+
 func TestMassChurn(t *testing.T) {
 	for seed := uint64(1); seed <= *seeds/8; seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
