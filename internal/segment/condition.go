@@ -128,6 +128,9 @@ func (s *Segment) FaultCondition(status pw.Status, farEnd pw.RouterID) report.Co
 		return Down(report.RemoteFault, 0, "a PE on the path reports: %v", status&pw.Fault)
 	case status&pw.Fault != 0:
 		at := cmp.Or(s.FaultOrigin(), farEnd)
+		if status&pw.Fault&^pw.ACFault == 0 {
+			at = cmp.Or(farEnd, at) // An S-PE has no circuit. It names itself only because a fault of its own has ended.
+		}
 		return Down(report.RemoteFault, at, "%v reports: %v", at, status&pw.Fault)
 	}
 	return report.Condition{}
