@@ -25,7 +25,7 @@ const takeAll = "protocol all u32 match u32 0 0 flowid 1:1"
 func (m *machine) openReader(c *cleanup) (k *kernel) {
 	m.tb.Helper()
 	nstest.Do(m.tb, m.net, func() (err error) {
-		k, err = openReader(c)
+		k, err = openReader(false, c)
 		return err
 	})
 	return k

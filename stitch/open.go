@@ -209,6 +209,18 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, err
 	}
 	c.add(func() { _ = lock.Close() })
+	if k, err = openReader(loadMPLS, c); err != nil {
+		return nil, err
+	}
+	if k.packets, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+		return nil, fmt.Errorf("open a packet socket: %w", err)
+	}
+	c.add(func() { _ = unix.Close(k.packets) })
+	return k, nil
+}
+
+// openReader opens what it takes to list interfaces and their classifiers. It takes no lock, so it works beside a daemon.
+func openReader(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 	k = new(kernel)
 	if k.netlink, err = openHandle(c); err != nil {
 		return nil, err
@@ -217,10 +229,6 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, err
 	}
 	c.add(k.socket.close)
-	if k.packets, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
-		return nil, fmt.Errorf("open a packet socket: %w", err)
-	}
-	c.add(func() { _ = unix.Close(k.packets) })
 	if k.tcx, err = openTCX(c); err != nil {
 		return nil, err
 	}

@@ -20,7 +20,7 @@ type OtherProgram struct {
 func OtherPrograms() ([]OtherProgram, error) {
 	var c cleanup
 	defer c.run()
-	k, err := openReader(&c)
+	k, err := openReader(false, &c)
 	if err != nil {
 		return nil, err
 	}
@@ -56,24 +56,4 @@ func otherProgramsOn(l *link, listed classifiers) (others []OtherProgram) {
 		})
 	}
 	return slices.Compact(others) // The filters of one priority may all have the same description.
-}
-
-// openReader opens what it takes to list interfaces and their classifiers, beside a daemon that has the data plane.
-func openReader(c *cleanup) (k *kernel, err error) {
-	k = new(kernel)
-	if k.netlink, err = openHandle(c); err != nil {
-		return nil, err
-	}
-	if k.socket, err = openSocket(); err != nil {
-		return nil, err
-	}
-	c.add(k.socket.close)
-	if k.tcx, err = openTCX(c); err != nil {
-		return nil, err
-	}
-	k.mpls, err = openMPLS(false)
-	if k.mpls != nil {
-		c.add(k.mpls.close)
-	}
-	return k, err
 }

@@ -72,7 +72,7 @@ func (w *pseudowire) vccvSession(s *segment.Segment, cvType uint16) pw.VCCVSessi
 		TTL:         math.MaxUint8,
 		ControlWord: w.encapsulation(s.Rx(), s.Tx()).ControlWord,
 		Type:        cvType,
-		Expected:    s.Kind() != segment.Static || s.VCCVBFD() == pw.Working || s.VCCVBFD() == pw.Failed,
+		Expected:    s.Kind() != segment.Static || s.VCCVBFD().Watching(),
 	}
 	if session.ControlWord {
 		return session
@@ -210,7 +210,7 @@ func (w *pseudowire) watch(s *segment.Segment) report.Watch {
 	if summary.Unwatched {
 		watchers = 0
 	}
-	if verdict := s.VCCVBFD(); verdict == pw.Working || verdict == pw.Failed {
+	if s.VCCVBFD().Watching() {
 		endToEnd := pw.DetectMultiplier * time.Duration(w.config.VCCVBFD)
 		if watchers == 0 || endToEnd < detection {
 			detection = endToEnd

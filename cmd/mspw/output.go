@@ -197,7 +197,7 @@ func reasonText(c report.Condition) string {
 
 // stateText returns a condition's state. One that is up or standby and yet has a cause gets that too, so that it does not look healthy.
 func stateText(c report.Condition) string {
-	if c.Cause != "" && (c.State == report.Up || c.State == report.Standby) {
+	if c.Impaired() {
 		return fmt.Sprintf("%s (%s)", c.State, c.Cause)
 	}
 	return string(c.State)

@@ -102,7 +102,7 @@ func (b *burst) count(event report.Event) {
 	if lacksBackup(event) {
 		b.unlogged[report.Unprotected]++
 	}
-	if isImpaired(event) {
+	if event.Impaired() {
 		b.unlogged[string(event.Cause)]++
 	}
 	if isWarning(event) {
@@ -111,18 +111,13 @@ func (b *burst) count(event report.Event) {
 }
 
 func isWarning(event report.Event) bool {
-	return event.State == report.Down || lacksBackup(event) || isImpaired(event)
+	return event.State == report.Down || lacksBackup(event) || event.Impaired()
 }
 
 // lacksBackup reports whether a change, such as a fail-over or the loss of the standby path, leaves a pseudowire
 // without the backup that it wants. One that has just come up gives no reason, and may find its backup in a moment.
 func lacksBackup(event report.Event) bool {
 	return event.State == report.Up && event.Protection == report.Unprotected && event.Reason != ""
-}
-
-// isImpaired reports whether something is wrong with an object that is neither down nor disabled.
-func isImpaired(event report.Event) bool {
-	return event.Cause != "" && (event.State == report.Up || event.State == report.Standby)
 }
 
 func (e *events) summarise(kind string) {

@@ -90,8 +90,7 @@ func (p *PE) Helping(address pw.RouterID) bool { return p.table.Peer(address).He
 
 // BFDWasUp reports whether BFD with a configured peer has been up, perhaps before a restart, and has not been turned off since.
 func (p *PE) BFDWasUp(address pw.RouterID) bool {
-	verdict := p.table.Peer(address).BFD().Verdict
-	return verdict == pw.Working || verdict == pw.Failed
+	return p.table.Peer(address).BFD().Verdict.Watching()
 }
 
 // Available returns the bandwidth that a service could reserve towards a configured peer.

@@ -16,6 +16,9 @@ const (
 	TurnedOff // The other end has said that it stops, which is no failure (RFC 5882 §3.2).
 )
 
+// Watching reports whether the path is being watched: it has been found to work or to have failed.
+func (v Verdict) Watching() bool { return v == Working || v == Failed }
+
 // Liveness is a verdict, with the reason for it unless it is Working.
 type Liveness struct {
 	Verdict Verdict

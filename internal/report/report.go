@@ -58,6 +58,9 @@ type Condition struct {
 	At     pw.RouterID `json:"at,omitzero"` // the PE where the fault is, if known
 }
 
+// Impaired reports whether something is wrong with an object that is neither down nor disabled.
+func (c Condition) Impaired() bool { return c.Cause != "" && (c.State == Up || c.State == Standby) }
+
 // Watch says what would find a silent failure, and how soon.
 type Watch struct {
 	WatchedBy []string `json:"watched_by"` // of echo, bfd and vccv-bfd; empty if only LDP's timers watch

@@ -193,7 +193,7 @@ func (p *Peer) summarise() (hop pw.PathSummary) {
 	if p.HasEcho() {
 		watch(pw.ByEcho, pw.DetectMultiplier*p.Config.EchoTime())
 	}
-	if bfd := p.liveness.bfd; bfd.Verdict == pw.Working || bfd.Verdict == pw.Failed {
+	if bfd := p.liveness.bfd; bfd.Verdict.Watching() {
 		watch(pw.ByBFD, cmp.Or(bfd.Detection, pw.DetectMultiplier*time.Duration(p.Config.BFD)))
 	}
 	hop.Unwatched = hop.Watchers == 0

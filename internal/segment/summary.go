@@ -45,7 +45,7 @@ func (p *Peer) forgetSummaries() {
 // Summary describes the way from this PE through the segment's peer to the far end, as far as the PEs on it tell.
 func (s *Segment) Summary() pw.PathSummary {
 	hop := s.peer.hop
-	if s.peer.sessionLost && s.remoteSummary().BreaksOnRestart {
+	if s.nextSegmentLost() {
 		hop.Unconfirmed = s.Peer
 	}
 	if s.Kind() == Static {

@@ -143,7 +143,7 @@ func (s *scan) addPseudowire(p *report.Pseudowire) {
 			r = degraded
 			t.addFault(worst)
 		}
-		if isImpaired(path.Condition) {
+		if path.Impaired() {
 			r = min(r, degraded)
 			t.add(string(path.Cause))
 		}
@@ -180,15 +180,10 @@ func rankOf(c report.Condition) rank {
 		return broken
 	case c.State == report.Disabled:
 		return disabled
-	case isImpaired(c), c.State == report.Up && c.Reason != "":
+	case c.Impaired(), c.State == report.Up && c.Reason != "":
 		return degraded
 	}
 	return healthy
-}
-
-// isImpaired reports whether something is wrong with a row or a path that is neither down nor disabled.
-func isImpaired(c report.Condition) bool {
-	return c.Cause != "" && (c.State == report.Up || c.State == report.Standby)
 }
 
 func newIndex() index {
@@ -201,7 +196,7 @@ func (x *index) add(name string, c report.Condition, r rank, t terms) {
 	if c.State == report.Down {
 		x.causes[c.Cause]++
 	}
-	if isImpaired(c) {
+	if c.Impaired() {
 		x.Impaired[c.Cause]++
 	}
 }
