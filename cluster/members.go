@@ -191,7 +191,7 @@ func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 			return c.removeForGood(s.ID)
 		case p != endpointOf(s) && len(conflicting(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
 			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
-			return c.raft.AddNonvoter(s.ID, p.server().Address, 0, 0).Error() // this only changes the address: a voter keeps its vote
+			return c.changeAddress(t.ctx, p)
 		case s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
 			c.log.Info("a member has caught up and now votes", "member", p.name)
 			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()

@@ -1,12 +1,16 @@
 package cluster
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net/netip"
 	"slices"
+	"sync"
 	"testing"
+	"time"
 )
 
 func TestASingleNodeGrows(t *testing.T) {
@@ -138,6 +142,48 @@ func TestAMemberReturns(t *testing.T) {
 			g.hold(state{}.apply(put(1, "before"), put(2, "meanwhile")))
 		})
 	}
+}
+
+// Raft reads a follower's address after every append, so the race detector watches this test.
+func TestAnAddressChangesWhileEntriesAreAppended(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2, slowTimers) // every commit needs the follower
+	leader, term := g.leader()
+	follower := g.without(leader)[0].self
+
+	const changes = 30
+	commits := make(chan func() error, 100)
+	committing, stopCommitting := context.WithCancel(t.Context())
+	go func() {
+		defer close(commits)
+		for sleep(committing, 100*time.Microsecond) {
+			commits <- term.Commit([]Change{put(1, "meanwhile")})
+		}
+	}()
+	var waiter sync.WaitGroup
+	defer waiter.Wait()
+	defer stopCommitting()
+	waiter.Go(func() {
+		for wait := range commits {
+			if err := wait(); err != nil {
+				t.Error(err)
+			}
+		}
+	})
+
+	// The leadership lock keeps reconcileMembers from undoing a change.
+	must(t, leader.withTerm(t.Context(), func(*Term) error {
+		for i := range changes {
+			follower.name = fmt.Sprint("name", i)
+			if err := leader.changeAddress(t.Context(), follower); err != nil {
+				return err
+			}
+			if !slices.Contains(leader.voters(), follower.server()) {
+				return fmt.Errorf("%v is not among the voters %v", follower, leader.voters())
+			}
+		}
+		return nil
+	}))
 }
 
 func TestEveryMemberMovesAtOnce(t *testing.T) {

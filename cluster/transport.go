@@ -20,6 +20,7 @@ type transport struct {
 	c       *Cluster
 	inbound chan raft.RPC
 	leader  atomic.Pointer[raft.ServerID] // the sender of the latest append
+	pause   atomic.Pointer[appendPause]   // nil unless a follower's address is changing
 }
 
 var _ raft.WithPreVote = (*transport)(nil) // otherwise Raft would silently turn pre-votes off
@@ -65,12 +66,12 @@ func (t *transport) Consumer() <-chan raft.RPC { return t.inbound }
 func (t *transport) AppendEntries(id raft.ServerID, address raft.ServerAddress, req *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
 	heartbeat := req.PrevLogEntry == 0 && len(req.Entries) == 0
 	for {
-		err := t.appendOnce(id, t.target(id, address), *req, resp)
-		if err == nil && slices.ContainsFunc(req.Entries, func(l *raft.Log) bool { return l.Type == raft.LogConfiguration }) {
-			// When this call returns, Raft reads the follower's address without a lock.
-			// Its main loop may be writing that address for this entry, so wait for the loop.
-			_ = await(t.c.ctx, func() error { return t.c.raft.VerifyLeader().Error() })
+		if !heartbeat {
+			if err := t.waitOutPause(id); err != nil {
+				return err
+			}
 		}
+		err := t.appendOnce(id, t.target(id, address), *req, resp)
 		if err == nil || heartbeat {
 			return err
 		}
