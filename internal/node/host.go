@@ -112,14 +112,14 @@ func (h *host) Observed(events []report.Event) {
 const (
 	// echoFailureTime is how long a neighbour's echo takes to fail with the default interval, and a little more.
 	echoFailureTime = (pw.DetectMultiplier + 1) * config.DefaultEcho
-	// smallRange is the number of labels below which a random start is little protection from an overlap.
+	// smallRange is the number of labels up to which a random start is little protection from an overlap.
 	smallRange = 4096
 )
 
 // waitForOldLabels returns how long a PE without peers installs nothing. It may have lost its disk a
 // moment ago, and its neighbours then send with its old labels until their echoes have failed.
 func (l *leader) waitForOldLabels() time.Duration {
-	mayOverlap := l.plane.RanBefore() || l.Labels.Hi-l.Labels.Lo < smallRange
+	mayOverlap := l.plane.RanBefore() || l.Labels.Size() <= smallRange
 	if len(l.pe.Peers()) > 0 || !mayOverlap {
 		return 0
 	}

@@ -112,7 +112,7 @@ func (n *node) peConfig() pe.Config {
 	return pe.Config{
 		Config: segment.Config{
 			RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart,
-			FirstLabel: n.Labels.Lo + rand.N(n.Labels.Hi-n.Labels.Lo+1), Seed: rand.Uint64(),
+			FirstLabel: n.Labels.Lo + rand.N(pw.Label(n.Labels.Size())), Seed: rand.Uint64(),
 		},
 		Transit:    n.Transit,
 		PopLabels:  n.PopLabels,

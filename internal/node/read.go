@@ -132,7 +132,7 @@ func (n *node) Status(ctx context.Context) (report.Status, error) {
 func (n *node) ownStatus() report.Status {
 	status := report.Status{
 		Role: n.cluster.Role(), Dataplane: n.plane.Backend().String(), RouterID: n.RouterID, AS: n.AS, Started: n.started,
-		LabelsTotal: int(n.Labels.Hi-n.Labels.Lo) + 1, LabelRange: n.Labels,
+		LabelsTotal: n.Labels.Size(), LabelRange: n.Labels,
 	}
 	switch fault := n.cluster.Fault(); {
 	case fault != nil:

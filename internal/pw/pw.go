@@ -71,6 +71,9 @@ type LabelRange struct{ Lo, Hi Label }
 // Contains reports whether l is in the range.
 func (r LabelRange) Contains(l Label) bool { return r.Lo <= l && l <= r.Hi }
 
+// Size returns the number of labels in the range.
+func (r LabelRange) Size() int { return int(r.Hi-r.Lo) + 1 }
+
 func (r LabelRange) String() string { return fmt.Sprintf("%d-%d", r.Lo, r.Hi) }
 
 type (

@@ -52,7 +52,7 @@ func (p *Peer) wantsEcho() bool {
 // hasRoomForEcho reports whether the range has room for the peer's two labels. All echoes together take at most half of it.
 func (p *Peer) hasRoomForEcho() bool {
 	t := p.table
-	size := int(t.Labels.Hi-t.Labels.Lo) + 1
+	size := t.Labels.Size()
 	return size >= minRangeForEcho && (p.echo.returnLabel != 0 || t.echoLabels+2 <= size/2)
 }
 
