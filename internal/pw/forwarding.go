@@ -1,9 +1,6 @@
 package pw
 
-import (
-	"fmt"
-	"net/netip"
-)
+import "fmt"
 
 // Forwarding is a batch of changes to the data plane. Removals apply first.
 type Forwarding struct {
@@ -79,25 +76,6 @@ type Encapsulation struct {
 type Counters struct {
 	SentPackets, SentBytes, SentDrops             uint64
 	ReceivedPackets, ReceivedBytes, ReceivedDrops uint64
-}
-
-// Tunnel says how to reach a peer.
-type Tunnel struct {
-	Peer      RouterID
-	Via       netip.Addr   // if not valid, the kernel's route to Peer decides
-	Labels    []Label      // outermost first
-	Addresses []netip.Addr // the peer's own, from its Address messages
-	External  bool         // the peer is in another AS
-}
-
-// TunnelState is how a Tunnel resolves on this machine.
-type TunnelState struct {
-	Fault     string // why it cannot carry frames, with the values; empty if it can
-	Interface string
-	NextHop   netip.Addr
-	Labels    []Label
-	MTU       int
-	Multipath bool // the route has other usable next hops
 }
 
 // Port is the state of an interface that may hold attachment circuits.

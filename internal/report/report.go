@@ -2,7 +2,6 @@
 package report
 
 import (
-	"net/netip"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
@@ -103,50 +102,6 @@ type Status struct {
 	LabelRange  pw.LabelRange `json:"label_range,omitzero"`
 }
 
-// Peer is a peer's provisioning and live state.
-type Peer struct {
-	Address pw.RouterID `json:"address"`
-	Condition
-	Watch
-	Config     config.Peer   `json:"config"` // without the password
-	Session    Session       `json:"session"`
-	BFD        string        `json:"bfd,omitzero"`         // the BFD session's state
-	BFDReason  string        `json:"bfd_reason,omitzero"`  // why that is not up
-	Echo       string        `json:"echo,omitzero"`        // off, waiting, up or down
-	EchoReason string        `json:"echo_reason,omitzero"` // why that is not up
-	Tunnel     Tunnel        `json:"tunnel"`
-	Helping    bool          `json:"helping,omitzero"` // it is restarting, and we keep its stale bindings (RFC 3478)
-	Segments   int           `json:"segments"`
-	Retained   int           `json:"retained"` // its Mappings that nothing uses yet
-	Reserved   pw.Bandwidth  `json:"reserved"`
-	Free       *pw.Bandwidth `json:"free"` // null if unlimited
-}
-
-// Session is the LDP session with a peer.
-type Session struct {
-	State        string          `json:"state"`         // RFC 5036 §2.5.4, in lower case
-	Role         string          `json:"role,omitzero"` // active or passive
-	Since        time.Time       `json:"since,omitzero"`
-	KeepAlive    config.Duration `json:"keepalive,omitzero"`
-	MD5          bool            `json:"md5"`
-	Capabilities []string        `json:"capabilities,omitempty"`
-	Addresses    []netip.Addr    `json:"addresses,omitempty"`
-	Sent         uint64          `json:"messages_sent"`
-	Received     uint64          `json:"messages_received"`
-	Flaps        uint64          `json:"flaps"`
-	Refusals     uint64          `json:"refusals"` // Hellos and connections that were refused
-	LastError    string          `json:"last_error,omitzero"`
-}
-
-// Tunnel is how frames reach a peer.
-type Tunnel struct {
-	Interface string     `json:"interface,omitzero"`
-	NextHop   netip.Addr `json:"next_hop,omitzero"`
-	Labels    []pw.Label `json:"labels,omitempty"`
-	MTU       int        `json:"mtu,omitzero"`
-	Fault     string     `json:"fault,omitzero"`
-}
-
 // Pseudowire is one end of a circuit.
 type Pseudowire struct {
 	Name string `json:"name"`
@@ -194,16 +149,6 @@ type Path struct {
 	Peer          pw.RouterID   `json:"peer"`
 	LocalLabel    pw.Label      `json:"local_label,omitzero"`
 	RemoteLabel   pw.Label      `json:"remote_label,omitzero"`
-}
-
-// Counters is a pseudowire's traffic. Sent is towards the far end.
-type Counters struct {
-	SentPackets     uint64 `json:"sent_packets"`
-	SentBytes       uint64 `json:"sent_bytes"`
-	SentDrops       uint64 `json:"sent_drops"`
-	ReceivedPackets uint64 `json:"received_packets"`
-	ReceivedBytes   uint64 `json:"received_bytes"`
-	ReceivedDrops   uint64 `json:"received_drops"`
 }
 
 // Switch is a cross-connect, provisioned or made by signalling.

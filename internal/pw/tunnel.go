@@ -1,0 +1,25 @@
+package pw
+
+import "net/netip"
+
+// Tunnel says how to reach a peer.
+type Tunnel struct {
+	Peer      RouterID
+	Via       netip.Addr   // if not valid, the kernel's route to Peer decides
+	Labels    []Label      // outermost first
+	Addresses []netip.Addr // the peer's own, from its Address messages
+	External  bool         // the peer is in another AS
+
+	// Source and Transport are the two ends of the LDP session. Each is invalid if it is that end's LSR ID.
+	Source, Transport netip.Addr
+}
+
+// TunnelState is how a Tunnel resolves on this machine.
+type TunnelState struct {
+	Fault     string // why it cannot carry frames, with the values; empty if it can
+	Interface string
+	NextHop   netip.Addr
+	Labels    []Label
+	MTU       int
+	Multipath bool // the route has other usable next hops
+}
