@@ -40,6 +40,12 @@ groups:
         annotations:
           summary: "{{ $value }} pseudowires at {{ $labels.router_id }} lose their largest frames"
           description: "'mspw pw list' says which hop is too small, and what fits."
+      - alert: MspwPeerFragments
+        expr: max by (router_id) (mspw_pseudowires_peer_fragments) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} pseudowires at {{ $labels.router_id }} lose large frames, which arrive in fragments"
+          description: "'mspw pw list' names them. Raise the MTU of the peer's tunnel, or lower the customer's."
       - alert: MspwSwitchesDown
         expr: max by (router_id, cause) (mspw_switches_down) > 0
         for: 10m

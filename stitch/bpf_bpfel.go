@@ -41,7 +41,9 @@ type bpfCircuit struct {
 	Expected      uint16
 	Late          uint16
 	Vlan          uint16
-	Unused2       [11]uint16
+	Unused2       [3]uint16
+	Fragments     uint64
+	LastFragment  uint64
 }
 
 type bpfCircuitKey struct {
@@ -66,7 +68,8 @@ const (
 	bpfDropDROP_STRAY_PROBE    bpfDrop = 10
 	bpfDropDROP_PROBE_LIMIT    bpfDrop = 11
 	bpfDropDROP_REWRITE_FAILED bpfDrop = 12
-	bpfDropDROP_REASONS        bpfDrop = 13
+	bpfDropDROP_FRAGMENT       bpfDrop = 13
+	bpfDropDROP_REASONS        bpfDrop = 14
 )
 
 type bpfFlag uint32

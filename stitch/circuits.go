@@ -378,6 +378,7 @@ func (c *circuits) readCounters(at pw.Attachment, to *bpfCircuit) error {
 	}
 	to.Sent = ac.entry.Sent.load()
 	to.Received = ac.entry.Received.load()
+	to.Fragments = atomic.LoadUint64(&ac.entry.Fragments)
 	return nil
 }
 

@@ -175,9 +175,10 @@ func TestFlowLabels(t *testing.T) {
 	r.awaitDrops("malformed", 1)
 }
 
-func TestIPOnTun(t *testing.T) {
-	r := newRig(t, EBPF)
-	var tun *os.File
+// plugTun makes the interface tun0, and returns the customer's end of it.
+func (r *rig) plugTun() (tun *os.File) {
+	t := r.tb
+	t.Helper()
 	nstest.Do(t, r.net, func() error {
 		fd, err := unix.Open("/dev/net/tun", unix.O_RDWR|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 		must(t, err)
@@ -188,9 +189,24 @@ func TestIPOnTun(t *testing.T) {
 		tun = os.NewFile(uintptr(fd), "tun0")
 		return errors.Join(err, tun.SetDeadline(time.Now().Add(patience)))
 	})
-	defer tun.Close()
+	t.Cleanup(func() { _ = tun.Close() })
 	must(t, r.net.SetUp("tun0", true))
 	r.awaitPortFault("tun0", "")
+	return tun
+}
+
+func expectPacket(tb testing.TB, tun *os.File, want []byte) {
+	tb.Helper()
+	got := make([]byte, 2000)
+	n, err := tun.Read(got)
+	if err != nil || !bytes.Equal(got[:n], want) {
+		tb.Fatalf("got %x, %v; want %x", got[:n], err, want)
+	}
+}
+
+func TestIPOnTun(t *testing.T) {
+	r := newRig(t, EBPF)
+	tun := r.plugTun()
 	must(t, differ(r.State().Ports["tun0"], pw.Port{MTU: 1500, Layer3: true}))
 	r.apply(pseudowire(pw.Attachment{Interface: "tun0"}, pw.Encapsulation{Type: pw.IP, ControlWord: true}))
 
@@ -203,11 +219,7 @@ func TestIPOnTun(t *testing.T) {
 		must(t, err)
 		r.west.expectLabelled(bottom(200, 255), word32(c.length<<16), c.packet)
 		r.west.sendLabelled(bottom(100, 255), word32(c.length<<16), c.packet, c.padding)
-		got := make([]byte, 2000)
-		n, err := tun.Read(got)
-		if err != nil || !bytes.Equal(got[:n], c.packet) {
-			t.Fatalf("got %x, %v; want %x", got[:n], err, c.packet)
-		}
+		expectPacket(t, tun, c.packet)
 	}
 }
 

@@ -181,6 +181,7 @@ func (m *migration) counters(c *circuits, at pw.Attachment) (pw.Counters, error)
 	return pw.Counters{
 		SentPackets: sum.Sent.Packets, SentBytes: sum.Sent.Bytes, SentDrops: sum.Sent.Drops,
 		ReceivedPackets: sum.Received.Packets, ReceivedBytes: sum.Received.Bytes, ReceivedDrops: sum.Received.Drops,
+		ReceivedFragments: sum.Fragments,
 	}, nil
 }
 

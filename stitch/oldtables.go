@@ -117,6 +117,7 @@ func counterFields(c *bpfCircuit) map[string]*uint64 {
 	return map[string]*uint64{
 		"sent.packets": &c.Sent.Packets, "sent.bytes": &c.Sent.Bytes, "sent.drops": &c.Sent.Drops,
 		"received.packets": &c.Received.Packets, "received.bytes": &c.Received.Bytes, "received.drops": &c.Received.Drops,
+		"fragments": &c.Fragments,
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -215,6 +216,20 @@ func (p *Plane) Counters(at pw.Attachment) (pw.Counters, error) {
 	return p.migration.counters(p.circuits, at)
 }
 
+// LastFragment returns when the last fragment (RFC 4623) for an attachment circuit was dropped. It is zero if none has come.
+func (p *Plane) LastFragment(at pw.Attachment) time.Time {
+	if !p.lockOpen() {
+		return time.Time{}
+	}
+	defer p.unlockOpen()
+	var last time.Duration
+	p.circuits.withEntry(at, func(entry *bpfCircuit) { last = time.Duration(atomic.LoadUint64(&entry.LastFragment)) })
+	if last == 0 {
+		return time.Time{}
+	}
+	return time.Now().Add(last - sinceBoot())
+}
+
 var dropNames = [bpfDropDROP_REASONS]string{
 	bpfDropDROP_MALFORMED:      "malformed",
 	bpfDropDROP_UNKNOWN_LABEL:  "unknown_label",
@@ -229,6 +244,7 @@ var dropNames = [bpfDropDROP_REASONS]string{
 	bpfDropDROP_STRAY_PROBE:    "stray_probe",
 	bpfDropDROP_PROBE_LIMIT:    "probe_limit",
 	bpfDropDROP_REWRITE_FAILED: "rewrite_failed",
+	bpfDropDROP_FRAGMENT:       "fragment",
 }
 
 // Drops returns how many packets have been dropped, by reason.

@@ -54,6 +54,9 @@ func printPseudowire(p *printer, w report.Pseudowire) {
 		p.row("Traffic", "Packets", "Bytes", "Drops")
 		p.row("  Sent", count(n.SentPackets), count(n.SentBytes), count(n.SentDrops))
 		p.row("  Received", count(n.ReceivedPackets), count(n.ReceivedBytes), count(n.ReceivedDrops))
+		if n.ReceivedFragments > 0 {
+			p.row("    as fragments", "-", "-", count(n.ReceivedFragments))
+		}
 	}
 	if len(w.Events) > 0 {
 		p.line("")

@@ -43,6 +43,7 @@ func (n *node) Counters(at pw.Attachment) *report.Counters {
 func (n *node) WalkPseudowires(ctx context.Context, filters []report.Filter, visit func(*report.Pseudowire)) error {
 	return walk(ctx, n, (*pe.PE).PseudowireReports, filters, func(p *report.Pseudowire) {
 		n.dropMadeUpEvents(p)
+		n.describeFragments(p)
 		visit(p)
 	})
 }

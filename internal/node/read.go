@@ -197,6 +197,9 @@ func (n *node) Pseudowires(ctx context.Context, filter report.Filter) ([]report.
 			l.describeVCCV(&rows[i])
 		}
 	}
+	for i := range rows {
+		n.describeFragments(&rows[i])
+	}
 	if filter.Name != "" && len(rows) == 1 {
 		n.dropMadeUpEvents(&rows[0])
 		rows[0].Counters = n.Counters(rows[0].Config.Attachment())

@@ -76,6 +76,7 @@ type Encapsulation struct {
 type Counters struct {
 	SentPackets, SentBytes, SentDrops             uint64
 	ReceivedPackets, ReceivedBytes, ReceivedDrops uint64
+	ReceivedFragments                             uint64 // those of ReceivedDrops that were pieces of frames (RFC 4623)
 }
 
 // Port is the state of an interface that may hold attachment circuits.

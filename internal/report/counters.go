@@ -8,4 +8,9 @@ type Counters struct {
 	ReceivedPackets uint64 `json:"received_packets"`
 	ReceivedBytes   uint64 `json:"received_bytes"`
 	ReceivedDrops   uint64 `json:"received_drops"`
+	// ReceivedFragments counts those of ReceivedDrops that were pieces of frames (RFC 4623).
+	ReceivedFragments uint64 `json:"received_fragments,omitzero"`
 }
+
+// PeerFragments is the cause of a pseudowire that is up, and has lately dropped pieces of frames.
+const PeerFragments Cause = "peer-fragments"

@@ -100,6 +100,8 @@ var families = []family{
 		func(c *report.Counters) uint64 { return c.ReceivedBytes }),
 	traffic("mspw_pseudowire_received_drops_total", "Frames from the far end that were dropped here.",
 		func(c *report.Counters) uint64 { return c.ReceivedDrops }),
+	traffic("mspw_pseudowire_received_fragments_total", "Those of the drops that were pieces of frames.",
+		func(c *report.Counters) uint64 { return c.ReceivedFragments }),
 }
 
 // traffic returns the family for one of a pseudowire's counters.

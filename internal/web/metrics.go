@@ -60,6 +60,7 @@ var (
 	unprotected     = gauge("mspw_pseudowires_unprotected", "Pseudowires that are up, want a backup and have none.")
 	unconfirmed     = gauge("mspw_pseudowires_unconfirmed", "Pseudowires that are up on a path with an LDP session down, and no echo to confirm it.")
 	smallMTU        = gauge("mspw_pseudowires_small_mtu", "Pseudowires that are up on a path that cannot carry their MTU.")
+	peerFragments   = gauge("mspw_pseudowires_peer_fragments", "Pseudowires that are up, and have lately dropped fragments.")
 	allStandby      = gauge("mspw_pseudowires_all_standby", "Pseudowires whose far ends all signal standby.")
 	switches        = gauge("mspw_switches", "Cross-connects, provisioned or made by signalling.", "state")
 	switchesDown    = gauge("mspw_switches_down", "Cross-connects that are down, for each cause that has any.", "cause")
@@ -141,6 +142,7 @@ func (c collector) collectPE(ctx context.Context, s scrape) error {
 	s.put(unprotected, float64(scan.pseudowires.Unprotected))
 	s.put(unconfirmed, float64(scan.pseudowires.Impaired[report.Unconfirmed]))
 	s.put(smallMTU, float64(scan.pseudowires.Impaired[report.SmallMTU]))
+	s.put(peerFragments, float64(scan.pseudowires.Impaired[report.PeerFragments]))
 	s.put(allStandby, float64(scan.pseudowires.Impaired[report.AllStandby]))
 	for i := range peers {
 		s.peer(&peers[i], status.AS)

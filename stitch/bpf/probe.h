@@ -9,6 +9,9 @@
 #define PROBE_BURST 256
 #define LSP_PING_PORT 3503
 #define BFD_PORT 3784
+// The type and code of an ICMP ping's request and reply.
+#define ICMP_REQUEST 0x0800
+#define ICMP_REPLY 0x0000
 
 // The verifier must know the size of a record in the ring. So there are three sizes: these two and PROBE_BYTES.
 #define SMALL_PROBE 256
@@ -73,24 +76,42 @@ static __noinline int send_to_daemon(struct __sk_buff *skb, __u32 entry, __u32 f
 	return write_record(skb, offset, &header, PROBE_BYTES);
 }
 
-// Reports whether the payload at offset, which starts with word, is an LSP ping (RFC 8029 §4.3, §4.5) or VCCV BFD (RFC 5885 §3.2).
+// Reports whether an IPv4 header has no options, and a correct checksum.
+INLINE bool is_plain_header(const struct iphdr *ip)
+{
+	const __u16 *words = (const __u16 *)ip;
+	__u32 sum = 0;
+
+	for (int i = 0; i < sizeof(*ip) / sizeof(*words); i++)
+		sum += words[i];
+	return ip->ihl * 4 == sizeof(*ip) && (sum & 0xffff) + (sum >> 16) == 0xffff;
+}
+
+// Reports whether the payload at offset, which starts with word, is an ICMP ping (RFC 5085 §5.2.1),
+// an LSP ping (RFC 8029 §4.3, §4.5) or VCCV BFD (RFC 5885 §3.2).
 // Without a control word only the TTL marks a probe, so one with too high a TTL would reach the customer.
 INLINE bool is_stray_probe(struct __sk_buff *skb, __u32 offset, __u32 word, bool carries_ip)
 {
 	struct iphdr ip;
-	__u32 ports;
+	__u32 transport; // the first word of the UDP or ICMP header
 
 	if (ip_ethertype(word) != ETH_P_IP || (word & 0xffff) != skb->len - offset)
 		return false;
 	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip)))
 		return false;
-	if (ip.protocol != IPPROTO_UDP)
+	if (ip.protocol != IPPROTO_UDP && ip.protocol != IPPROTO_ICMP)
 		return false;
-	if (!load_word(skb, offset + ip.ihl * 4, &ports))
+	if (!load_word(skb, offset + ip.ihl * 4, &transport))
 		return false;
+	if (ip.protocol == IPPROTO_ICMP) {
+		// On an IP pseudowire, a ping may be the customer's own. On Ethernet, the
+		// checksum keeps a frame whose addresses resemble an IP header from counting as one.
+		bool is_ping = transport >> 16 == ICMP_REQUEST || transport >> 16 == ICMP_REPLY;
+		return !carries_ip && is_ping && is_plain_header(&ip);
+	}
 	bool is_request = bpf_ntohl(ip.daddr) >> 24 == 127;
 	if (is_request)
-		return (ports & 0xffff) == LSP_PING_PORT || (ports & 0xffff) == BFD_PORT;
+		return (transport & 0xffff) == LSP_PING_PORT || (transport & 0xffff) == BFD_PORT;
 	// On an IP pseudowire, a reply may be the customer's own.
-	return !carries_ip && ports >> 16 == LSP_PING_PORT;
+	return !carries_ip && transport >> 16 == LSP_PING_PORT;
 }

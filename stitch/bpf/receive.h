@@ -1,12 +1,16 @@
 // From a pseudowire to its attachment circuit (RFC 4448 §4, RFC 4385).
 #pragma once
 
+#include <linux/ipv6.h>
+
 #include "probe.h"
 
 // After this many frames out of order in a row, we assume that the sender has restarted its numbers.
 #define RESYNC_AFTER 8
 // bpf_skb_adjust_room leaves no less than an IPv4 header behind the Ethernet header.
 #define SHORTEST_FRAME (ETH_HLEN + 20)
+// The control word's B and E bits, which are both clear only if the packet holds a whole frame (RFC 4623 §4.1).
+#define FRAGMENT_BITS 0x00c00000
 
 // Notes a frame's sequence number, and returns false if the frame is out of order (RFC 4385 §4.2).
 // Each path has its own numbers, so the first frame with another label is always accepted.
@@ -24,6 +28,14 @@ INLINE bool accept_sequence(struct circuit *circuit, __u32 label, __u16 number)
 	circuit->expected = number == 0xffff ? 1 : number + 1;
 	circuit->late = 0;
 	return true;
+}
+
+// Drops a piece of a frame. We do not reassemble, and so never tell a peer that it may fragment (RFC 4623 §4).
+INLINE int drop_fragment(struct circuit *circuit)
+{
+	__sync_fetch_and_add(&circuit->fragments, 1);
+	*(volatile __u64 *)&circuit->last_fragment = bpf_ktime_get_boot_ns();
+	return drop_counted(&circuit->received, DROP_FRAGMENT);
 }
 
 // Removes the bytes between the Ethernet header and offset.
@@ -71,7 +83,25 @@ INLINE bool unwrap_ethernet(struct __sk_buff *skb, __u32 offset, bool tagged, __
 	return !bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), priority | vlan);
 }
 
+// Returns the length that the header at offset gives its IP packet, or zero if there is no such header.
+INLINE __u32 ip_packet_len(struct __sk_buff *skb, __u32 offset)
+{
+	union {
+		struct iphdr v4;
+		struct ipv6hdr v6;
+	} ip;
+
+	if (bpf_skb_load_bytes(skb, offset, &ip, sizeof(ip.v4)))
+		return 0;
+	if (ip.v6.version == 6)
+		return sizeof(ip.v6) + bpf_ntohs(ip.v6.payload_len);
+	if (ip.v4.version == 4)
+		return bpf_ntohs(ip.v4.tot_len);
+	return 0;
+}
+
 // Leaves the IP packet at offset behind the Ethernet header, which the redirection removes.
+// Returns false unless the whole packet is there.
 INLINE bool unwrap_ip(struct __sk_buff *skb, __u32 offset, __u32 control_word)
 {
 	__u32 length = control_word >> 16 & 0x3f;
@@ -79,10 +109,14 @@ INLINE bool unwrap_ip(struct __sk_buff *skb, __u32 offset, __u32 control_word)
 
 	if (!load_word(skb, offset, &word))
 		return false;
-	if (!ip_ethertype(word))
+	__u32 arrived = skb->len - offset;
+	if (length > CONTROL_WORD_LEN && length - CONTROL_WORD_LEN < arrived)
+		arrived = length - CONTROL_WORD_LEN;
+	__u32 packet_len = ip_packet_len(skb, offset);
+	if (packet_len < sizeof(struct iphdr) || packet_len > arrived)
 		return false;
-	if (length > CONTROL_WORD_LEN && offset + length - CONTROL_WORD_LEN < skb->len)
-		bpf_skb_change_tail(skb, offset + length - CONTROL_WORD_LEN, 0); // removes a core link's padding
+	if (offset + packet_len < skb->len)
+		bpf_skb_change_tail(skb, offset + packet_len, 0); // removes a core link's padding
 	return remove_headers(skb, offset, ip_ethertype(word));
 }
 
@@ -131,6 +165,9 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 		if (!accept_sequence(circuit, entry >> LABEL_SHIFT, control_word))
 			return drop_counted(traffic, DROP_OUT_OF_ORDER);
 	}
+	// A fragment uses up a sequence number, so that is noted first.
+	if (control_word & FRAGMENT_BITS)
+		return drop_fragment(circuit);
 
 	bool unwrapped;
 	if (value & IP)

@@ -84,7 +84,9 @@ struct circuit {
 	__u16 expected;
 	__u16 late; // frames out of order in a row
 	__u16 vlan;
-	__u16 unused2[11];
+	__u16 unused2[3];
+	__u64 fragments;     // they are among the drops of `received`
+	__u64 last_fragment; // its time on CLOCK_BOOTTIME
 };
 
 struct circuit_key {
@@ -168,6 +170,7 @@ enum drop {
 	DROP_STRAY_PROBE,
 	DROP_PROBE_LIMIT,
 	DROP_REWRITE_FAILED,
+	DROP_FRAGMENT,
 	DROP_REASONS,
 };
 

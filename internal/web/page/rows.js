@@ -67,6 +67,7 @@ function pseudowireDetails(pw) {
   const bothEnds = (name, get) => tableRow([name, get(pw.local) || '–', get(pw.remote) || '–']);
   const traffic = (name, direction) =>
     tableRow([name, ...['packets', 'bytes', 'drops'].map((unit) => count(pw.counters[`${direction}_${unit}`]))]);
+  const fragments = (n) => n > 0 && tableRow(['Received as fragments', '–', '–', count(n)]);
   const pathRow = (path, i) => tableRow([
     i === 0 ? 'Primary' : 'Backup',
     path.state === 'down' ? '–' : watchText(path),
@@ -87,7 +88,8 @@ function pseudowireDetails(pw) {
       bothEnds('Status', (end) => end.status),
       bothEnds('Description', (end) => end.description && html('bdi', {}, end.description)),
     ]),
-    pw.counters && table(['Traffic', 'Packets', 'Bytes', 'Drops'], [traffic('Sent', 'sent'), traffic('Received', 'received')]),
+    pw.counters && table(['Traffic', 'Packets', 'Bytes', 'Drops'],
+      [traffic('Sent', 'sent'), traffic('Received', 'received'), fragments(pw.counters.received_fragments)]),
     pw.paths.length > 0 && table(['Path', 'Watched by', 'MTU', 'VCCV BFD'], pw.paths.map(pathRow)),
     table(['Last events', '', ''], (pw.events ?? []).toReversed().map(eventRow)));
 }
