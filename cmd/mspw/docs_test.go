@@ -91,7 +91,7 @@ func TestEveryKeyHasAFlag(t *testing.T) {
 	for noun, object := range map[string]any{"peer": &config.Peer{}, "route": &config.Route{}, "pw": &config.Pseudowire{}, "switch": &config.Switch{}} {
 		for _, field := range config.Fields(object)[1:] { // the first is the argument
 			for _, verb := range []string{"add", "set"} {
-				if has := findFlag(app.Command(noun).Command(verb).Flags, field.Key) != nil; has == (field.Key == config.PasswordKey) {
+				if has := findFlag(app.Command(noun).Command(verb).Flags, field.Key) != nil; has == config.IsPasswordKey(field.Key) {
 					t.Errorf("mspw %s %s: --%s exists: %t", noun, verb, field.Key, has)
 				}
 			}

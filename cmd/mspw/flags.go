@@ -10,6 +10,9 @@ import (
 	"github.com/mspw/mspw/internal/config"
 )
 
+// flagAliases has the other names of a key's flag. In a file, a peer's "address" is its LSR ID, which is an argument here.
+var flagAliases = map[string][]string{"hello-address": {"address"}}
+
 // fieldFlags makes a flag for each field that has help in usage. The flags only hold text,
 // which package config parses, so that a flag accepts the same values as a key in a file.
 func fieldFlags(fields []config.Field, usage map[string]string) (flags []cli.Flag) {
@@ -22,7 +25,7 @@ func fieldFlags(fields []config.Field, usage map[string]string) (flags []cli.Fla
 		case f.IsList():
 			flags = append(flags, &cli.StringSliceFlag{Name: f.Key, Usage: text})
 		default:
-			flags = append(flags, &cli.StringFlag{Name: f.Key, Usage: text})
+			flags = append(flags, &cli.StringFlag{Name: f.Key, Aliases: flagAliases[f.Key], Usage: text})
 		}
 	}
 	return flags

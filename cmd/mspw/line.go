@@ -76,7 +76,7 @@ func (l *commandLine) addFlag(known []cli.Flag, word string, rest []string) (int
 	if flag == nil {
 		var names []string
 		for _, f := range known {
-			names = append(names, f.Names()[0])
+			names = append(names, f.Names()...)
 		}
 		hint := fmt.Sprintf("see `%s --help`", l.name())
 		if near := config.Nearest(name, names); near != "" {

@@ -71,7 +71,7 @@ func create(c *cli.Context, doc *config.Document, o config.Object) error {
 	if _, err := readFlags(c, fields[1:]); err != nil {
 		return err
 	}
-	if _, err := loadPassword(c, o); err != nil {
+	if _, err := readPasswordFlags(c, o); err != nil {
 		return err
 	}
 	if faults, invalid := errors.AsType[config.Faults](doc.Validate()); invalid {
@@ -109,13 +109,13 @@ func (k objectKind) set() *cli.Command {
 					return err
 				}
 			}
-			peer, err := loadPassword(c, o)
+			passwords, err := readPasswordFlags(c, o)
 			if err != nil {
 				return err
 			}
-			if peer != nil {
-				values["password-file"], _ = json.Marshal(peer.PasswordFile) // encoding a string cannot fail
-				values[config.PasswordKey], _ = json.Marshal(peer.Password)
+			for _, password := range passwords {
+				values[password.FileKey()], _ = json.Marshal(password.File) // encoding a string cannot fail
+				values[password.Key], _ = json.Marshal(password.Text)
 			}
 			return k.patch(c, values)
 		},

@@ -15,21 +15,26 @@ import (
 
 const maxPasswordFile = 4096
 
-// loadPassword reads the password if o is a peer that names a password file, and returns that peer. Otherwise it returns nil.
-func loadPassword(c *cli.Context, o config.Object) (*config.Peer, error) {
+// readPasswordFlags reads the password files that o names, if it is a peer. It returns the passwords that it has read.
+func readPasswordFlags(c *cli.Context, o config.Object) (read []config.Password, err error) {
 	peer, ok := o.(*config.Peer)
-	if !ok || peer.PasswordFile == "" {
+	if !ok {
 		return nil, nil
 	}
-	var err error
-	peer.PasswordFile, err = filepath.Abs(peer.PasswordFile)
-	if err == nil {
-		peer.Password, err = readPassword(c, peer.PasswordFile)
+	for _, password := range peer.Passwords() {
+		if *password.File == "" {
+			continue
+		}
+		*password.File, err = filepath.Abs(*password.File)
+		if err == nil {
+			*password.Text, err = readPassword(c, *password.File)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("--%s: %w", password.FileKey(), err)
+		}
+		read = append(read, password)
 	}
-	if err != nil {
-		return nil, fmt.Errorf("--password-file: %w", err)
-	}
-	return peer, nil
+	return read, nil
 }
 
 func readPassword(c *cli.Context, path string) (string, error) {
@@ -57,28 +62,37 @@ func readPassword(c *cli.Context, path string) (string, error) {
 // That is no fault if the daemon has stored a password from the same path, which it then keeps.
 func loadPasswords(c *cli.Context, file *config.File, dir string) error {
 	for i := range file.Peers {
-		peer := &file.Peers[i]
-		if peer.PasswordFile == "" {
+		if err := loadPeerPasswords(c, file, &file.Peers[i], dir); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func loadPeerPasswords(c *cli.Context, file *config.File, peer *config.Peer, dir string) error {
+	for i, password := range peer.Passwords() {
+		if *password.File == "" {
 			continue
 		}
-		if !filepath.IsAbs(peer.PasswordFile) {
-			peer.PasswordFile = filepath.Join(dir, peer.PasswordFile)
+		if !filepath.IsAbs(*password.File) {
+			*password.File = filepath.Join(dir, *password.File)
 		}
-		err := checkRereadable(peer.PasswordFile)
+		err := checkRereadable(*password.File)
 		if err == nil {
-			peer.Password, err = readPassword(c, peer.PasswordFile)
+			*password.Text, err = readPassword(c, *password.File)
 		} else {
 			stored, lookupErr := client(c).Peer(c.Context, peer.Address)
 			if _, noSuchPeer := errors.AsType[config.Faults](lookupErr); lookupErr != nil && !noSuchPeer {
 				return lookupErr
 			}
-			if stored.Config.PasswordFile == peer.PasswordFile {
+			if *stored.Config.Passwords()[i].File == *password.File {
 				continue
 			}
 		}
 		if err != nil {
 			section, name := peer.Key()
-			file.AddFaults(config.Faults{{Section: section, Name: name, Key: "password-file", Message: "password-file: " + err.Error()}})
+			key := password.FileKey()
+			file.AddFaults(config.Faults{{Section: section, Name: name, Key: key, Message: key + ": " + err.Error()}})
 		}
 	}
 	return nil

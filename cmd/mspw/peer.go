@@ -31,6 +31,17 @@ func peerCommand() *cli.Command {
 			"via":             "the tunnel's next hop, an `ADDRESS` (default: the kernel's route to the peer)",
 			"tunnel-labels":   "the tunnel's `LABELS`, outermost first (default: those of the kernel's route)",
 			"ldp":             "turn LDP `on|off`; a peer that has only static segments does not need it (default: on)",
+
+			"hello-address":  "send Hellos to this `ADDRESS` of the peer, and take its Hellos from there (default: its LSR ID)",
+			"local-address":  "our transport `ADDRESS` towards this peer, and the source of our Hellos (default: the router ID)",
+			"hello-interval": "the `TIME` between our Hellos, or a third of the hold time if that is less (default: 5s)",
+			"hello-hold":     "the Hello hold `TIME` that we propose (default: 45s)",
+			"keepalive":      "the KeepAlive `TIME` that we propose, after which a silent session ends (default: 15s)",
+
+			"bfd-address":       "run single-hop BFD with this `ADDRESS` of the peer, on a link that we share",
+			"bfd-password-file": "authenticate BFD with the key in `FILE`; the key is read now and stored",
+			"bfd-auth":          "the `TYPE` of BFD authentication: keyed-sha1, meticulous-sha1, keyed-md5 or meticulous-md5 (default: keyed-sha1)",
+			"bfd-key-id":        "the `NUMBER` of the BFD key, from 0 to 255 (default: 1)",
 		},
 	}
 	return &cli.Command{
@@ -61,14 +72,18 @@ func printPeer(p *printer, peer report.Peer) {
 	p.field("Settings", nonDefaults(&peer.Config))
 	p.field("Session", s.State, optional("%s role", s.Role), optional("since %s", formatTime(s.Since)),
 		optional("keepalive %s", s.KeepAlive), when(s.MD5, "TCP MD5"))
+	p.field("Transport", optional("local %s", s.LocalAddress), optional("remote %s", s.TransportAddress))
+	p.field("Hellos", optional("from %s", s.HelloSource), optional("hold time %s", s.HelloHold), optional("ours every %s", s.HelloInterval))
 	p.field("Capabilities", s.Capabilities...)
 	p.field("Addresses", joinAll(", ", s.Addresses))
+	p.field("Our addresses", joinAll(", ", s.Announced))
 	p.field("Messages", fmt.Sprintf("%d sent, %d received", s.Sent, s.Received))
 	p.field("Failures", optional("flaps %d", s.Flaps), optional("refusals %d", s.Refusals))
 	p.field("Last error", s.LastError)
 	p.field("Watched by", watchText(peer.Watch))
 	p.field("Echo", join(": ", peer.Echo, peer.EchoReason))
 	p.field("BFD", join(": ", peer.BFD, peer.BFDReason))
+	p.field("BFD between", optional("local %s", peer.BFDLocalAddress), optional("remote %s", peer.BFDAddress))
 	p.field("Tunnel", t.Interface, optional("via %s", t.NextHop),
 		optional("labels %s", joinAll(",", t.Labels)), optional("MTU %d", t.MTU))
 	p.field("Tunnel fault", t.Fault)

@@ -186,7 +186,7 @@ func redactedPeers(b Backend, ctx context.Context, filter report.Filter) ([]repo
 	peers, err := b.Peers(ctx, filter)
 	peers = slices.Clone(peers)
 	for i := range peers {
-		peers[i].Config.Password = ""
+		peers[i].Config.Redact()
 	}
 	return peers, err
 }

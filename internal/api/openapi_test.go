@@ -155,8 +155,10 @@ func (s schemas) of(t reflect.Type) object {
 				properties[key] = s.of(field.Type)
 			}
 		}
-		if password, ok := properties[config.PasswordKey].(object); ok {
-			password["writeOnly"] = true
+		for key, property := range properties {
+			if config.IsPasswordKey(key) {
+				property.(object)["writeOnly"] = true
+			}
 		}
 		s[name] = object{"type": "object", "properties": properties}
 		return object{"$ref": "#/components/schemas/" + name}

@@ -34,7 +34,28 @@ type Peer struct {
 	Via            netip.Addr   `json:"via,omitzero"`
 	TunnelLabels   []pw.Label   `json:"tunnel-labels,omitempty"`
 	LDP            Toggle       `json:"ldp,omitzero"` // off for a peer with static segments only
+
+	// The LDP session.
+	HelloAddress  pw.RouterID `json:"hello-address,omitzero"`  // where Hellos go; default: Address
+	LocalAddress  pw.RouterID `json:"local-address,omitzero"`  // our transport address; default: our router ID
+	HelloInterval Duration    `json:"hello-interval,omitzero"` // default: DefaultHelloInterval
+	HelloHold     Duration    `json:"hello-hold,omitzero"`     // default: DefaultHelloHold
+	KeepAlive     Duration    `json:"keepalive,omitzero"`      // the KeepAlive time; default: DefaultKeepAlive
+
+	// The BFD session.
+	BFDAddress      pw.RouterID `json:"bfd-address,omitzero"` // the peer's address on the link, for single-hop BFD
+	BFDPasswordFile string      `json:"bfd-password-file,omitzero"`
+	BFDPassword     string      `json:"bfd-password,omitzero"` // read from the file by the CLI; never shown
+	BFDAuth         BFDAuth     `json:"bfd-auth,omitzero"`
+	BFDKeyID        KeyID       `json:"bfd-key-id,omitzero"`
 }
+
+// LDP's timers, unless a peer has others.
+const (
+	DefaultHelloInterval = 5 * time.Second
+	DefaultHelloHold     = 45 * time.Second // also RFC 5036's default for targeted Hellos
+	DefaultKeepAlive     = 15 * time.Second
+)
 
 // EchoInterval is the time between the probes of the tunnel echo. Zero is the default.
 type EchoInterval Duration

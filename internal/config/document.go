@@ -43,7 +43,7 @@ func (d *Document) Len() int {
 func (d *Document) Redact() {
 	d.Peers = slices.Clone(d.Peers)
 	for i := range d.Peers {
-		d.Peers[i].Password = ""
+		d.Peers[i].Redact()
 	}
 }
 

@@ -2,12 +2,16 @@ package config
 
 import "slices"
 
-// Equal reports whether every key has the same value in both, including the password.
+// Equal reports whether every key has the same value in both, including the passwords.
 func (p Peer) Equal(o Peer) bool {
 	return p.Address == o.Address && p.Description == o.Description && p.AS == o.AS && p.Gateway == o.Gateway &&
 		p.Bandwidth == o.Bandwidth && p.BFD == o.BFD && p.Echo == o.Echo && p.PasswordFile == o.PasswordFile && p.Password == o.Password &&
 		p.MaxPseudowires == o.MaxPseudowires && slices.Equal(p.AllowTarget, o.AllowTarget) &&
-		p.Via == o.Via && slices.Equal(p.TunnelLabels, o.TunnelLabels) && p.LDP == o.LDP
+		p.Via == o.Via && slices.Equal(p.TunnelLabels, o.TunnelLabels) && p.LDP == o.LDP &&
+		p.HelloAddress == o.HelloAddress && p.LocalAddress == o.LocalAddress &&
+		p.HelloInterval == o.HelloInterval && p.HelloHold == o.HelloHold && p.KeepAlive == o.KeepAlive &&
+		p.BFDAddress == o.BFDAddress && p.BFDPasswordFile == o.BFDPasswordFile && p.BFDPassword == o.BFDPassword &&
+		p.BFDAuth == o.BFDAuth && p.BFDKeyID == o.BFDKeyID
 }
 
 // Equal reports whether every key has the same value in both.

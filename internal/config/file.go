@@ -12,9 +12,6 @@ import (
 	"go.yaml.in/yaml/v4"
 )
 
-// PasswordKey is the key of a peer's password. No flag or file may set it, and no output shows it.
-const PasswordKey = "password"
-
 var (
 	errNotScalar = errors.New("expected a single value")
 	errEmptyItem = errors.New("the list has an empty item")

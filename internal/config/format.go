@@ -19,6 +19,16 @@ type addition struct {
 // additions lists what the provisioning has gained since record.FirstFormat.
 var additions = []addition{
 	{format: record.SecondFormat, section: PeersSection, key: "echo"},
+	{format: record.SecondFormat, section: PeersSection, key: "hello-address"},
+	{format: record.SecondFormat, section: PeersSection, key: "local-address"},
+	{format: record.SecondFormat, section: PeersSection, key: "hello-interval"},
+	{format: record.SecondFormat, section: PeersSection, key: "hello-hold"},
+	{format: record.SecondFormat, section: PeersSection, key: "keepalive"},
+	{format: record.SecondFormat, section: PeersSection, key: "bfd-address"},
+	{format: record.SecondFormat, section: PeersSection, key: "bfd-password-file"},
+	{format: record.SecondFormat, section: PeersSection, key: "bfd-password"},
+	{format: record.SecondFormat, section: PeersSection, key: "bfd-auth"},
+	{format: record.SecondFormat, section: PeersSection, key: "bfd-key-id"},
 	{format: record.SecondFormat, section: PseudowiresSection, key: "vccv-bfd"},
 }
 

@@ -64,14 +64,22 @@ func (d *Document) Patch(set map[string]json.RawMessage) error {
 				c.fail(key, "is wrong: %v", err)
 			}
 		}
-		// A new password-file without a password removes the old password.
-		if peer, ok := o.(*Peer); ok && set[PasswordKey] == nil && set["password-file"] != nil {
-			peer.Password = ""
-			c.failIf(peer.PasswordFile != "", "password-file", "must come with its password")
+		if peer, ok := o.(*Peer); ok {
+			c.patchPasswords(peer, set)
 		}
 		if c.found != nil {
 			return c.faultsOf(o.Key())
 		}
 	}
 	return d.Validate()
+}
+
+// patchPasswords removes each password whose file was set without it.
+func (c *checker) patchPasswords(peer *Peer, set map[string]json.RawMessage) {
+	for _, password := range peer.Passwords() {
+		if set[password.Key] == nil && set[password.FileKey()] != nil {
+			*password.Text = ""
+			c.failIf(*password.File != "", password.FileKey(), "must come with its password")
+		}
+	}
 }

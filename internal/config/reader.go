@@ -138,8 +138,8 @@ func (r *reader) object(n *yaml.Node, v reflect.Value) (lines []int32, unread []
 		switch {
 		case i == 0 && isBlank(value):
 			blankName = true
-		case key == PasswordKey:
-			r.fail(value.Line, "a password does not belong in this file: name a file that holds it with password-file")
+		case IsPasswordKey(key):
+			r.fail(value.Line, "a password does not belong in this file: name a file that holds it with %s-file", key)
 		default:
 			if line, err := r.value(value, v.Field(i)); err != nil {
 				r.fail(line, "%s: %s", key, clip(err.Error()))

@@ -144,15 +144,13 @@ func (p Peer) faults() Faults {
 	var c checker
 	c.failIf(p.Address == 0, "address", "is required")
 	c.description(p.Description)
-	c.interval("bfd", p.BFD, minInterval)
+	c.session(&p)
+	c.bfd(&p)
 	if p.Echo != EchoOff {
 		c.interval("echo", Duration(p.Echo), minInterval)
 		c.failIf(p.LDP == Off && p.Echo != 0, "echo", "needs ldp, which brings the peer's echo label")
 	}
-	c.atMost("password-file", len(p.PasswordFile), maxPath, "bytes in its path")
-	c.atMost("password-file", len(p.Password), maxPassword, "bytes of key")
-	c.failIf(!utf8.ValidString(p.Password), "password-file", "does not hold UTF-8 text")
-	c.failIf(p.Password != "" && p.PasswordFile == "", "password-file", "is required with a password: it stands for the key in an export")
+	c.passwords(&p)
 	c.failIf(p.MaxPseudowires < 0, "max-pseudowires", "is negative")
 	c.atMost("allow-target", len(p.AllowTarget), maxList, "prefixes")
 	if p.Via.IsValid() && (!p.Via.Is4() || p.Via.IsUnspecified() || p.Via.IsMulticast()) {

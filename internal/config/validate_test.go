@@ -11,7 +11,9 @@ import (
 const everyKey = `
 peers:
   - {address: 198.51.100.2, description: "a: \"b\"\e", as: 65001, gateway: true, bandwidth: 2.5G, bfd: 10ms, echo: 20ms, password-file: /k,
-     max-pseudowires: 9, allow-target: [198.51.100.0/24, "65002:0.0.0.0/0"], via: 192.0.2.2, tunnel-labels: [16002, 0]}
+     max-pseudowires: 9, allow-target: [198.51.100.0/24, "65002:0.0.0.0/0"], via: 192.0.2.2, tunnel-labels: [16002, 0],
+     hello-address: 192.0.2.2, local-address: 192.0.2.1, hello-interval: 1s, hello-hold: 5s, keepalive: 90s,
+     bfd-address: 192.0.2.2, bfd-password-file: /b, bfd-auth: meticulous-md5, bfd-key-id: 0}
   - {address: 198.51.100.3, ldp: off, echo: off}
 routes: [{to: "65002:198.51.100.0/24", via: [198.51.100.2, 198.51.100.3]}]
 pseudowires:
@@ -34,6 +36,7 @@ func TestEveryKey(t *testing.T) {
 		t.Fatal(file.Faults)
 	}
 	file.Peers[0].Password = "k"
+	file.Peers[0].BFDPassword = "b"
 	checkKeys(t, file.Peers)
 	checkKeys(t, file.Routes)
 	checkKeys(t, file.Pseudowires)
@@ -66,6 +69,15 @@ func TestValidate(t *testing.T) {
 	)
 	for text, want := range map[string]string{
 		peer + "bfd: 10us":                                                         "bfd 10µs is outside 1ms-1m0s",
+		peer + "hello-address: 127.0.0.1":                                          "hello-address 127.0.0.1 is a host-local address",
+		peer + "local-address: 198.51.100.2":                                       "is the peer's address",
+		peer + "hello-interval: 45s":                                               "less than the hello-hold of 45s",
+		peer + "hello-hold: 1500ms":                                                "not a whole number of seconds",
+		peer + "keepalive: 19h":                                                    "from 1s to 18h12m14s",
+		peer + "keepalive: 9s, ldp: off":                                           "keepalive needs ldp",
+		peer + "bfd-key-id: 0":                                                     "bfd-key-id needs bfd-password-file",
+		peer + "bfd-key-id: 256":                                                   "from 0 to 255",
+		peer + "bfd-password: s3cret":                                              "name a file that holds it with bfd-password-file",
 		peer + "via: '2001:db8::1'":                                                "not a unicast IPv4 address",
 		peer + "tunnel-labels: 7":                                                  "neither a null label",
 		peer + "description: " + strings.Repeat("é", 41):                           "has 82 bytes; the limit is 80",
@@ -94,6 +106,26 @@ func TestValidate(t *testing.T) {
 	} {
 		if faults := read(text + "}]").Faults; len(faults) != 1 || !strings.Contains(faults.Error(), want) {
 			t.Errorf("%s:\n got %v\nwant %s", text, faults, want)
+		}
+	}
+}
+
+func TestBFDKey(t *testing.T) {
+	for _, c := range []struct {
+		auth                 BFDAuth
+		password, key, fault string
+	}{
+		{KeyedSHA1, strings.Repeat("k", 20), strings.Repeat("k", 20), ""},
+		{KeyedMD5, "hex:00fF" + strings.Repeat("41", 14), "\x00\xff" + strings.Repeat("A", 14), ""},
+		{MeticulousMD5, strings.Repeat("k", 17), strings.Repeat("k", 17), "has 17 bytes of key for meticulous-md5; the limit is 16"},
+		{KeyedSHA1, "hex:s3", "", "pairs of hexadecimal digits"},
+		{KeyedSHA1, "hex:", "", "pairs of hexadecimal digits"},
+	} {
+		p := Peer{Address: 1, BFDAuth: c.auth, BFDPasswordFile: "/b", BFDPassword: c.password}
+		key, _ := p.BFDKey()
+		err := p.Validate()
+		if key != c.key || (err == nil) != (c.fault == "") || err != nil && !strings.Contains(err.Error(), c.fault) {
+			t.Errorf("%q is the key %q, with the fault %v", c.password, key, err)
 		}
 	}
 }

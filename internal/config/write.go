@@ -50,7 +50,7 @@ func (d *Document) WriteYAML(w io.Writer) error {
 		}
 		indent := "  - "
 		for _, f := range Fields(o) {
-			if value := f.yaml(); value != "" && f.Key != PasswordKey {
+			if value := f.yaml(); value != "" && !IsPasswordKey(f.Key) {
 				fmt.Fprintf(out, "%s%s: %s\n", indent, f.Key, value)
 				indent = "    "
 			}

@@ -21,6 +21,7 @@ func (in Edit) apply(p *PE) {
 	e.pseudowires = planSection(&e, p.pseudowireSection(), in.Put.Pseudowires, in.Delete.Pseudowires)
 	e.switches = planSection(&e, p.switchSection(), in.Put.Switches, in.Delete.Switches)
 	e.check()
+	e.checkPeerAddresses()
 	if len(e.faults) > 0 {
 		p.result.Err = e.faults
 		return
@@ -128,20 +129,4 @@ func planSection[K comparable, T object[T], P storedObject[T]](e *editor, s sect
 		}
 	}
 	return p
-}
-
-// withPasswords keeps the stored password of a peer whose password file is named again, as it is in an export.
-func (e *editor) withPasswords(peers []config.Peer) []config.Peer {
-	peers = slices.Clone(peers)
-	for i := range peers {
-		c := &peers[i]
-		switch old := e.pe.peers[c.Address]; {
-		case c.PasswordFile == "" || c.Password != "":
-		case old != nil && old.config.PasswordFile == c.PasswordFile:
-			c.Password = old.config.Password
-		default:
-			e.fail(c, config.Invalid, "password-file", "no password was read from %s", c.PasswordFile)
-		}
-	}
-	return peers
 }

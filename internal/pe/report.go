@@ -111,7 +111,7 @@ func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer
 		Helping:   peer.Helping(),
 		Reserved:  peer.Reserved(),
 	}
-	r.Config.Password = ""
+	r.Config.Redact()
 	r.Echo, r.EchoReason = echoState(peer)
 	r.Segments, r.Retained = peer.Count()
 	if peer.Config.Bandwidth != 0 {

@@ -13,7 +13,7 @@ type Peer struct {
 	Address pw.RouterID `json:"address"`
 	Condition
 	Watch
-	Config     config.Peer   `json:"config"` // without the password
+	Config     config.Peer   `json:"config"` // without the passwords
 	Session    Session       `json:"session"`
 	BFD        string        `json:"bfd,omitzero"`         // the BFD session's state
 	BFDReason  string        `json:"bfd_reason,omitzero"`  // why that is not up
@@ -25,6 +25,10 @@ type Peer struct {
 	Retained   int           `json:"retained"` // its Mappings that nothing uses yet
 	Reserved   pw.Bandwidth  `json:"reserved"`
 	Free       *pw.Bandwidth `json:"free"` // null if unlimited
+
+	// The two ends of the BFD session.
+	BFDLocalAddress pw.RouterID `json:"bfd_local_address,omitzero"`
+	BFDAddress      pw.RouterID `json:"bfd_address,omitzero"`
 }
 
 // Session is the LDP session with a peer.
@@ -41,6 +45,15 @@ type Session struct {
 	Flaps        uint64          `json:"flaps"`
 	Refusals     uint64          `json:"refusals"` // Hellos and connections that were refused
 	LastError    string          `json:"last_error,omitzero"`
+
+	LocalAddress  pw.RouterID     `json:"local_address,omitzero"`  // our transport address
+	HelloInterval config.Duration `json:"hello_interval,omitzero"` // between our Hellos, once the session is up
+	Announced     []netip.Addr    `json:"announced,omitempty"`     // the addresses that we have announced
+
+	// These are known while there is a Hello adjacency.
+	TransportAddress pw.RouterID     `json:"transport_address,omitzero"` // the peer's
+	HelloSource      pw.RouterID     `json:"hello_source,omitzero"`
+	HelloHold        config.Duration `json:"hello_hold,omitzero"` // the lower of the two proposals
 }
 
 // Tunnel is how frames reach a peer.

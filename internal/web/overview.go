@@ -132,8 +132,10 @@ func peerPage(peers []report.Peer, q query) listPage[report.Peer] {
 	x := newIndex()
 	byName := map[string]report.Peer{}
 	for _, p := range peers {
-		p.Config.Password = ""
-		p.Config.PasswordFile = ""
+		for _, password := range p.Config.Passwords() {
+			*password.Text = ""
+			*password.File = ""
+		}
 		name := p.Address.String()
 		t := newTerms(name, p.Condition)
 		t.add(p.Config.Description, p.Tunnel.Interface)

@@ -205,8 +205,8 @@ func (b *Backend) Edit(_ context.Context, e config.Edit) (diff config.Diff, err 
 	ed := editor{Edit: e}
 	for i, p := range e.Put.Peers {
 		for _, stored := range b.doc.Peers {
-			if p.Address == stored.Address && p.PasswordFile == stored.PasswordFile && p.Password == "" {
-				e.Put.Peers[i].Password = stored.Password
+			if p.Address == stored.Address {
+				e.Put.Peers[i].KeepPasswords(&stored)
 			}
 		}
 	}
