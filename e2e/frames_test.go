@@ -1,7 +1,10 @@
 package e2e
 
 import (
+	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -69,6 +72,51 @@ func TestAPeerThatFragmentsIsReported(t *testing.T) {
 	b.click("#pseudowires button.name")
 	mentions(t, b.text(".details"), "Received as fragments")
 	equal(t, "the browser's errors", b.errors, nil)
+}
+
+func TestTheMembersOfAClusterAreSilentOnTheirPorts(t *testing.T) {
+	l := newLab(t)
+	c := &chain{Lab: l, t: t}
+	c.addMembers(lab.ID(1))
+	ce := l.Customer("ce", c.cluster.and()...)
+	c.configure("members")
+	monitored(c.cluster...)
+	l.Start()
+	c.waitVoters(c.cluster)
+	first := c.leader(c.cluster)
+	first.Run("pw add acme --interface ce --signaling pwid --id 1 --remote", lab.ID(2))
+	for _, m := range c.cluster {
+		l.Wait(m.Name+" to filter its port", func() error {
+			if !strings.Contains(m.Output("tc", "filter", "show", "dev", "ce", "egress"), "mspw_egress") {
+				return errors.New("it has no egress filter")
+			}
+			return nil
+		})
+		l.Must(m.Sysctl("net/ipv6/conf/ce/disable_ipv6", "0"))
+	}
+	customer := ce.OpenSocket(lab.CustomerInterface, lab.ReceiveIncoming)
+
+	// A new leader brings its port up, which starts its IPv6.
+	next := c.cluster.without(first)[0]
+	c.makeLeader(next)
+	l.Wait(next.Name+" to try to speak", func() error {
+		_, scrape := fetch(l, next, "/metrics")
+		if dropped, _ := sumOf(scrape, "mspw_dataplane_dropped_packets_total", `reason="host_frame"`); dropped < 2 {
+			return fmt.Errorf("%v frames were dropped", dropped)
+		}
+		return nil
+	})
+	if err := customer.Drained(); err != nil {
+		t.Errorf("the customer heard the PE: %v", err)
+	}
+
+	next.Run("pw delete acme")
+	l.Wait("the ports to speak again", func() error {
+		if customer.Drained() == nil {
+			return errors.New("the customer has heard nothing")
+		}
+		return nil
+	})
 }
 
 // An S-PE neither adds nor removes the offer, since it passes fragments on as they are (RFC 6073 §7.4.2).

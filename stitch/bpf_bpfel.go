@@ -69,7 +69,9 @@ const (
 	bpfDropDROP_PROBE_LIMIT    bpfDrop = 11
 	bpfDropDROP_REWRITE_FAILED bpfDrop = 12
 	bpfDropDROP_FRAGMENT       bpfDrop = 13
-	bpfDropDROP_REASONS        bpfDrop = 14
+	bpfDropDROP_HOST_FRAME     bpfDrop = 14
+	bpfDropDROP_PAUSE          bpfDrop = 15
+	bpfDropDROP_REASONS        bpfDrop = 16
 )
 
 type bpfFlag uint32
@@ -151,6 +153,16 @@ type bpfProbe struct {
 	Unused uint32
 }
 
+type bpfRole uint32
+
+const (
+	bpfRoleROLE_NONE      bpfRole = 0
+	bpfRoleROLE_CORE      bpfRole = 1
+	bpfRoleROLE_BORDER    bpfRole = 2
+	bpfRoleROLE_CUSTOMER  bpfRole = 3
+	bpfRoleROLE_SEGMENTER bpfRole = 4
+)
+
 type bpfSettings struct {
 	_         structs.HostLayout
 	Lease     uint64
@@ -196,6 +208,7 @@ const (
 	bpfProgMspwBorder    = "mspw_border"
 	bpfProgMspwCore      = "mspw_core"
 	bpfProgMspwCustomer  = "mspw_customer"
+	bpfProgMspwEgress    = "mspw_egress"
 	bpfProgMspwSegmenter = "mspw_segmenter"
 	bpfVarExported       = "exported"
 )
@@ -245,6 +258,7 @@ type bpfProgramSpecs struct {
 	MspwBorder    *ebpf.ProgramSpec `ebpf:"mspw_border"`
 	MspwCore      *ebpf.ProgramSpec `ebpf:"mspw_core"`
 	MspwCustomer  *ebpf.ProgramSpec `ebpf:"mspw_customer"`
+	MspwEgress    *ebpf.ProgramSpec `ebpf:"mspw_egress"`
 	MspwSegmenter *ebpf.ProgramSpec `ebpf:"mspw_segmenter"`
 }
 
@@ -326,6 +340,7 @@ type bpfPrograms struct {
 	MspwBorder    *ebpf.Program `ebpf:"mspw_border"`
 	MspwCore      *ebpf.Program `ebpf:"mspw_core"`
 	MspwCustomer  *ebpf.Program `ebpf:"mspw_customer"`
+	MspwEgress    *ebpf.Program `ebpf:"mspw_egress"`
 	MspwSegmenter *ebpf.Program `ebpf:"mspw_segmenter"`
 }
 
@@ -334,6 +349,7 @@ func (p *bpfPrograms) Close() error {
 		p.MspwBorder,
 		p.MspwCore,
 		p.MspwCustomer,
+		p.MspwEgress,
 		p.MspwSegmenter,
 	)
 }

@@ -58,6 +58,21 @@ func TestPortCarriesFramesUntouched(t *testing.T) {
 	}
 }
 
+// RFC 4448 §4.4.5.
+func TestPauseFramesDoNotCross(t *testing.T) {
+	r := newRig(t, EBPF)
+	r.apply(pseudowire(wholePort, raw))
+	pause := slices.Concat([]byte{1, 0x80, 0xc2, 0, 0, 1}, ethernet(unix.ETH_P_PAUSE, 46)[6:])
+	inVLAN := dot1q(pause, 7) // With a tag it is data, which pauses no link.
+	for _, frame := range [][]byte{pause, inVLAN} {
+		r.ce.send(frame)
+		r.west.sendLabelled(bottom(100, 255), frame)
+	}
+	r.west.expectLabelled(bottom(200, 255), inVLAN)
+	r.ce.expect(inVLAN)
+	r.awaitDrops("pause", 2)
+}
+
 // The cases are the table in RFC 4448 §4.4.1.
 func TestServiceTags(t *testing.T) {
 	inner := dot1q(sample, 0x6007)

@@ -22,11 +22,11 @@ const (
 type role uint8
 
 const (
-	noRole role = iota
-	coreRole
-	borderRole
-	customerRole
-	segmenterRole
+	noRole        = role(bpfRoleROLE_NONE)
+	coreRole      = role(bpfRoleROLE_CORE)
+	borderRole    = role(bpfRoleROLE_BORDER)
+	customerRole  = role(bpfRoleROLE_CUSTOMER)
+	segmenterRole = role(bpfRoleROLE_SEGMENTER)
 )
 
 var programNames = [...]string{
@@ -74,6 +74,11 @@ func (h *host) setFilter(l *link, p *port, r role) error {
 	p.position = position{}
 	if r == noRole {
 		return h.detach(l.index)
+	}
+	if r == customerRole {
+		h.silence(l, p)
+	} else if err := h.removeEgressFilter(l.index); err != nil {
+		return err
 	}
 	listed, err := h.attach(l.index, r)
 	if err != nil {
@@ -136,8 +141,8 @@ func (h *host) attachMain(index int, r role, listed classifiers) error {
 
 // putFilter adds a filter with a role's program, or replaces the one that is in that place.
 func (h *host) putFilter(index int, r role, at filterPlace) error {
-	if err := h.netlink.QdiscAdd(clsact(index)); err != nil && !errors.Is(err, unix.EEXIST) {
-		return fmt.Errorf("add a clsact qdisc (the kernel needs sch_ingress): %w", err)
+	if err := h.addQdisc(index); err != nil {
+		return err
 	}
 	err := h.netlink.FilterReplace(&netlink.BpfFilter{FilterAttrs: at.attrs(index), Fd: h.program(r).FD(), Name: programNames[r], DirectAction: true})
 	switch {
@@ -145,6 +150,14 @@ func (h *host) putFilter(index int, r role, at filterPlace) error {
 		return fmt.Errorf("add a tc filter (the interface must not share an ingress block): %w", err)
 	case err != nil:
 		return fmt.Errorf("add a tc filter (the kernel needs cls_bpf): %w", err)
+	}
+	return nil
+}
+
+// addQdisc gives an interface a clsact qdisc, unless it has that or a plain ingress qdisc.
+func (k *kernel) addQdisc(index int) error {
+	if err := k.netlink.QdiscAdd(clsact(index)); err != nil && !errors.Is(err, unix.EEXIST) {
+		return fmt.Errorf("add a clsact qdisc (the kernel needs sch_ingress): %w", err)
 	}
 	return nil
 }
@@ -174,6 +187,9 @@ func (k *kernel) detach(index int) error {
 		return err
 	}
 	if err := k.remove(index, listed.where(classifier.isOurs)); err != nil {
+		return err
+	}
+	if err := k.removeEgressFilter(index); err != nil {
 		return err
 	}
 	if !slices.ContainsFunc(listed, classifier.isMain) {

@@ -245,6 +245,8 @@ var dropNames = [bpfDropDROP_REASONS]string{
 	bpfDropDROP_PROBE_LIMIT:    "probe_limit",
 	bpfDropDROP_REWRITE_FAILED: "rewrite_failed",
 	bpfDropDROP_FRAGMENT:       "fragment",
+	bpfDropDROP_HOST_FRAME:     "host_frame",
+	bpfDropDROP_PAUSE:          "pause",
 }
 
 // Drops returns how many packets have been dropped, by reason.

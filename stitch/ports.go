@@ -29,6 +29,7 @@ type port struct {
 	filterChecked bool      // its filter is known to suit its role
 	position      position  // where its program runs among other programs
 	err           error     // why configuring it failed
+	notSilent     string    // why the host may still send into its circuits, as last logged
 	released      time.Time // when we last stopped holding it down
 }
 

@@ -16,6 +16,7 @@ type tables struct {
 	collection *ebpf.Collection
 	mappings   [][]byte
 	adopted    bool // an earlier run created the maps
+	egressID   ebpf.ProgramID
 
 	settings *bpfSettings
 	labels   []bpfBinding
@@ -55,6 +56,11 @@ func openTables(found *found) (_ *tables, err error) {
 			}
 		}
 	}
+	egress, err := t.collection.Programs[bpfProgMspwEgress].Info()
+	if err != nil {
+		return nil, fmt.Errorf("identify %s: %w", bpfProgMspwEgress, err)
+	}
+	t.egressID, _ = egress.ID()
 	var settings []bpfSettings
 	if err := errors.Join(
 		mapArray(t, bpfMapMspwSettings, &settings), mapArray(t, bpfMapMspwLabels, &t.labels),

@@ -49,6 +49,18 @@ INLINE void *lookup(void *map, __u32 key)
 	return bpf_map_lookup_elem(map, &key);
 }
 
+// Returns the slot of the circuit that a port's frames of one VLAN belong to, or NULL. vlan is zero for frames without an 802.1Q VLAN.
+INLINE const __u32 *find_circuit(__u32 ifindex, __u32 vlan)
+{
+	struct circuit_key key = {.ifindex = ifindex, .vlan = vlan};
+	const __u32 *index = bpf_map_lookup_elem(&mspw_attached, &key);
+
+	if (index || !vlan)
+		return index;
+	key.vlan = 0; // the whole port
+	return bpf_map_lookup_elem(&mspw_attached, &key);
+}
+
 INLINE void count_drop(enum drop reason)
 {
 	__u64 *n = lookup(&mspw_drops, reason);
@@ -124,6 +136,18 @@ INLINE bool pop_label(struct __sk_buff *skb, __u16 ethertype)
 	if (!set_protocol(skb, ETH_P_8021Q))
 		return false;
 	return !bpf_skb_vlan_pop(skb);
+}
+
+// Reports whether the packet is a PAUSE or another MAC Control frame, which must stay on its link (RFC 4448 §4.4.5).
+INLINE bool is_pause(struct __sk_buff *skb)
+{
+	__be16 type;
+
+	if (skb->vlan_present)
+		return false;
+	if (bpf_skb_load_bytes(skb, MACS_LEN, &type, sizeof(type)))
+		return false;
+	return type == bpf_htons(ETH_P_PAUSE);
 }
 
 // Returns the ethertype of the IP packet that starts with word, or zero.

@@ -1,5 +1,6 @@
-// mspw's tc ingress programs, one for each role of an interface. They need Linux 6.1.
+// mspw's tc programs: one for the ingress of each role of interface, and one for the egress of customers' ports. They need Linux 6.1.
 
+#include "egress.h"
 #include "send.h"
 #include "switch.h"
 
@@ -22,17 +23,9 @@ int mspw_border(struct __sk_buff *skb)
 SEC("tc")
 int mspw_customer(struct __sk_buff *skb)
 {
-	struct circuit_key key = {.ifindex = skb->ifindex};
 	__u32 vlan = skb->vlan_present ? skb->vlan_tci & VID_MASK : 0;
-	const __u32 *index = NULL;
+	const __u32 *index = find_circuit(skb->ifindex, skb->vlan_proto == bpf_htons(ETH_P_8021Q) ? vlan : 0);
 
-	if (vlan && skb->vlan_proto == bpf_htons(ETH_P_8021Q)) {
-		key.vlan = vlan;
-		index = bpf_map_lookup_elem(&mspw_attached, &key);
-		key.vlan = 0;
-	}
-	if (!index)
-		index = bpf_map_lookup_elem(&mspw_attached, &key);
 	if (index)
 		return send(skb, *index);
 
@@ -44,6 +37,13 @@ int mspw_customer(struct __sk_buff *skb)
 	if (port && !skb->vlan_present && port->flags & PASS_UNTAGGED)
 		return NOT_OURS;
 	return drop(DROP_NO_CIRCUIT);
+}
+
+// The egress of a port with attachment circuits.
+SEC("tc")
+int mspw_egress(struct __sk_buff *skb)
+{
+	return to_customer(skb);
 }
 
 // The end of the segmenter that packets come out of. The segmenter is a veth pair without offloads.

@@ -176,6 +176,8 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 		unwrapped = unwrap_ethernet(skb, offset, value & TAGGED, circuit->vlan);
 	if (!unwrapped)
 		return drop_counted(traffic, DROP_MALFORMED);
+	if (is_pause(skb))
+		return drop_counted(traffic, DROP_PAUSE);
 	__u32 payload = skb->len - ETH_HLEN;
 	if (payload > port.mtu + (port.layer3 ? 0 : 2 * TAG_LEN))
 		return drop_counted(traffic, DROP_TOO_BIG);

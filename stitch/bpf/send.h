@@ -140,6 +140,8 @@ INLINE int send(struct __sk_buff *skb, __u32 index)
 	bool ip = path.value & IP;
 	if (circuit->attachment.layer3 != ip)
 		return drop_counted(traffic, DROP_NO_PORT);
+	if (!ip && is_pause(skb))
+		return drop_counted(traffic, DROP_PAUSE);
 	const struct hop *hop = customers_hop(path.to);
 	if (!hop)
 		return drop_counted(traffic, DROP_NO_TUNNEL);

@@ -6,7 +6,7 @@
 //   - a field may move or change its width, but keeps its name and meaning;
 //   - a field with a new meaning gets a new name;
 //   - maps and structs keep their names, and the arrays stay mappable;
-//   - flags and drop reasons keep their values, and new ones take unused values.
+//   - flags, roles and drop reasons keep their values, and new ones take unused values.
 #pragma once
 
 #include <linux/bpf.h>
@@ -119,6 +119,15 @@ struct tunnel {
 	__u64 echo_answer; // the token of a probe that has come back; the daemon clears it
 };
 
+// An interface's role says which program it has.
+enum role {
+	ROLE_NONE,
+	ROLE_CORE,
+	ROLE_BORDER,
+	ROLE_CUSTOMER,
+	ROLE_SEGMENTER,
+};
+
 enum port_flag {
 	PASS_UNTAGGED = 1 << 0, // the host uses this customer port too
 	PASS_TAGGED = 1 << 1,
@@ -171,6 +180,8 @@ enum drop {
 	DROP_PROBE_LIMIT,
 	DROP_REWRITE_FAILED,
 	DROP_FRAGMENT,
+	DROP_HOST_FRAME,
+	DROP_PAUSE,
 	DROP_REASONS,
 };
 
@@ -215,6 +226,7 @@ struct {
 struct exported {
 	enum limit limit;
 	enum flag flag;
+	enum role role;
 	enum port_flag port_flag;
 	enum drop drop;
 	struct probe probe;
