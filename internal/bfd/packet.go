@@ -87,12 +87,21 @@ func (p *packet) appendTo(b []byte) []byte {
 // These say why a packet is discarded. They are shown as the reason why a session is not up.
 var (
 	errMalformed     = errors.New("the peer's packets are malformed")
-	errAuthenticated = errors.New("the peer is asking for authentication, which we do not have")
+	errAuthenticated = errors.New("the peer is asking for authentication, and we have no password for this session")
 	errOtherSession  = errors.New("the peer's packets name a session that we do not have")
 )
 
-// parse decodes a Control packet, and makes those checks of RFC 5880 §6.8.6 that do not depend on the session.
+// parse decodes a Control packet of a session that has no authentication.
 func parse(b []byte) (packet, error) {
+	p, err := decode(b)
+	if p.flags&authenticated != 0 {
+		return packet{}, errAuthenticated
+	}
+	return p, err
+}
+
+// decode decodes a Control packet, and makes those checks of RFC 5880 §6.8.6 that do not depend on the session.
+func decode(b []byte) (packet, error) {
 	if len(b) < packetSize || b[0]>>5 != version || b[3] < packetSize || int(b[3]) > len(b) {
 		return packet{}, errMalformed
 	}
@@ -112,9 +121,6 @@ func parse(b []byte) (packet, error) {
 	}
 	if p.yourDiscriminator == 0 && p.state != down && p.state != adminDown {
 		return packet{}, errMalformed
-	}
-	if p.flags&authenticated != 0 {
-		return packet{}, errAuthenticated
 	}
 	return p, nil
 }

@@ -20,6 +20,8 @@ const (
 type peer struct {
 	*session
 	id      pw.RouterID
+	ends    Ends
+	auth    authenticator
 	removed time.Time // when it was removed from the configuration; we then send AdminDown for a while
 
 	lastOpenAttempt time.Time
@@ -34,19 +36,71 @@ type peer struct {
 	published            summary // what States last showed
 }
 
-// open opens the peer's sockets. It fails until the host has the router ID as an address, and a route to the peer.
-func (p *peer) open(local pw.RouterID, epoll int) (err error) {
-	p.sender, err = openSender(local)
+// ports returns the ports to listen on. We send to the first, unless the peer uses another.
+func (e Ends) ports() []int {
+	if e.SingleHop {
+		return []int{singleHopPort}
+	}
+	return []int{multihopPort, singleHopPort}
+}
+
+// reconfigure gives a session other addresses or another key.
+//
+// The two ends cannot change at the same instant, and that is no failure of the path. So a session that is up
+// ends with AdminDown, and a new one begins. If that cannot be sent, the old session goes on, to recover or to fail.
+func (p *peer) reconfigure(ends Ends, auth Auth, now time.Time) {
+	if p.state == up && p.isOpen() && p.sayAdminDown(now) {
+		p.session = newSession(p.configured)
+		p.decide(pw.TurnedOff)
+	}
+	if auth != p.auth.Auth {
+		p.auth.Auth = auth
+		p.auth.knownUntil = time.Time{}
+	}
+	if ends != p.ends {
+		p.setEnds(ends)
+	}
+	p.discarded = nil
+	p.sendNow = true
+}
+
+// sayAdminDown sends AdminDown as often as packets may be lost without a failure. It reports whether they could be sent.
+func (p *peer) sayAdminDown(now time.Time) (sent bool) {
+	ending := *p.session
+	ending.enter(adminDown, disabled, "")
+	last, _ := ending.transmit(now)
+	for range multiplier {
+		if err := p.send(p.auth.sign(last.appendTo(nil))); err != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// setEnds closes the sockets, so that the server's thread opens them between the new addresses.
+func (p *peer) setEnds(ends Ends) {
+	if p.isOpen() {
+		p.closeSockets()
+	}
+	p.ends = ends
+	p.to = sockaddr(ends.Remote, ends.ports()[0])
+	p.lastOpenAttempt = time.Time{}
+	p.sendError = nil
+}
+
+// open opens the peer's sockets. It fails until the host has the local address, and a route to the peer.
+func (p *peer) open(epoll int) (err error) {
+	p.sender, err = openSender(p.ends.Local)
 	if err != nil {
 		return err
 	}
-	for _, port := range [...]int{multihopPort, singleHopPort} {
-		r, err := openReceiver(local, p.id, port)
+	for i, port := range p.ends.ports() {
+		r, err := openReceiver(p.ends.Local, p.ends.Remote, port)
 		if err == nil {
 			p.receivers = append(p.receivers, r)
 			err = unix.EpollCtl(epoll, unix.EPOLL_CTL_ADD, r.fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(p.id)})
 		}
-		if err != nil && port == multihopPort { // the single-hop port is optional
+		if err != nil && i == 0 { // the second port is optional
 			p.closeSockets()
 			return err
 		}
@@ -77,7 +131,7 @@ func (p *peer) read(buf []byte, now time.Time) {
 			if r.port != p.to.Port && p.hasRemote() {
 				continue
 			}
-			received, err := parse(buf[:n])
+			received, err := p.auth.accept(buf[:n], max(p.interval, p.previous), now)
 			if err != nil {
 				p.discard(err, now)
 				continue
@@ -100,7 +154,7 @@ func (p *peer) run(buf []byte, now time.Time) {
 		if !due {
 			return
 		}
-		p.sendError = keepIfSame(p.sendError, p.send(next.appendTo(buf[:0])))
+		p.sendError = keepIfSame(p.sendError, p.send(p.auth.sign(next.appendTo(buf[:0]))))
 	}
 }
 

@@ -1,5 +1,5 @@
-// Package bfd detects the loss of a peer within milliseconds (RFC 5880). Sessions run between
-// router IDs, multihop (RFC 5883) unless the peer speaks single hop (RFC 5881).
+// Package bfd detects the loss of a peer within milliseconds (RFC 5880). A session is multihop
+// (RFC 5883), unless it is set to be single-hop (RFC 5881) or the peer speaks that.
 //
 // VCCV runs the same state machine inside pseudowires.
 //
@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -39,6 +40,14 @@ type Peer struct {
 	// Interface, if it is not empty, is the only one to send by: the route has several next hops, and the frames use this one.
 	// It may change at any time.
 	Interface string
+	Ends      Ends
+	Auth      Auth
+}
+
+// Ends is the addresses that a session runs between.
+type Ends struct {
+	Local, Remote pw.RouterID // by default, the two router IDs
+	SingleHop     bool        // the addresses are on one link, so only RFC 5881 is spoken
 }
 
 // peerStartTime is how long a session that is expected has to come up.
@@ -107,9 +116,12 @@ func (s *Server) SetPeers(peers []Peer) {
 		id := config.Address
 		interval := min(max(config.Interval, time.Millisecond), time.Hour)
 		wanted[id] = true
+		ends := config.Ends
+		ends.Local = cmp.Or(ends.Local, s.config.RouterID)
+		ends.Remote = cmp.Or(ends.Remote, id)
 		p := s.peers[id]
 		if p == nil {
-			p = &peer{id: id, to: sockaddr(id, multihopPort)}
+			p = &peer{id: id, auth: authenticator{nextSequence: rand.Uint32()}}
 			s.peers[id] = p
 		}
 		if p.session == nil || p.state == adminDown {
@@ -117,6 +129,9 @@ func (s *Server) SetPeers(peers []Peer) {
 			if config.Expected {
 				p.expectUpBy(now.Add(peerStartTime))
 			}
+		}
+		if ends != p.ends || config.Auth != p.auth.Auth {
+			p.reconfigure(ends, config.Auth, now)
 		}
 		p.setInterval(interval)
 		if p.device != config.Interface {
@@ -135,7 +150,7 @@ func (s *Server) SetPeers(peers []Peer) {
 }
 
 func (s *Server) open(p *peer, now time.Time) {
-	p.openError = keepIfSame(p.openError, p.open(s.config.RouterID, s.epoll))
+	p.openError = keepIfSame(p.openError, p.open(s.epoll))
 	p.lastOpenAttempt = now
 }
 
@@ -260,7 +275,9 @@ func (s *Server) publish() {
 	for id, p := range s.peers {
 		p.published = p.summary()
 		if p.state != adminDown {
-			states[id] = p.published.describe()
+			state := p.published.describe()
+			state.Ends = p.ends
+			states[id] = state
 		}
 	}
 	old := s.states.Swap(&states)

@@ -16,6 +16,7 @@ type State struct {
 	// Liveness is Failed from the loss of a session that was up or expected, until it is up again or the peer
 	// turns BFD off. Its reason does not change meanwhile. It stays Working while a session recovers from our own stall.
 	Liveness pw.Liveness
+	Ends     Ends // It is zero for VCCV.
 }
 
 // summary holds what a State is made from. Unlike a State, it can be built without allocating.
