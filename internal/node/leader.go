@@ -75,7 +75,7 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	}
 	defer l.bfd.Close()
 	restart := pw.Restart{Capable: n.GracefulRestart > 0, Reconnect: n.GracefulRestart, Recovery: n.GracefulRestart}
-	l.speaker, err = speaker.Listen(speaker.Config{RouterID: n.RouterID, Restart: restart, Log: n.Log})
+	l.speaker, err = speaker.Listen(speaker.Config{RouterID: n.RouterID, Restart: restart, Log: n.Log, NextHops: n.plane.NextHops})
 	if err != nil {
 		return err
 	}

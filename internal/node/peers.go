@@ -2,10 +2,8 @@ package node
 
 import (
 	"maps"
-	"slices"
 	"time"
 
-	"github.com/mspw/mspw/internal/bfd"
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/ldp/speaker"
 	"github.com/mspw/mspw/internal/pe"
@@ -21,6 +19,7 @@ func (l *leader) receive(event speaker.Event) {
 	switch event.Kind {
 	case speaker.Up:
 		l.sessions[event.Peer] = event.Session
+		l.receiveAddresses(pe.Transport{Peer: event.Peer, Address: event.Session.Transport()})
 		l.loop.Step(pe.SessionUp{Peer: event.Peer, Capabilities: event.Capabilities})
 		// The peer's Address message comes next, and usually repairs a tunnel that has a fault now.
 		if l.kernel.Tunnels[event.Peer].Fault == "" {
@@ -38,7 +37,13 @@ func (l *leader) receive(event speaker.Event) {
 	}
 }
 
-func (l *leader) receiveAddresses(addresses pe.Addresses) {
+// peerAddresses is an input that may change what the PE knows of a peer's addresses.
+type peerAddresses interface {
+	pe.Input
+	Changes(*pe.PE) bool
+}
+
+func (l *leader) receiveAddresses(addresses peerAddresses) {
 	if addresses.Changes(l.pe) {
 		l.loop.Step(addresses)
 		l.plane.SetTunnels(l.pe.Tunnels())
@@ -74,7 +79,11 @@ func (l *leader) peersChanged() {
 	var ldpPeers []speaker.Peer
 	for _, c := range l.pe.Peers() {
 		if c.LDP == config.On {
-			ldpPeers = append(ldpPeers, speaker.Peer{Address: c.Address, Password: c.Password, StateLost: !l.pe.Helping(c.Address)})
+			ldpPeers = append(ldpPeers, speaker.Peer{
+				Address: c.Address, HelloAddress: c.HelloAddress, LocalAddress: c.LocalAddress, Password: c.Password,
+				HelloInterval: time.Duration(c.HelloInterval), HelloHold: time.Duration(c.HelloHold), KeepAlive: time.Duration(c.KeepAlive),
+				StateLost: !l.pe.Helping(c.Address),
+			})
 		}
 	}
 	maps.DeleteFunc(l.peerStates, func(address pw.RouterID, _ report.Condition) bool { return !l.pe.IsPeer(address) })
@@ -99,26 +108,6 @@ func (l *leader) kernelChanged() {
 		if old := before.Tunnels[peer]; old.Fault != "" && tunnel.Fault != old.Fault {
 			l.speaker.RetryNow(peer)
 		}
-	}
-}
-
-// updateBFDPeers has BFD follow the provisioning and the tunnels.
-func (l *leader) updateBFDPeers() {
-	var peers []bfd.Peer
-	for _, c := range l.pe.Peers() {
-		if c.BFD == 0 {
-			continue
-		}
-		peer := bfd.Peer{Address: c.Address, Interval: time.Duration(c.BFD), Expected: l.pe.BFDWasUp(c.Address)}
-		// Of several next hops, the kernel might give BFD another than the frames use.
-		if tunnel := l.kernel.Tunnels[c.Address]; tunnel.Multipath && !c.Via.IsValid() {
-			peer.Interface = tunnel.Interface
-		}
-		peers = append(peers, peer)
-	}
-	if !slices.Equal(peers, l.bfdPeers) {
-		l.bfdPeers = peers
-		l.bfd.SetPeers(peers)
 	}
 }
 

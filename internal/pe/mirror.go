@@ -63,12 +63,30 @@ func (m *Mirror) Tunnels() (tunnels []pw.Tunnel) {
 
 // Tunnels returns the tunnels to the peers.
 func (p *PE) Tunnels() (tunnels []pw.Tunnel) {
-	for address, s := range p.peers {
-		tunnels = append(tunnels, tunnel(&s.config, p.table.Peer(address).Addresses, p.table.AS))
+	for address := range p.peers {
+		tunnels = append(tunnels, p.Tunnel(address))
 	}
 	return tunnels
 }
 
-func tunnel(c *config.Peer, addresses []netip.Addr, as pw.ASN) pw.Tunnel {
-	return pw.Tunnel{Peer: c.Address, Via: c.Via, Labels: c.TunnelLabels, Addresses: addresses, External: c.AS != 0 && c.AS != as}
+// Tunnel returns the tunnel to a configured peer.
+func (p *PE) Tunnel(address pw.RouterID) pw.Tunnel {
+	return tunnel(&p.peers[address].config, p.table.Peer(address).Addresses, p.table.AS)
+}
+
+func tunnel(c *config.Peer, addresses addressList, as pw.ASN) pw.Tunnel {
+	t := pw.Tunnel{Peer: c.Address, Via: c.Via, Labels: c.TunnelLabels, Addresses: addresses, External: c.AS != 0 && c.AS != as}
+	if c.LocalAddress != 0 {
+		t.Source = c.LocalAddress.Addr()
+	}
+	switch {
+	case c.LDP == config.Off:
+		// The transport address of an earlier session no longer counts.
+	case len(addresses) == 0:
+		// There has been no session yet, and the LSR ID may have no route.
+		t.Transport = unlessLSRID(c.HelloAddress.Addr(), c.Address)
+	default:
+		t.Transport = addresses.transport()
+	}
+	return t
 }

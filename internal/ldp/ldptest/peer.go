@@ -25,6 +25,7 @@ type Config struct {
 
 	Port      uint16        // default: LDP's
 	Transport pw.RouterID   // default: the router ID
+	Source    pw.RouterID   // of Hellos, and where the remote's are heard; default: the router ID
 	Hold      time.Duration // in Hellos; default 45 s
 	KeepAlive time.Duration // default 180 s
 	MaxPDU    int           // default 4096
@@ -80,7 +81,7 @@ func (p *Peer) bind() error {
 		return err
 	}
 	p.tcp = tcp.(*net.TCPListener)
-	udp, err := sockopt.Listener().ListenPacket(p.stopped, "udp4", p.address(c.RouterID).String())
+	udp, err := sockopt.Listener().ListenPacket(p.stopped, "udp4", p.address(cmp.Or(c.Source, c.RouterID)).String())
 	if err != nil {
 		return err
 	}

@@ -38,7 +38,7 @@ func (p *peer) nextSessionAllowed() time.Time {
 // nextDial returns whether we should open a connection, and when.
 // If we suspect a restart, we open one beside the session, which stays up until the new one replaces it.
 func (p *peer) nextDial() (at time.Time, wanted bool) {
-	if !p.active() || p.attempt != nil || p.passwordError != nil {
+	if !p.active() || p.attempt != nil || p.endpoint == nil || p.passwordError != nil {
 		return time.Time{}, false
 	}
 	if p.session != nil && !p.suspectsRestart() {
@@ -58,11 +58,10 @@ func (p *peer) nextDial() (at time.Time, wanted bool) {
 // dial starts an attempt in the active role.
 func (p *peer) dial() {
 	p.mayDialEarly = false
-	config := &p.speaker.config
-	dialer := sockopt.Dialer(config.RouterID.Addr(), p.transport.Addr(), p.password)
+	dialer := sockopt.Dialer(p.config.LocalAddress.Addr(), p.transport.Addr(), p.config.Password)
 	// The timeout starts short, so that a new attempt sends its SYN sooner than the kernel would retransmit a lost one.
 	dialer.Timeout = min(max(time.Since(p.backOffReset), minDialTimeout), maxDialTimeout)
-	remote := netip.AddrPortFrom(p.transport.Addr(), config.Port)
+	remote := netip.AddrPortFrom(p.transport.Addr(), p.speaker.config.Port)
 	hint := p.noTCPHint()
 	p.startAttempt(true, func(ctx context.Context, _ *attempt) (*net.TCPConn, error) {
 		conn, err := p.speaker.dial(dialer, ctx, "tcp4", remote.String())
@@ -76,9 +75,9 @@ func (p *peer) dial() {
 	})
 }
 
-func (s *Speaker) acceptConnections() {
+func (s *Speaker) acceptConnections(tcp *net.TCPListener) {
 	for {
-		conn, err := s.tcp.AcceptTCP()
+		conn, err := tcp.AcceptTCP()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -113,10 +112,28 @@ func (s *Speaker) holdUnmatched(conn *net.TCPConn, arrived time.Time) {
 		}
 		matched := s.admit(conn, arrived)
 		if !matched {
-			s.config.Log.Debug("LDP refused a connection that is not a peer's", "from", conn.RemoteAddr())
-			s.reject(conn, ldp.Errorf(ldp.NoHello, "not a peer"))
+			s.refuseUnmatched(conn)
 		}
 	})
+}
+
+// refuseUnmatched ends a connection from an unknown address. While the daemon is still loading its peers,
+// it may be one of theirs. We then send no Notification, which would make the peer back off (RFC 5036 §2.5.3).
+func (s *Speaker) refuseUnmatched(conn *net.TCPConn) {
+	var knowsPeers bool
+	s.locked(func() { knowsPeers = s.knowsPeers })
+	if !knowsPeers {
+		_ = conn.Close()
+		return
+	}
+	s.config.Log.Debug("LDP refused a connection that is not a peer's", "from", conn.RemoteAddr())
+	s.reject(conn, ldp.Errorf(ldp.NoHello, "not a peer"))
+}
+
+// ipOf returns the IPv4 address of one end of a TCP connection.
+func ipOf(end net.Addr) pw.RouterID {
+	tcp, _ := end.(*net.TCPAddr)
+	return pw.RouterIDFrom(tcp.AddrPort().Addr())
 }
 
 // pause waits for d. It returns false at once if the speaker is closed.
@@ -140,10 +157,9 @@ func (s *Speaker) reject(conn *net.TCPConn, why *ldp.Error) {
 // admit starts an attempt in the passive role, or closes the connection if the peer may not have it.
 // If the connection comes from no peer's transport address, admit leaves it open and returns false.
 func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) (matched bool) {
-	remote, _ := conn.RemoteAddr().(*net.TCPAddr)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	p := s.transports[pw.RouterIDFrom(remote.AddrPort().Addr())]
+	p := s.transports[ipOf(conn.RemoteAddr())]
 	if p == nil {
 		return false
 	}
@@ -177,18 +193,21 @@ func (s *Speaker) admit(conn *net.TCPConn, arrived time.Time) (matched bool) {
 
 // checkConnection returns why we must refuse a connection from the peer, if we must. Otherwise it sets the password on it.
 func (p *peer) checkConnection(conn *net.TCPConn, arrived time.Time) error {
-	switch {
+	switch local := ipOf(conn.LocalAddr()); {
+	case local != p.config.LocalAddress:
+		// Only the socket on our transport address has the peer's password.
+		return fmt.Errorf("it was made to %s, and our transport address is %s", local, p.config.LocalAddress)
 	case p.passwordError != nil:
 		return p.passwordError
 	case p.adjacency != nil && p.active():
 		return fmt.Errorf("its transport address %s is lower than ours, so it must wait for us to connect", p.transport)
-	case p.password == "":
+	case p.config.Password == "":
 		return nil
 	case arrived.Before(p.passwordSet):
 		return errors.New("it arrived before the password was set")
 	}
 	// The connection may have waited in the listen backlog since before the password was set. It would then be unsigned.
-	return sockopt.Control(conn, func(fd int) error { return sockopt.SetMD5(fd, p.transport.Addr(), p.password) })
+	return sockopt.Control(conn, func(fd int) error { return sockopt.SetMD5(fd, p.transport.Addr(), p.config.Password) })
 }
 
 // startAttempt starts the goroutine that gets a connection from connect, initializes a session on it and then runs the session.
@@ -201,6 +220,7 @@ func (p *peer) startAttempt(dialled bool, connect func(context.Context, *attempt
 		close(a.adjacent)
 	}
 	box := s.acquireMailbox(p.id)
+	keepAlive := p.config.KeepAlive
 	s.running.Go(func() {
 		defer s.locked(func() { s.releaseMailbox(p.id) })
 		defer cancel()
@@ -209,7 +229,7 @@ func (p *peer) startAttempt(dialled bool, connect func(context.Context, *attempt
 			s.locked(func() { p.attemptFailed(a, err) })
 			return
 		}
-		session := newSession(p, conn, box)
+		session := newSession(p, conn, box, keepAlive)
 		// Cancelling the attempt closes the connection, which interrupts the handshake.
 		stopCloseOnCancel := context.AfterFunc(ctx, func() { _ = conn.Close() })
 		setState := func(next state) {

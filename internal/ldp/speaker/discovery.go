@@ -3,7 +3,6 @@ package speaker
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"net"
 	"time"
 
@@ -16,105 +15,96 @@ import (
 
 // adjacency is a targeted Hello adjacency (RFC 5036 §2.4.2).
 type adjacency struct {
-	formed    time.Time
-	lastHello time.Time
-	hold      time.Duration
-	sequence  uint32 // the peer's Configuration Sequence Number
+	formed       time.Time
+	lastHello    time.Time
+	holdFrom     time.Time     // the hold timer runs from this time if it is later than lastHello
+	proposedHold time.Duration // the peer's proposal
+	sequence     uint32        // the peer's Configuration Sequence Number
+	source       pw.RouterID   // where its last Hello came from; zero if we connected before the first
+	evidence     evidence      // what showed that Hello to be the peer's
 }
 
-// expiry returns when the hold timer runs out.
-func (a *adjacency) expiry() time.Time { return a.lastHello.Add(a.hold) }
+// hold returns the Hello hold time, which is the lower of the two proposals (RFC 5036 §3.5.2).
+func (p *peer) hold() time.Duration {
+	if p.adjacency == nil {
+		return p.config.HelloHold
+	}
+	return min(p.config.HelloHold, p.adjacency.proposedHold)
+}
+
+// helloInterval returns the time between our Hellos while the session is up (RFC 5036 §3.5.2.1).
+func (p *peer) helloInterval() time.Duration { return min(p.config.HelloInterval, p.hold()/3) }
+
+// adjacencyExpiry returns when the hold timer runs out. The peer must have an adjacency.
+func (p *peer) adjacencyExpiry() time.Time {
+	return later(p.adjacency.lastHello, p.adjacency.holdFrom).Add(p.hold())
+}
 
 // unconfiguredHellos records the Hellos from LSRs that are not configured as peers.
-// Info mentions them, because a peer that seems silent often sends from another address than we expect.
+// Info mentions them, because a peer that seems silent often has another LSR ID than we expect.
 type unconfiguredHellos struct {
 	count      uint64
 	lastSource pw.RouterID
+	lastLSR    pw.RouterID
 	lastHello  time.Time
 	logged     time.Time
 }
 
 // countUnconfiguredHello records such a Hello, and logs at most one a minute.
-func (s *Speaker) countUnconfiguredHello(source pw.RouterID) {
+func (s *Speaker) countUnconfiguredHello(h *hello) {
 	u := &s.ignored
 	u.count++
-	u.lastSource = source
+	u.lastSource = h.source
+	u.lastLSR = h.sender.LSR
 	u.lastHello = time.Now()
 	if u.lastHello.Sub(u.logged) > time.Minute {
 		u.logged = u.lastHello
-		s.config.Log.Info("LDP ignores Hellos from an LSR that is not a peer", "from", source, "total", u.count)
+		s.config.Log.Info("LDP ignores Hellos from an LSR that is not a peer", "from", h.source, "lsr_id", h.sender.LSR, "total", u.count)
 	}
 }
 
-func (s *Speaker) readHellos() {
+func (s *Speaker) readHellos(udp *net.UDPConn) {
 	buf := make([]byte, 4+ldp.MaxPDU)
 	for {
-		n, from, err := s.udp.ReadFromUDPAddrPort(buf)
+		n, from, err := udp.ReadFromUDPAddrPort(buf)
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
 		if err != nil {
 			continue
 		}
-		source := pw.RouterIDFrom(from.Addr())
-		sender, hello, err := ldp.ParseHello(buf[:n])
-		s.mu.Lock()
-		if p := cmp.Or(s.peers[source], s.peers[sender.LSR]); p != nil {
-			if err == nil {
-				err = p.checkHello(source, sender, hello)
-			}
-			if err != nil {
-				p.countRefusal("refused a Hello: " + err.Error())
-			} else {
-				p.receiveHello(hello)
-			}
-		} else if err == nil && hello.Targeted {
-			s.countUnconfiguredHello(source)
+		h := hello{source: pw.RouterIDFrom(from.Addr())}
+		h.sender, h.Hello, err = ldp.ParseHello(buf[:n])
+		s.compareRoutes(&h)
+		s.locked(func() { s.dispatchHello(&h, err) })
+	}
+}
+
+// dispatchHello gives a Hello, or the fault that was found in it, to the peer that it is from or claims to be from.
+func (s *Speaker) dispatchHello(h *hello, fault error) {
+	p := cmp.Or(s.configuredAt(h.source), s.peers[h.sender.LSR])
+	if p == nil {
+		if fault == nil && h.Targeted && s.knowsPeers {
+			s.countUnconfiguredHello(h)
 		}
-		s.mu.Unlock()
+		return
 	}
-}
-
-// checkHello returns why we must refuse a Hello, if we must.
-func (p *peer) checkHello(source pw.RouterID, sender ldp.Identifier, h ldp.Hello) error {
-	transport := cmp.Or(h.Transport, source)
-	owner := cmp.Or(p.speaker.peers[transport], p.speaker.transports[transport], p)
-	switch {
-	case source != p.id:
-		return fmt.Errorf("it came from %s, not from the LSR ID %s", source, p.id)
-	case sender != ldp.Identifier{LSR: p.id}:
-		return fmt.Errorf("its LDP identifier is %s, not %s:0", sender, p.id)
-	case !h.Targeted:
-		return errors.New("it is a link Hello, not a targeted one")
-	case owner != p:
-		return fmt.Errorf("its transport address %s belongs to peer %s", transport, owner.id)
-	case transport == p.speaker.config.RouterID:
-		return fmt.Errorf("its transport address %s is our own", transport)
-	case !validTransport(transport, p.id):
-		return fmt.Errorf("its transport address %s cannot be a peer's", transport)
+	var shown evidence
+	if fault == nil {
+		shown, fault = p.checkHello(h)
 	}
-	return nil
-}
-
-// validTransport reports whether an LSR may announce a transport address. It must be the LSR ID, or else a unicast
-// address. It must be in 127.0.0.0/8 exactly if the LSR ID is, so that no remote peer can make us connect to our own host.
-func validTransport(transport, lsr pw.RouterID) bool {
-	switch {
-	case transport == lsr:
-		return true
-	case lsr.Addr().IsLoopback():
-		return transport.Addr().IsLoopback()
-	default:
-		return transport.Addr().IsGlobalUnicast()
+	if fault != nil {
+		p.countRefusal("refused a Hello: " + fault.Error())
+		return
 	}
+	p.receiveHello(h, shown)
 }
 
 // receiveHello creates or refreshes the adjacency.
-func (p *peer) receiveHello(h ldp.Hello) {
+func (p *peer) receiveHello(h *hello, shown evidence) {
 	now := time.Now()
-	if transport := cmp.Or(h.Transport, p.id); transport != p.transport {
-		p.releaseTransport()
-		p.setTransport(transport)
+	if transport := h.transport(); transport != p.transport {
+		p.moveTransport(transport)
 	}
 	if p.adjacency == nil || p.adjacency.sequence != h.Sequence {
 		p.adjacency = &adjacency{formed: now, sequence: h.Sequence}
@@ -127,38 +117,60 @@ func (p *peer) receiveHello(h ldp.Hello) {
 		}
 	}
 	p.adjacency.lastHello = now
-	p.adjacency.hold = min(cmp.Or(h.Hold, helloHold), helloHold)
+	p.adjacency.proposedHold = cmp.Or(h.Hold, defaultHold)
+	p.adjacency.source = h.source
+	p.adjacency.evidence = shown
 	if a := p.attempt; a != nil && !isClosed(a.adjacent) {
 		close(a.adjacent)
 	}
 	p.step()
 }
 
-func (p *peer) loseAdjacency(reason string) {
+// moveTransport changes the peer's transport address, and gives up any attempt with the old one.
+// A session with an address that no configured source has named ends too, since it may not be the peer's.
+func (p *peer) moveTransport(transport pw.RouterID) {
+	p.cancelAttempt()
+	if p.session != nil && !p.isConfigured(p.transport) && p.adjacency.evidence < configured {
+		p.disconnect(ending{reason: "its transport address is now " + transport.String()})
+	}
+	p.releaseTransport()
+	p.setTransport(transport)
+	p.resetBackOff()
+}
+
+// dropAdjacency ends the adjacency and the session, and releases the transport address. The caller sets the next one.
+func (p *peer) dropAdjacency(reason string) {
 	p.disconnect(ending{reason: reason, notification: ldp.Errorf(ldp.HoldExpired, "%s", reason)})
 	p.adjacency = nil
 	p.releaseTransport()
-	p.setTransport(p.id)
 }
 
 func (p *peer) nextHello() time.Time {
-	limit := maxRetryInterval
-	if p.session != nil {
-		limit = helloInterval
-	}
-	if p.adjacency != nil {
-		limit = min(limit, p.adjacency.hold/3)
+	limit := p.helloInterval()
+	if p.session == nil {
+		limit = min(limit, maxRetryInterval)
 	}
 	return p.speaker.shareWakeUp(p.helloSent, p.nextRetry(p.helloSent, limit))
 }
 
-// sendHello sends a Hello without blocking. Hellos that wait for ARP replies from
-// dead neighbours can fill the socket's buffer, and then this one is dropped.
+// sendHello sends a Hello to the configured address. If the peer's Hellos come from
+// another of its addresses, it may listen only there, so that gets one too (RFC 5036 §3.5.2).
 func (p *peer) sendHello() {
-	s := p.speaker
-	s.hellos.Hello(ldp.Hello{Hold: helloHold, Targeted: true, Transport: s.config.RouterID, Sequence: p.sequence})
-	to := &unix.SockaddrInet4{Addr: p.id.Addr().As4(), Port: int(s.config.Port)}
-	pdu := s.hellos.Take(nil)
 	p.helloSent = time.Now()
-	p.helloError = sockopt.Control(s.udp, func(fd int) error { return unix.Sendto(fd, pdu, unix.MSG_DONTWAIT, to) })
+	if p.endpoint == nil {
+		return
+	}
+	s := p.speaker
+	s.hellos.Hello(ldp.Hello{Hold: p.config.HelloHold, Targeted: true, Transport: p.config.LocalAddress, Sequence: p.sequence})
+	pdu := s.hellos.Take(nil)
+	p.helloError = p.sendDatagram(pdu, p.config.helloTarget())
+	if a := p.adjacency; a != nil && a.evidence >= sameNextHop && !p.isConfigured(a.source) {
+		_ = p.sendDatagram(pdu, a.source) // The operator is told only of the configured address.
+	}
+}
+
+// sendDatagram does not block. Hellos that wait for ARP replies from dead neighbours can fill the socket's buffer, and then this one is dropped.
+func (p *peer) sendDatagram(pdu []byte, to pw.RouterID) error {
+	address := &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(p.speaker.config.Port)}
+	return sockopt.Control(p.endpoint.udp, func(fd int) error { return unix.Sendto(fd, pdu, unix.MSG_DONTWAIT, address) })
 }

@@ -50,7 +50,7 @@ func (s *Session) handshake(active bool, enter func(state)) error {
 func (s *Session) negotiate(active bool, enter func(state)) error {
 	config := &s.peer.speaker.config
 	ours := ldp.Initialization{
-		KeepAlive:    keepAliveTime,
+		KeepAlive:    s.hold,
 		MaxPDU:       ldp.MaxPDU,
 		Receiver:     ldp.Identifier{LSR: s.peer.id},
 		Capabilities: pw.Capabilities{MultiSegment: true, Echo: true, PathSummary: true, TypedWildcard: true, EndOfLIB: true, Restart: config.Restart},

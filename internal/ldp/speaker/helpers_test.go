@@ -74,11 +74,14 @@ func (w *world) open(c ldptest.Config) (*Speaker, *Session, *ldptest.Conn) {
 	return s, next(w, s, Up).Session, conn
 }
 
-// next returns the next event, which must be of the given kind.
+// next returns the next event, which must be of the given kind. It passes over Addresses events, unless it wants one.
 func next(t testing.TB, s *Speaker, kind EventKind) Event {
 	t.Helper()
 	select {
 	case e := <-s.Events():
+		if e.Kind == Addresses && kind != Addresses {
+			return next(t, s, kind)
+		}
 		if e.Kind != kind {
 			t.Fatalf("got the event %s %q %v, want %s", e.Kind, e.Reason, e.Messages, kind)
 		}

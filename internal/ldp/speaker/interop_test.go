@@ -2,12 +2,12 @@ package speaker
 
 import (
 	"errors"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/lab/frr"
 	"github.com/mspw/mspw/internal/lab/nstest"
@@ -60,10 +60,9 @@ func TestFRR(t *testing.T) {
 		a, b := l.Router("a", ours), l.Router("b", theirs)
 		l.Connect(a, b)
 		s := listenOn(t, a, ours, Peer{Address: theirs, Password: password})
-		s.SetAddresses([]netip.Addr{ours.Addr()})
 		ldpd := startFRR(t, b, ours, password)
 		up := next(t, s, Up)
-		if want := (pw.Capabilities{TypedWildcard: true, EndOfLIB: true, KeepAlive: keepAliveTime}); up.Capabilities != want {
+		if want := (pw.Capabilities{TypedWildcard: true, EndOfLIB: true, KeepAlive: config.DefaultKeepAlive}); up.Capabilities != want {
 			t.Errorf("capabilities %+v", up.Capabilities)
 		}
 		send := func(m pw.Message) {
@@ -176,8 +175,6 @@ func TestTshark(t *testing.T) {
 		session.Flush()
 		receive(t, far, 1)
 	}
-	s.SetAddresses([]netip.Addr{a.ID.Addr()})
-	next(t, far, Addresses)
 	s.SetPeers(nil)
 	next(t, far, Down)
 

@@ -2,18 +2,14 @@ package speaker
 
 import "time"
 
-// What we propose to a peer.
-const (
-	helloHold     = 45 * time.Second // also RFC 5036's default for targeted Hellos
-	keepAliveTime = 15 * time.Second
-)
+// defaultHold is what a hold time of zero means in a targeted Hello (RFC 5036 §3.5.2).
+const defaultHold = 45 * time.Second
 
 // Hellos and connection attempts are repeated quickly after a change, and then ever more slowly.
 const (
 	minHelloGap      = 20 * time.Millisecond
 	minRetryInterval = 100 * time.Millisecond
 	maxRetryInterval = time.Second
-	helloInterval    = 5 * time.Second        // once the session is up
 	earlyDialAfter   = 250 * time.Millisecond // see peer.mayDialEarly
 	minDialTimeout   = 400 * time.Millisecond
 	maxDialTimeout   = 3 * time.Second

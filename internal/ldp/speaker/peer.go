@@ -2,12 +2,12 @@ package speaker
 
 import (
 	"errors"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/mspw/mspw/internal/ldp"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/sockopt"
 )
@@ -16,12 +16,15 @@ import (
 type peer struct {
 	speaker   *Speaker
 	id        pw.RouterID
+	config    Peer // with the defaults filled in
 	transport pw.RouterID
 	timer     *time.Timer // calls step
 	removed   bool
 
+	endpoint      *endpoint // the sockets on our local address; nil while they cannot be opened
+	endpointError error
+
 	// TCP MD5.
-	password      string
 	passwordSet   time.Time // a connection that arrived before this may be unsigned
 	passwordError error     // why the kernel refused the password; while it is set, we allow no connection
 
@@ -39,7 +42,8 @@ type peer struct {
 	backOff      time.Duration // the wait after a rejected Initialization (RFC 5036 §2.5.3)
 	bucketFull   time.Time     // when the token bucket that limits new sessions is full again
 
-	session *Session
+	session       *Session
+	lastAddresses []netip.Addr // what the peer announced in its last session
 	// restartSuspected is when the peer's Configuration Sequence Number changed while the session was up.
 	// It is zero otherwise, and again once we know whether the session still works.
 	restartSuspected time.Time
@@ -52,31 +56,27 @@ type peer struct {
 	sent, received  atomic.Uint64
 }
 
-func (s *Speaker) addPeer(c Peer) {
+// addPeer adds a peer. indexAddresses must follow.
+func (s *Speaker) addPeer(c Peer) *peer {
 	id := c.Address
 	now := time.Now()
 	p := &peer{
 		speaker:      s,
 		id:           id,
-		password:     c.Password,
+		config:       c,
 		mayDialEarly: true,
 		since:        now,
 		sequence:     max(1, uint32(now.UnixMicro()/100)), // from the clock, so that it differs after a restart
 	}
 	p.stateLost.Store(c.StateLost)
-	p.timer = time.AfterFunc(helloInterval, func() {
+	p.timer = time.AfterFunc(c.HelloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		p.step()
 	})
-	if conflicting := s.transports[id]; conflicting != nil {
-		conflicting.loseAdjacency("its transport address is now another peer's LSR ID")
-	}
 	s.peers[id] = p
 	s.acquireMailbox(id)
-	p.setTransport(id)
-	p.resetBackOff()
-	p.step()
+	return p
 }
 
 func (p *peer) remove(why ending) {
@@ -84,35 +84,48 @@ func (p *peer) remove(why ending) {
 	p.timer.Stop()
 	p.disconnect(why)
 	p.releaseTransport()
+	p.releaseEndpoint()
 	delete(p.speaker.peers, p.id)
+	delete(p.speaker.linkAddresses, p.id)
 	p.speaker.releaseMailbox(p.id)
 }
 
-func (p *peer) setPassword(password string) {
-	p.disconnect(ending{reason: "the password changed"})
-	p.releaseTransport()
-	p.password = password
-	p.setTransport(p.transport)
-	p.sequence++
-	p.resetBackOff()
-	p.step()
+// openEndpoint gets the sockets on our local address. That fails while another daemon has LDP's port there.
+func (p *peer) openEndpoint() {
+	p.endpoint, p.endpointError = p.speaker.acquireEndpoint(p.config.LocalAddress)
+	p.installPassword()
 }
 
-// setTransport makes addr the peer's transport address, and gives the listening socket the peer's password for it.
+func (p *peer) releaseEndpoint() {
+	if p.endpoint != nil {
+		p.speaker.releaseEndpoint(p.endpoint)
+		p.endpoint = nil
+	}
+}
+
+// setTransport makes addr the peer's transport address.
 func (p *peer) setTransport(addr pw.RouterID) {
 	p.transport = addr
 	p.speaker.transports[addr] = p
+	p.installPassword()
+}
+
+// installPassword gives the listening socket the peer's password for its transport address.
+func (p *peer) installPassword() {
 	p.passwordError = nil
-	if p.password != "" {
-		p.passwordError = p.setListenerKey(p.password)
+	if p.config.Password != "" && p.endpoint != nil {
+		p.passwordError = p.setListenerKey(p.config.Password)
 		p.passwordSet = time.Now()
 	}
 }
 
-// releaseTransport undoes setTransport.
+// releaseTransport undoes setTransport, if that has not been undone yet.
 func (p *peer) releaseTransport() {
+	if p.speaker.transports[p.transport] != p {
+		return
+	}
 	delete(p.speaker.transports, p.transport)
-	if p.password == "" || p.passwordError != nil || isClosed(p.speaker.closed) {
+	if p.config.Password == "" || p.endpoint == nil || p.passwordError != nil || isClosed(p.speaker.closed) {
 		return
 	}
 	if err := p.setListenerKey(""); err != nil && !errors.Is(err, unix.ENOENT) {
@@ -121,11 +134,11 @@ func (p *peer) releaseTransport() {
 }
 
 func (p *peer) setListenerKey(key string) error {
-	return sockopt.Control(p.speaker.tcp, func(fd int) error { return sockopt.SetMD5(fd, p.transport.Addr(), key) })
+	return sockopt.Control(p.endpoint.tcp, func(fd int) error { return sockopt.SetMD5(fd, p.transport.Addr(), key) })
 }
 
 // active reports whether we open the connection (RFC 5036 §2.5.2).
-func (p *peer) active() bool { return p.speaker.config.RouterID > p.transport }
+func (p *peer) active() bool { return p.config.LocalAddress > p.transport }
 
 // resetBackOff makes the next Hello and connection attempt due at once, and repeats them at the shortest interval.
 // If our SYN has gone unanswered for a while, it cancels that attempt so that a new one can start.
@@ -156,8 +169,12 @@ func (p *peer) step() {
 	now := time.Now()
 	reached := func(deadline time.Time) bool { return !deadline.After(now) }
 
-	if a := p.adjacency; a != nil && reached(a.expiry()) {
-		p.loseAdjacency("no Hello for " + a.hold.String())
+	if p.endpoint == nil {
+		p.openEndpoint()
+	}
+	if p.adjacency != nil && reached(p.adjacencyExpiry()) {
+		p.dropAdjacency("no Hello for " + p.hold().String())
+		p.setTransport(p.config.helloTarget())
 	}
 	if p.suspectsRestart() && reached(p.acknowledgeDeadline()) && p.session.acknowledgedSince(p.restartSuspected) {
 		p.restartSuspected = time.Time{} // the peer's TCP still knows the connection, so the session stays
@@ -174,14 +191,14 @@ func (p *peer) step() {
 
 // nextDeadline returns the first time after now at which step may have something to do.
 func (p *peer) nextDeadline(now time.Time) time.Time {
-	next := now.Add(helloInterval)
+	next := now.Add(p.config.HelloInterval)
 	include := func(deadline time.Time) {
 		if deadline.After(now) && deadline.Before(next) {
 			next = deadline
 		}
 	}
 	if p.adjacency != nil {
-		include(p.adjacency.expiry())
+		include(p.adjacencyExpiry())
 	}
 	if p.suspectsRestart() {
 		include(p.acknowledgeDeadline())
@@ -214,14 +231,14 @@ func (p *peer) sessionUp(s *Session) {
 	now := time.Now()
 	if p.adjacency == nil {
 		// We connected before the peer's first Hello. That Hello must now arrive within the hold time.
-		p.adjacency = &adjacency{formed: now, lastHello: now, hold: helloHold}
+		p.adjacency = &adjacency{formed: now, lastHello: now, proposedHold: defaultHold}
 	}
 	p.session = s
 	p.since = now
 	p.lastError = ""
 	p.backOff = 0
 	p.bucketFull = later(p.bucketFull, now).Add(sessionGap)
-	s.sendAddresses(ldp.TypeAddress, p.speaker.addresses)
+	p.announce()
 	p.speaker.config.Log.Debug("LDP session is up", "peer", p.id)
 }
 
@@ -231,6 +248,7 @@ func (p *peer) sessionDown(s *Session) {
 		return
 	}
 	p.session = nil
+	p.lastAddresses = s.peerAddressList()
 	p.restartSuspected = time.Time{}
 	p.since = time.Now()
 	p.lastError = s.ending().reason

@@ -25,7 +25,9 @@ type Session struct {
 
 	// Fixed by the handshake.
 	capabilities pw.Capabilities
-	hold         time.Duration // the KeepAlive time
+	hold         time.Duration // the KeepAlive time; until then, our proposal
+
+	announced []netip.Addr // the addresses that we have announced, in order; guarded by the Speaker's lock
 
 	// Only the reading goroutine uses these.
 	reader  *ldp.Reader
@@ -59,11 +61,12 @@ type chunk [chunkSize + 2*ldp.MaxPDU]byte
 
 var chunks = sync.Pool{New: func() any { return new(chunk) }}
 
-func newSession(p *peer, conn *net.TCPConn, box *mailbox) *Session {
+func newSession(p *peer, conn *net.TCPConn, box *mailbox, keepAlive time.Duration) *Session {
 	return &Session{
 		peer:    p,
 		conn:    conn,
 		mailbox: box,
+		hold:    keepAlive,
 		reader:  ldp.NewReader(conn),
 		writer:  ldp.Writer{Sender: p.speaker.config.RouterID},
 		wake:    make(chan struct{}, 1),
@@ -164,6 +167,16 @@ func (s *Session) sendAddresses(t ldp.Type, addrs []netip.Addr) {
 		s.sendOwn(func(w *ldp.Writer) { w.Addresses(t, addrs) })
 	}
 }
+
+// peerAddressList returns the addresses that the peer has announced, in order.
+func (s *Session) peerAddressList() []netip.Addr {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.addresses
+}
+
+// Transport returns the peer's transport address.
+func (s *Session) Transport() netip.Addr { return ipOf(s.conn.RemoteAddr()).Addr() }
 
 // end ends the session. If it has ended already, the first reason is kept.
 func (s *Session) end(why ending) {

@@ -1,12 +1,11 @@
 package speaker
 
 import (
-	"net/netip"
-	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/ldp"
 	"github.com/mspw/mspw/internal/ldp/ldptest"
 	"github.com/mspw/mspw/internal/pw"
@@ -25,7 +24,7 @@ func TestTwoSpeakers(t *testing.T) {
 
 	atA, atB := next(t, a, Up), next(t, b, Up)
 	wantAtA := everything
-	wantAtA.KeepAlive = keepAliveTime
+	wantAtA.KeepAlive = config.DefaultKeepAlive
 	wantAtB := wantAtA
 	wantAtB.Restart = restart
 	if atA.Capabilities != wantAtA || atB.Capabilities != wantAtB {
@@ -75,31 +74,6 @@ func TestSecondSpeakerIsRefused(t *testing.T) {
 	w.speaker(w.low)
 	if _, err := Listen(Config{RouterID: w.low, Port: w.port}); err == nil || !strings.Contains(err.Error(), "in use") {
 		t.Fatalf("got %v", err)
-	}
-}
-
-func TestAddresses(t *testing.T) {
-	w := newWorld(t)
-	a, b := w.speaker(w.low, w.high), w.speaker(w.high)
-	var many []netip.Addr
-	for i := range 3000 {
-		many = append(many, (w.low + pw.RouterID(i)).Addr())
-	}
-	a.SetAddresses(append([]netip.Addr{netip.MustParseAddr("2001:db8::1")}, many...))
-	b.SetPeers([]Peer{{Address: w.low}})
-	next(t, b, Up)
-	for _, want := range [][]netip.Addr{many, many[5:7], many[6:9]} {
-		for !slices.Equal(next(t, b, Addresses).Addresses, want) {
-			continue
-		}
-		if got := b.Info(w.low).Addresses; !slices.Equal(got, want) {
-			t.Fatalf("info has %d addresses, want %d", len(got), len(want))
-		}
-		if len(want) > 2 {
-			a.SetAddresses(many[5:7])
-		} else {
-			a.SetAddresses(many[6:9])
-		}
 	}
 }
 
@@ -205,7 +179,7 @@ func TestHoldTimer(t *testing.T) {
 	p := w.script(ldptest.Config{RouterID: w.low, Remote: w.middle, Quiet: true})
 	hello, err := p.NextHello()
 	must(t, err)
-	if !hello.Targeted || hello.Transport != w.middle || hello.Hold != helloHold {
+	if !hello.Targeted || hello.Transport != w.middle || hello.Hold != config.DefaultHelloHold {
 		t.Errorf("we sent %+v", hello)
 	}
 	must(t, p.SendHello(ldp.Hello{Targeted: true}))
