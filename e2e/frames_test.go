@@ -74,6 +74,36 @@ func TestAPeerThatFragmentsIsReported(t *testing.T) {
 	equal(t, "the browser's errors", b.errors, nil)
 }
 
+func waitSilent(pe *lab.PE, port string) {
+	pe.Lab().Wait(pe.Name+" to filter "+port, func() error {
+		if !strings.Contains(pe.Output("tc", "filter", "show", "dev", port, "egress"), "mspw_egress") {
+			return errors.New("it has no egress filter")
+		}
+		return nil
+	})
+}
+
+func TestUpgradeKeepsTheCountersAndSilencesThePort(t *testing.T) {
+	n := newLab(t).Pair(lab.Direct)
+	n.U1.Binary = firstRelease(t)
+	n.Up().Add("acme", "--id 42")
+	n.WaitUp("acme")
+	bothWays := func() {
+		t.Helper()
+		crosses(t, n.CE1, n.CE2, lab.NewFrame(986))
+		crosses(t, n.CE2, n.CE1, lab.NewFrame(986))
+	}
+	bothWays()
+
+	n.U1.Stop()
+	n.U1.Binary = binary
+	n.U1.Start()
+	waitSilent(n.U1, "ce1")
+	n.WaitUp("acme")
+	bothWays()
+	equal(t, "the counters", *n.U1.Pseudowire("acme").Counters, report.Counters{SentPackets: 2, SentBytes: 2000, ReceivedPackets: 2, ReceivedBytes: 2000})
+}
+
 func TestTheMembersOfAClusterAreSilentOnTheirPorts(t *testing.T) {
 	l := newLab(t)
 	c := &chain{Lab: l, t: t}
@@ -86,12 +116,7 @@ func TestTheMembersOfAClusterAreSilentOnTheirPorts(t *testing.T) {
 	first := c.leader(c.cluster)
 	first.Run("pw add acme --interface ce --signaling pwid --id 1 --remote", lab.ID(2))
 	for _, m := range c.cluster {
-		l.Wait(m.Name+" to filter its port", func() error {
-			if !strings.Contains(m.Output("tc", "filter", "show", "dev", "ce", "egress"), "mspw_egress") {
-				return errors.New("it has no egress filter")
-			}
-			return nil
-		})
+		waitSilent(m, "ce")
 		l.Must(m.Sysctl("net/ipv6/conf/ce/disable_ipv6", "0"))
 	}
 	customer := ce.OpenSocket(lab.CustomerInterface, lab.ReceiveIncoming)

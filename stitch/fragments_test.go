@@ -29,8 +29,10 @@ func (r *rig) sendFragments(payload []byte) {
 	}
 }
 
-func (m *machine) expectFragments(at pw.Attachment, want uint64) {
+// expectFragments checks that a circuit has dropped what one sendFragments sends, and nothing else.
+func (m *machine) expectFragments(at pw.Attachment) {
 	m.tb.Helper()
+	want := uint64(len(fragmentKinds))
 	got, err := m.Counters(at)
 	must(m.tb, errors.Join(err, differ(got.ReceivedFragments, want), differ(got.ReceivedDrops, want)))
 }
@@ -51,7 +53,7 @@ func TestFragmentsReachNoCustomer(t *testing.T) {
 		if got := r.ce.next(); len(got) >= len(piece) {
 			t.Fatalf("%+v: the customer got a fragment: %.40x", e, got)
 		}
-		r.expectFragments(at, 3)
+		r.expectFragments(at)
 		if last := r.LastFragment(at); last.Before(before.Add(-time.Second)) || time.Until(last) > time.Second {
 			t.Errorf("fragments sent at %v are said to have come at %v", before, last)
 		}
@@ -62,7 +64,7 @@ func TestFragmentsReachNoCustomer(t *testing.T) {
 	whole := udp(farCustomer, 1, 9, 100)
 	r.west.sendLabelled(bottom(100, 255), word32(0), whole)
 	expectPacket(t, tun, whole)
-	r.expectFragments(tunPort, 3)
+	r.expectFragments(tunPort)
 	r.awaitDrops("fragment", 12)
 }
 
@@ -95,10 +97,10 @@ func TestMigrationKeepsTheCountOfFragments(t *testing.T) {
 	must(t, r.Close())
 	r.setLayoutNumber("lo", 0)
 	r.start()
-	r.expectFragments(wholePort, 3)
+	r.expectFragments(wholePort)
 	r.restore()
 	r.expectMigrated()
-	r.expectFragments(wholePort, 3)
+	r.expectFragments(wholePort)
 }
 
 func TestOnlyWholeIPPacketsAreDelivered(t *testing.T) {

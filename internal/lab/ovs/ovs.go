@@ -63,9 +63,9 @@ func (s *Switch) startDaemon(program string, args ...string) *lab.Process {
 	return p
 }
 
-func (s *Switch) run(command ...string) string {
+func (s *Switch) run(command ...string) {
 	s.host.Lab().T().Helper()
-	return s.host.Output("env", s.inOwnDirectory(command...)...)
+	s.host.Output("env", s.inOwnDirectory(command...)...)
 }
 
 // AddPort puts one of the host's interfaces in the bridge. The host's own stack still answers ARP on it.
