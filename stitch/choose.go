@@ -1,14 +1,11 @@
 package stitch
 
 import (
-	"cmp"
+	"bytes"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
-
-	"github.com/mspw/mspw/internal/pw"
 )
 
 // resolveGrace is how long a tunnel keeps its last next hop while it waits for ARP, which tries three times.
@@ -16,15 +13,14 @@ const resolveGrace = 3 * time.Second
 
 // hopChoice is the next hop that a tunnel should use. Making the choice changes nothing: resolve acts on it.
 type hopChoice struct {
-	hop         bpfHop       // zero if the tunnel is down
-	fault       string       // why it is down
-	gateway     netip.Addr   // the next hop whose neighbour entry the choice depends on
-	links       []int        // the interfaces of all the usable next hops
-	unresolved  bool         // there are usable next hops, but ARP has resolved none of them
-	linkMissing bool         // the route uses an interface that is not in our list
-	multipath   bool         // more than one next hop is usable
-	route       netip.Prefix // the kernel's route to the tunnel's target
-	toRefresh   []nextHop    // the next hops that the kernel should resolve again
+	hop         bpfHop     // zero if the tunnel is down
+	fault       string     // why it is down
+	gateway     netip.Addr // the next hop whose neighbour entry the choice depends on
+	way         way        // the kernel's route that it follows
+	links       []int      // the interfaces of all the usable next hops
+	unresolved  bool       // it waits for ARP or for the adjacency check
+	linkMissing bool       // a route uses an interface that is not in our list
+	toCheck     []nextHop  // the next hops that need the adjacency check
 }
 
 // hopOrder says where the next hop in use comes among those that chooseHop tries.
@@ -37,52 +33,54 @@ const (
 
 // chooseHop picks one next hop of the kernel's route. current is the hop that the tunnel has now.
 func (h *host) chooseHop(t *tunnel, current *bpfHop, order hopOrder) hopChoice {
-	route, err := lookUpRoute(h.netlink, t.target())
-	if err != nil {
-		return hopChoice{fault: err.Error()}
-	}
-	choice := hopChoice{linkMissing: slices.ContainsFunc(route, func(next nextHop) bool { return h.links[next.ifindex] == nil })}
-	choice.route = route[0].route
-	usable, fault := h.usableHops(t, route, current)
-	if len(usable) == 0 {
-		choice.fault = fault
+	search := waySearch{host: h, tunnel: t, current: current}
+	found := search.find()
+	choice := hopChoice{way: found, linkMissing: search.linkMissing, toCheck: search.toCheck}
+	if len(found.usable) == 0 {
+		// A route that has moved to a new neighbour should not take the tunnel down for the moment that its check takes.
+		moved := !slices.ContainsFunc(found.hops, current.leadsTo)
+		choice.unresolved = slices.ContainsFunc(search.toCheck, func(next nextHop) bool { return t.adjacencyOf(next) == awaited })
+		if moved && choice.unresolved && h.mayKeep(t, current) {
+			choice.hop = *current
+		} else {
+			choice.fault = found.fault
+		}
 		return choice
 	}
-	for _, next := range usable {
+	for _, next := range found.usable {
 		if !slices.Contains(choice.links, next.ifindex) {
 			choice.links = append(choice.links, next.ifindex)
 		}
 	}
-	choice.multipath = len(usable) > 1
-	usable = inTurn(usable, current, order)
-	arpPending := false
-	// The next hops that are not chosen are resolved too, so that the tunnel can move to them at once.
-	for _, next := range usable {
-		entry := h.lookUpNeighbour(next)
-		if entry.needsRefresh() {
-			choice.toRefresh = append(choice.toRefresh, next)
-		}
-		if entry.mac != nil && choice.hop.Ifindex == 0 {
-			choice.hop = h.newHop(next, entry.mac, current)
-			choice.gateway = next.gateway
-		}
-		arpPending = arpPending || !entry.failed()
-	}
-	if choice.hop.Ifindex != 0 {
+	usable := inTurn(found.usable, current, order)
+	if i := slices.IndexFunc(usable, func(next nextHop) bool { return next.neighbour.mac != nil }); i >= 0 {
+		choice.hop = h.newHop(usable[i], current)
+		choice.gateway = usable[i].gateway
 		return choice
 	}
 
+	first := usable[0]
 	choice.unresolved = true
-	choice.gateway = usable[0].gateway
-	withinGrace := t.unresolvedSince.IsZero() || time.Since(t.unresolvedSince) < resolveGrace
-	currentLink := h.links[int(current.Ifindex)]
-	lacksEcho := current.Unconfirmed != 0 || usable[0].needsEcho && current.follows(usable[0]) && current.Confirmed == 0
-	if arpPending && withinGrace && !lacksEcho && currentLink != nil && currentLink.fault() == "" {
+	choice.gateway = first.gateway
+	arpPending := slices.ContainsFunc(usable, func(next nextHop) bool { return !next.neighbour.failed() })
+	lacksEcho := first.needsEcho && current.follows(first) && current.Confirmed == 0
+	if arpPending && !lacksEcho && h.mayKeep(t, current) {
 		choice.hop = *current
 	} else {
-		choice.fault = fmt.Sprintf("next hop %s does not answer on %s", choice.gateway, h.links[usable[0].ifindex].name)
+		choice.fault = silentGateway(first, h.links[first.ifindex])
 	}
 	return choice
+}
+
+// mayKeep reports whether a tunnel can stay on its last next hop while it waits for a new one.
+func (h *host) mayKeep(t *tunnel, current *bpfHop) bool {
+	withinGrace := t.unresolvedSince.IsZero() || time.Since(t.unresolvedSince) < resolveGrace
+	l := h.links[int(current.Ifindex)]
+	return withinGrace && current.Unconfirmed == 0 && l != nil && l.fault() == ""
+}
+
+func silentGateway(next nextHop, l *link) string {
+	return fmt.Sprintf("next hop %s does not answer on %s", next.gateway, l.name)
 }
 
 // inTurn returns the next hops in the order in which to try them.
@@ -101,21 +99,13 @@ func inTurn(usable []nextHop, current *bpfHop, order hopOrder) []nextHop {
 	return slices.Concat(usable[first:], usable[:first])
 }
 
-// target returns the address whose route the tunnel follows.
-func (t *tunnel) target() netip.Addr {
-	if t.Via.IsValid() {
-		return t.Via.Unmap()
-	}
-	return t.Peer.Addr()
-}
-
-func (h *host) newHop(next nextHop, mac net.HardwareAddr, current *bpfHop) bpfHop {
+func (h *host) newHop(next nextHop, current *bpfHop) bpfHop {
 	l := h.links[next.ifindex]
 	hop := bpfHop{
 		Ifindex: uint32(l.index), Mtu: uint32(l.mtu), Gateway: next.gateway.As16(),
 		Depth: uint8(len(next.labels)), Offloads: flagIf[uint8](h.offloads(l), 1),
 	}
-	copy(hop.Addresses[:], slices.Concat(mac, l.mac))
+	copy(hop.Addresses[:], slices.Concat(next.neighbour.mac, l.mac))
 	for i, label := range next.labels {
 		hop.Labels[i] = uint32(label)
 	}
@@ -142,59 +132,7 @@ func (h *bpfHop) leadsTo(next nextHop) bool {
 	return int(h.Ifindex) == next.ifindex && h.gateway() == next.gateway
 }
 
-// usableHops returns the next hops of a route that would bring a pseudowire's label to
-// the peer, each with the labels to push. fault says why the first of the others would not.
-func (h *host) usableHops(t *tunnel, route []nextHop, current *bpfHop) (usable []nextHop, fault string) {
-	for _, next := range route {
-		if t.Via.IsValid() {
-			// The route to Via is only the first part of the tunnel.
-			next.labels = slices.Concat(next.labels, t.Labels)
-		} else if len(t.Labels) > 0 {
-			next.labels = slices.Clone(t.Labels)
-			next.needsEcho = false // the operator has said that these labels lead to the peer
-		}
-		why := cmp.Or(h.linkFault(next), t.labelFault(next, current))
-		next.labels = slices.DeleteFunc(next.labels, func(l pw.Label) bool { return l == pw.ImplicitNull })
-		if why == "" && len(next.labels) > len(current.Labels) {
-			why = fmt.Sprintf("the tunnel has %d labels, and the limit is %d", len(next.labels), len(current.Labels))
-		}
-		if why == "" {
-			usable = append(usable, next)
-		}
-		fault = cmp.Or(fault, why)
-	}
-	return usable, fault
-}
-
-// linkFault says why a tunnel cannot leave by a next hop's interface.
-func (h *host) linkFault(next nextHop) string {
-	l := h.links[next.ifindex]
-	p := h.ports[next.ifindex]
-	switch {
-	case l == nil:
-		return fmt.Sprintf("the interface to %s has gone", next.gateway)
-	case !l.isEthernet():
-		return fmt.Sprintf("next hop %s is on %s, which is not Ethernet", next.gateway, l.name)
-	case p != nil && p.role() == customerRole:
-		return fmt.Sprintf("next hop %s is on %s, which is a customer's port", next.gateway, l.name)
-	}
-	return l.fault()
-}
-
-// labelFault says why a next hop's labels will not do. Without a tunnel label, the next hop must
-// be the peer itself: any other router would take the pseudowire's label for one of its own.
-func (t *tunnel) labelFault(next nextHop, current *bpfHop) string {
-	if i := slices.IndexFunc(next.labels, func(l pw.Label) bool { return l > pw.MaxLabel }); i >= 0 {
-		return fmt.Sprintf("tunnel label %d is above %d", next.labels[i], pw.MaxLabel)
-	}
-	switch {
-	case len(next.labels) > 0, next.gateway == t.Peer.Addr(), slices.Contains(t.Addresses, next.gateway):
-		return ""
-	case len(t.Addresses) > 0:
-		return fmt.Sprintf("no tunnel label, and next hop %s is not an address of %s", next.gateway, t.Peer)
-	case next.gateway == t.Via, current.leadsTo(next) && current.Depth == 0:
-		// Until the peer lists its addresses, we trust the operator's Via and the next hop already in use.
-		return ""
-	}
-	return fmt.Sprintf("no tunnel label, and %s has not said that next hop %s is its own", t.Peer, next.gateway)
+// reaches reports whether the hop leads to next, and no other machine is known to have taken that address.
+func (h *bpfHop) reaches(next nextHop) bool {
+	return h.leadsTo(next) && bytes.HasPrefix(h.Addresses[:], next.neighbour.mac)
 }

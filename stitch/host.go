@@ -3,6 +3,7 @@ package stitch
 import (
 	"fmt"
 	"net/netip"
+	"os"
 	"sync"
 	"sync/atomic"
 
@@ -26,11 +27,14 @@ type host struct {
 
 	// suspects names, by peer, another program that runs before ours on a link of its tunnel. It is read without mu.
 	suspects atomic.Pointer[map[pw.RouterID]string]
+	// neighbours is what NextHops must know of the tunnels. It is read without mu too.
+	neighbours atomic.Pointer[peerNeighbours]
 
 	mu         sync.Mutex
 	links      map[int]*link
 	addresses  []netip.Addr
 	tunnels    map[pw.RouterID]*tunnel
+	pinged     map[ping]*tunnel // the tunnel that each adjacency check belongs to
 	ports      map[int]*port
 	twins      map[role]twin
 	migrating  bool // old tables are forwarding, so the interfaces are left as they are
@@ -44,6 +48,29 @@ type kernel struct {
 	packets int   // an AF_PACKET socket that only sends
 	mpls    *mpls // nil without AF_MPLS
 	tcx     *tcx  // nil without TCX
+
+	routing ipRouting
+	icmp    *os.File // receives the answers to the adjacency check
+}
+
+// openRouting opens the sockets that the tunnels and NextHops need in order to follow the host's IP routing.
+func (p *Plane) openRouting() error {
+	icmp, vrf, err := openICMP()
+	if err != nil {
+		return err
+	}
+	p.interrupt.add(func() { _ = icmp.Close() })
+	p.kernel.icmp = icmp
+	p.kernel.routing = ipRouting{socket: p.kernel.socket, vrf: vrf}
+
+	own, err := openSocket()
+	if err != nil {
+		return err
+	}
+	p.cleanup.add(own.close)
+	p.nextHops.routing = ipRouting{socket: own, vrf: vrf}
+	p.nextHops.plane = p
+	return nil
 }
 
 // adopt reads the ports and the tunnels that are in the tables.
@@ -63,6 +90,7 @@ func (h *host) adopt() error {
 	}
 	h.ports = ports
 	h.tunnels = make(map[pw.RouterID]*tunnel)
+	h.pinged = make(map[ping]*tunnel)
 	for peer, slot := range h.peers.slots {
 		h.peers.retain(slot)
 		h.adoptTunnel(peer, slot)
@@ -98,8 +126,9 @@ func (h *host) update(e *events) {
 	}
 	if e.tick {
 		h.pollTCX(e)
+		h.pollTunnels(e)
 	}
-	if !e.links && !e.routes && len(e.neighbours)+len(e.filters) == 0 {
+	if !e.links && !e.routes && len(e.neighbours)+len(e.filters)+len(e.tunnels) == 0 {
 		return
 	}
 	if e.links {
@@ -120,13 +149,25 @@ func (h *host) update(e *events) {
 	}
 	changed := e.links || len(e.filters) > 0
 	for _, t := range h.tunnels {
-		if e.links || e.routes || e.neighbours[t.gateway] {
+		if e.links || e.routes || e.tunnels[t.Peer] || t.dependsOn(e.neighbours) {
 			tunnelChanged := h.resolve(t)
 			changed = changed || tunnelChanged
 		}
 	}
 	if changed {
 		h.configureLinks()
+	}
+}
+
+// pollTunnels repeats the adjacency checks, and adds to a tick the tunnels that must be resolved again.
+func (h *host) pollTunnels(e *events) {
+	for peer, t := range h.tunnels {
+		checksChanged := h.repeatChecks(t)
+		// We do not subscribe to IPv6 routes, of which there may be very many.
+		followsIPv6Route := t.Via.Is6() && t.Via.Zone() == ""
+		if checksChanged || followsIPv6Route {
+			e.tunnels = addToSet(e.tunnels, peer)
+		}
 	}
 }
 

@@ -22,6 +22,9 @@ type link struct {
 	mtu   int
 	mac   net.HardwareAddr
 
+	master    int          // the index of its bridge, bond or VRF
+	addresses []netip.Addr // of IPv4
+
 	up, carrier, promiscuous bool
 	hasAddress               bool // of IPv4
 	enslaved                 bool // to a bridge or a bond
@@ -31,6 +34,18 @@ type link struct {
 
 func (l *link) isEthernet() bool { return l.media == "ether" }
 func (l *link) isLayer3() bool   { return l.media == "none" }
+func (l *link) isVRF() bool      { return l.kind == "vrf" }
+
+// vrfOf returns the index of the VRF that an interface is in, or zero.
+func (h *host) vrfOf(l *link) int {
+	if master := h.links[l.master]; master != nil {
+		l = master
+	}
+	if l.isVRF() {
+		return l.index
+	}
+	return 0
+}
 
 // fault says why the interface cannot carry frames. It is empty if it can.
 func (l *link) fault() string {
@@ -60,7 +75,7 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 		l := &link{
 			index: a.Index, name: a.Name, kind: f.Type(), media: a.EncapType, mtu: a.MTU, mac: a.HardwareAddr,
 			up: a.RawFlags&unix.IFF_UP != 0, carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
-			promiscuous: a.RawFlags&unix.IFF_PROMISC != 0, enslaved: a.MasterIndex != 0,
+			promiscuous: a.RawFlags&unix.IFF_PROMISC != 0, enslaved: a.MasterIndex != 0, master: a.MasterIndex,
 		}
 		if m != nil {
 			input, _ := m.get(inputSysctl(l.name)) // an interface that has just gone has none
@@ -83,6 +98,7 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 		addresses = append(addresses, toAddr(a.IP))
 		if l := links[a.LinkIndex]; l != nil {
 			l.hasAddress = true
+			l.addresses = append(l.addresses, toAddr(a.IP))
 		}
 	}
 	slices.SortFunc(addresses, netip.Addr.Compare)

@@ -123,3 +123,9 @@ func retryDump[T any](list func() (T, error)) (result T, err error) {
 	}
 	return result, err
 }
+
+// zeroHeader is a request's header of so many bytes, all zero.
+type zeroHeader int
+
+func (h zeroHeader) Len() int          { return int(h) }
+func (h zeroHeader) Serialize() []byte { return make([]byte, h) }

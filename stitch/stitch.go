@@ -64,7 +64,7 @@ type State struct {
 	Tunnels   map[pw.RouterID]pw.TunnelState
 	Ports     map[string]pw.Port  // every interface, by name
 	Failed    map[pw.Label]string // the Swaps, Ends and Echoes that are not installed, and why
-	Routes    uint64              // grows when IP routes change
+	Routes    uint64              // grows when IP routes change, or the peers that their next hops are
 	Addresses []netip.Addr        // the host's own, IPv4 only
 	// Echoes has the tunnel echo's verdict for each target of SetEchoes.
 	Echoes map[pw.RouterID]pw.Liveness

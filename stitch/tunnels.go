@@ -22,8 +22,22 @@ type tunnel struct {
 	links           []int        // the interfaces that it could leave by, when it last had any
 	gateway         netip.Addr   // the next hop whose neighbour entry it depends on
 	unresolvedSince time.Time    // zero unless it is waiting for ARP
+	target          netip.Addr   // the address whose route it follows
 	route           netip.Prefix // the kernel's route that its next hop is from
 	bfdDeadline     time.Time    // when BFD has had long enough to come up on this next hop
+
+	checks   map[hopKey]*adjacencyCheck
+	adjacent []hopKey // the next hops of its route that are the peer, under addresses that it has not announced
+}
+
+// dependsOn reports whether the neighbour entry of any of these addresses matters to the tunnel.
+func (t *tunnel) dependsOn(neighbours map[netip.Addr]bool) bool {
+	for hop := range t.checks {
+		if neighbours[hop.gateway] {
+			return true
+		}
+	}
+	return neighbours[t.gateway]
 }
 
 func (h *bpfHop) gateway() netip.Addr { return netip.AddrFrom16(h.Gateway).Unmap() }
@@ -82,8 +96,13 @@ func (h *host) setTunnels(wanted []pw.Tunnel) {
 		t.Labels = slices.Clone(want.Labels)
 		t.Addresses = slices.Clone(want.Addresses)
 		t.adopted = false
+		// A change of the tunnel often follows a new session, so the peer may only now have a route back.
+		for hop, check := range t.checks {
+			h.sendPing(t, hop, check)
+		}
 		h.resolve(t)
 	}
+	h.publishNeighbours()
 	h.configureLinks()
 }
 
@@ -99,6 +118,7 @@ func (h *host) removeTunnels(unwanted func(*tunnel) bool) {
 	for peer, t := range h.tunnels {
 		if unwanted(t) {
 			h.setHop(t, bpfHop{})
+			h.setChecks(t, nil)
 			h.peers.release(t.slot)
 			delete(h.tunnels, peer)
 		}
@@ -136,7 +156,7 @@ func (h *host) tunnelStates() map[pw.RouterID]pw.TunnelState {
 
 func (t *tunnel) unconfirmedFault() string {
 	return fmt.Sprintf("the labels %v are from the route %s, whose LSP may end before %s, and no tunnel echo confirms them: "+
-		"add a labelled host route, or set --tunnel-labels", t.state.Labels, t.route, t.target())
+		"add a labelled host route, or set --tunnel-labels", t.state.Labels, t.route, t.target)
 }
 
 // resolve finds a tunnel's next hop and installs it. It reports whether the tunnel's state or interfaces have changed.
@@ -160,9 +180,14 @@ func (h *host) resolveInOrder(t *tunnel, order hopOrder) bool {
 	current, _ := entry.current()
 
 	choice := h.chooseHop(t, &current, order)
-	for _, next := range choice.toRefresh {
-		h.refreshNeighbour(next)
+	// The next hops that are not chosen are resolved too, so that the tunnel can move to them at once.
+	for _, next := range slices.Concat(choice.way.usable, choice.toCheck) {
+		if next.neighbour.needsRefresh() {
+			h.refreshNeighbour(next)
+		}
 	}
+	h.setChecks(t, choice.toCheck)
+	h.setAdjacent(t, choice.way.usable)
 	if choice.unresolved || choice.linkMissing {
 		h.needsRetry = true
 	}
@@ -173,10 +198,11 @@ func (h *host) resolveInOrder(t *tunnel, order hopOrder) bool {
 
 	oldState := t.state
 	oldLinks := t.links
-	faultChanged := choice.hop.Unconfirmed != current.Unconfirmed || choice.route != t.route
+	faultChanged := choice.hop.Unconfirmed != current.Unconfirmed || choice.way.prefix != t.route
 	t.state = h.stateOf(&choice)
 	t.gateway = choice.gateway
-	t.route = choice.route
+	t.target = choice.way.to
+	t.route = choice.way.prefix
 	if choice.links != nil {
 		t.links = choice.links
 	}
@@ -189,10 +215,17 @@ func (h *host) resolveInOrder(t *tunnel, order hopOrder) bool {
 }
 
 func (h *host) stateOf(choice *hopChoice) pw.TunnelState {
-	hop := &choice.hop
-	l := h.links[int(hop.Ifindex)]
-	if l == nil {
-		return pw.TunnelState{Fault: choice.fault, NextHop: choice.gateway, Multipath: choice.multipath}
+	state := pw.TunnelState{Fault: choice.fault, NextHop: choice.gateway, Multipath: len(choice.way.usable) > 1}
+	if l := h.links[int(choice.hop.Ifindex)]; l != nil {
+		state.Interface = l.name
+		state.NextHop = choice.hop.gateway()
+		state.Labels = choice.hop.labels()
+		state.MTU = l.mtu
 	}
-	return pw.TunnelState{Interface: l.name, NextHop: hop.gateway(), Labels: hop.labels(), MTU: l.mtu, Multipath: choice.multipath}
+	for _, next := range choice.way.hops {
+		if l := h.links[next.ifindex]; l != nil {
+			state.Exits = append(state.Exits, pw.Exit{Interface: l.name, NextHop: next.gateway})
+		}
+	}
+	return state
 }

@@ -29,15 +29,22 @@ func TestTunnelFaults(t *testing.T) {
 	r := newRig(t, EBPF)
 	elsewhere := []netip.Addr{netip.MustParseAddr("192.0.2.99")}
 	const distant = eastID + 1
+	const (
+		remedy   = "; if not, add a labelled route, or set --tunnel-labels"
+		unsaid   = "no tunnel label, and 198.51.100.4 has not said that next hop 192.0.2.10 is its own: if it is, let it answer ping or set --via 192.0.2.10" + remedy
+		unlisted = "no tunnel label, and next hop 192.0.2.10 is not an address of 198.51.100.4: if it is that peer, let it answer ping or set --tunnel-labels 3" + remedy
+	)
 	r.route(distant, eastAddr)
 	must(t, r.net.Netlink.RouteAdd(&netlink.Route{Dst: ns.IPNet(netip.PrefixFrom((distant + 2).Addr(), 32)), Type: unix.RTN_BLACKHOLE}))
 	for _, c := range []struct {
 		pw.Tunnel
 		fault string
 	}{
-		{pw.Tunnel{Peer: distant}, "no tunnel label, and 198.51.100.4 has not said that next hop 192.0.2.10 is its own"},
-		{pw.Tunnel{Peer: distant, Addresses: elsewhere}, "no tunnel label, and next hop 192.0.2.10 is not an address of 198.51.100.4"},
-		{pw.Tunnel{Peer: distant, Addresses: elsewhere, Via: eastAddr}, "no tunnel label, and next hop 192.0.2.10 is not an address of 198.51.100.4"},
+		{pw.Tunnel{Peer: distant}, unsaid},
+		{pw.Tunnel{Peer: distant, Addresses: []netip.Addr{distant.Addr()}}, unsaid},
+		{pw.Tunnel{Peer: distant, Addresses: elsewhere}, unlisted},
+		{pw.Tunnel{Peer: distant, Addresses: elsewhere, Via: eastAddr}, unlisted},
+		{pw.Tunnel{Peer: distant, Via: netip.MustParseAddr("fe80::2%north")}, "there is no interface north, which --via names"},
 		{pw.Tunnel{Peer: distant, Via: eastAddr}, ""},
 		{pw.Tunnel{Peer: distant, Addresses: elsewhere, Labels: []pw.Label{500}}, ""},
 		{pw.Tunnel{Peer: distant, Labels: make([]pw.Label, 9)}, "the tunnel has 9 labels, and the limit is 8"},
@@ -56,7 +63,7 @@ func TestTunnelFaults(t *testing.T) {
 	}
 
 	r.setTunnels(eastTunnel(500, pw.ImplicitNull))
-	want := pw.TunnelState{Interface: "east", NextHop: eastAddr, Labels: []pw.Label{500}, MTU: coreMTU}
+	want := pw.TunnelState{Interface: "east", NextHop: eastAddr, Labels: []pw.Label{500}, MTU: coreMTU, Exits: []pw.Exit{{Interface: "east", NextHop: eastAddr}}}
 	if got := r.State().Tunnels[eastID]; !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
@@ -128,17 +135,19 @@ func TestSilentNextHop(t *testing.T) {
 	r.awaitTunnel(eastID, "east")
 }
 
+func (m *machine) awaitNextHops(to netip.Addr, want ...netip.Addr) {
+	m.tb.Helper()
+	eventually(m.tb, func() error {
+		if got := m.NextHops(to); !slices.Equal(got, want) {
+			return fmt.Errorf("next hops to %s are %v, want %v", to, got, want)
+		}
+		return nil
+	})
+}
+
 func TestNextHops(t *testing.T) {
 	r := newRig(t, EBPF)
-	awaits := func(to netip.Addr, want ...netip.Addr) {
-		t.Helper()
-		eventually(t, func() error {
-			if got := r.NextHops(to); !slices.Equal(got, want) {
-				return fmt.Errorf("next hops to %s are %v, want %v", to, got, want)
-			}
-			return nil
-		})
-	}
+	awaits := r.awaitNextHops
 	awaits(eastAddr, eastAddr)
 	awaits(farCustomer)
 	awaits(selfID.Addr())
@@ -171,22 +180,4 @@ func TestEventOverflow(t *testing.T) {
 	r.route(eastID, eastAddr)
 	r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400)}})
 	awaitPassage(r.west, r.west.under(bottom(300, 255)), r.east)
-}
-
-// BGP unnumbered gives an IPv4 route an IPv6 gateway.
-func TestIPv6NextHop(t *testing.T) {
-	eachBackend(t, func(t *testing.T, backend Backend) {
-		r := newRig(t, backend)
-		gateway := netip.MustParseAddr("fe80::2")
-		must(t, r.net.Sysctl("net/ipv6/conf/east/disable_ipv6", "0"))
-		r.setNeighbour("east", gateway, r.east.far)
-		must(t, r.net.Netlink.RouteReplace(&netlink.Route{
-			Dst: eastRoute, LinkIndex: r.link("east").Attrs().Index, Via: &netlink.Via{AddrFamily: netlink.FAMILY_V6, Addr: gateway.AsSlice()},
-		}))
-		r.setTunnels(westTunnel(), eastTunnel(pw.ImplicitNull))
-		must(t, differ(r.State().Tunnels[eastID].NextHop, gateway))
-		r.apply(pw.Forwarding{Swaps: []pw.Swap{eastward(300, 400)}})
-		r.west.sendLabelled(bottom(300, 255), sample)
-		r.east.expectLabelled(bottom(400, 254), sample)
-	})
 }

@@ -12,6 +12,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/pw"
 )
 
 const (
@@ -27,6 +29,7 @@ const (
 type events struct {
 	links, routes bool
 	neighbours    map[netip.Addr]bool
+	tunnels       map[pw.RouterID]bool
 	filters       map[int]bool // by ifindex
 	lost          bool         // some events never reached us
 	tick          bool         // retryInterval has passed
@@ -173,6 +176,7 @@ func (w *watcher) take() events {
 
 // followHost keeps the tunnels and the ports up to date.
 func (p *Plane) followHost() {
+	p.workers.Go(p.host.readPingAnswers)
 	ticker := time.NewTicker(retryInterval)
 	defer ticker.Stop()
 	for {
@@ -187,11 +191,7 @@ func (p *Plane) followHost() {
 		start := time.Now()
 		p.host.update(&e)
 		if e.routes {
-			p.nextHops.forget()
-			p.publish(func(s *State) bool {
-				s.Routes++
-				return true
-			})
+			p.publish(countRouteChange)
 		}
 		time.Sleep(min(time.Since(start), maxPause))
 	}

@@ -5,7 +5,7 @@ import "net/netip"
 // Tunnel says how to reach a peer.
 type Tunnel struct {
 	Peer      RouterID
-	Via       netip.Addr   // if not valid, the kernel's route to Peer decides
+	Via       netip.Addr   // if not valid, the tunnel goes the way of the LDP session; an IPv6 zone names an interface
 	Labels    []Label      // outermost first
 	Addresses []netip.Addr // the peer's own, from its Address messages
 	External  bool         // the peer is in another AS
@@ -22,4 +22,12 @@ type TunnelState struct {
 	Labels    []Label
 	MTU       int
 	Multipath bool // the route has other usable next hops
+	// Exits has every next hop of the kernel's route that the tunnel follows, also those that it cannot use.
+	Exits []Exit
+}
+
+// Exit is one next hop of a route.
+type Exit struct {
+	Interface string
+	NextHop   netip.Addr // the route's target itself, if that is on the link
 }
