@@ -96,6 +96,7 @@ func (x *provisioned) open(key segment.Key, c config.Segment) *segment.Segment {
 	s := t.Find(key)
 	if s == nil || !x.Owns(s) {
 		s = t.Open(&x.Owner, key)
+		t.RequestIfRefused(s, x.config.Type)
 	}
 	switch {
 	case s.Kind() == segment.Static:
@@ -135,18 +136,33 @@ func (x *provisioned) Reconcile() {
 	}
 	t := x.spe.table
 	for _, s := range x.Segments() {
+		t.PreferType(s, s.Stitched().RemoteFEC().Type)
+	}
+	for _, s := range x.Segments() {
 		if s.HasEvent(segment.MappingChanged) && s.RemoteLabel() != 0 {
 			if code := x.spe.checkMapping(s); code != 0 {
 				t.Release(s, t.Refusal(code))
 			}
 		}
-		// We pass a Release on (RFC 6723 §4.1), but not from a peer that never
-		// advertised. That peer is only not provisioned yet, which need not trouble the other.
-		if s.HasEvent(segment.ReleaseReceived) && s.MappedInSession() {
+		if s.HasEvent(segment.ReleaseReceived) && passesReleaseOn(s) {
 			t.Release(s.Stitched(), s.Refusal())
 		}
 	}
 	_ = x.relayPair() // If no label is free, the table runs us again, and the condition says so meanwhile.
+}
+
+// passesReleaseOn reports whether the Release that has come on a segment goes on to the other peer (RFC 6723 §4.1).
+// That from a peer that is merely not provisioned does not, since the other may be a router that advertises only once.
+func passesReleaseOn(s *segment.Segment) bool {
+	other := s.Stitched()
+	switch {
+	case !s.MappedInSession():
+		return false
+	case s.RemoteLabel() != 0 || other.Neighbour().MultiSegment:
+		return true
+	}
+	// The peer has withdrawn its own label too. It has been deleted, unless it is renegotiating the other's C=0.
+	return !other.RemoteFEC().ControlWord
 }
 
 func (x *provisioned) withdrawAll() {

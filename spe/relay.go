@@ -118,7 +118,7 @@ func (r *relay) relayRequest(to *segment.Segment) {
 		wanted = to.LocalState() != segment.ReleasedByPeer
 	}
 	if wanted {
-		t.Request(from, cmp.Or(from.RemoteFEC().Type, to.RemoteFEC().Type))
+		t.Request(from, cmp.Or(to.RequestedType(), from.RemoteFEC().Type, to.RemoteFEC().Type))
 	}
 }
 

@@ -64,6 +64,26 @@ func (r *relay) pairCondition(a *segment.Segment) report.Condition {
 	)
 }
 
+// Mismatch implements segment.Handler.
+func (r *relay) Mismatch(s *segment.Segment) string {
+	if s.Stitched() == nil {
+		return ""
+	}
+	return mismatchCondition(s, s.Stitched()).Reason
+}
+
+// addNearMisses names the Mappings that nearly match a switch's segments. The search takes time, so only a report on one switch has them.
+func (r *relay) addNearMisses(c *report.Condition) {
+	if c.State != report.Down || r.kind.Provisioning() == nil {
+		return
+	}
+	for _, s := range r.Segments() {
+		if s.Kind() != segment.Static && s.RemoteLabel() == 0 {
+			r.spe.table.AddNearMisses(c, s.Expected())
+		}
+	}
+}
+
 func mismatchCondition(a, b *segment.Segment) report.Condition {
 	x, y := a.RemoteFEC(), b.RemoteFEC()
 	switch {
@@ -109,6 +129,9 @@ func (r *relay) report(filter report.Filter) (report.Switch, bool) {
 	}
 	result := report.Switch{Name: r.kind.name(), Condition: r.kind.condition()}
 	r.kind.describe(&result)
+	if filter.Name != "" {
+		r.addNearMisses(&result.Condition)
+	}
 	// The downstream segments come last. An instance that has paths is shown as those paths.
 	for _, downstream := range [...]bool{false, true} {
 		for _, s := range r.Segments() {

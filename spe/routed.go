@@ -29,12 +29,22 @@ func (p *SPE) newRouted(id record.ID) *routed {
 
 func (p *SPE) acceptRouted(s *segment.Segment) {
 	if code := p.checkRouted(s); code != 0 {
-		p.refuse(s, code)
+		if !p.retainsInstead(s, code) {
+			p.refuse(s, code)
+		}
 		return
 	}
 	x := p.newRouted(p.table.Engine.NewID())
 	p.table.Claim(&x.Owner, s)
 	x.Run()
+}
+
+// retainsInstead reports whether we retain a Mapping that RFC 8077 §6.2.3 would have us release as having an
+// unknown TAI. We do if it comes straight from a router, because some advertise only once, and answer no Label
+// Request. A pseudowire or a switch that is provisioned later would never get such a Mapping again.
+func (p *SPE) retainsInstead(s *segment.Segment, code pw.Code) bool {
+	routedSoFar := s.Remote().SwitchPoints.Last().L2 != pw.AII{}
+	return code == pw.UnknownTAI && !s.Neighbour().MultiSegment && !routedSoFar
 }
 
 // checkRouted returns why a FEC 129 Mapping cannot be routed (RFC 7267 §4.2.3), or zero.
@@ -60,7 +70,7 @@ func (x *routed) Reconcile() {
 	t := x.spe.table
 	if x.progress == choosing {
 		if code := x.openDownstream(); code != 0 {
-			x.end(t.Refusal(code))
+			x.refuseUpstream(code)
 			return
 		}
 	}
@@ -173,6 +183,18 @@ func (x *routed) reserveBandwidth() {
 	if code != 0 {
 		x.end(t.Refusal(code))
 	}
+}
+
+// refuseUpstream ends a cross-connect that has found no next hop.
+func (x *routed) refuseUpstream(code pw.Code) {
+	p := x.spe
+	if !p.retainsInstead(x.upstream(), code) {
+		x.end(p.table.Refusal(code))
+		return
+	}
+	p.retainsUnrouted = true
+	p.table.WithdrawAndRetain(x.upstream())
+	x.remove()
 }
 
 func (x *routed) end(why segment.Refusal) {

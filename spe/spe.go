@@ -31,6 +31,8 @@ type SPE struct {
 
 	attempts attempts
 	hints    retryHints
+	// retainsUnrouted says that some Mappings are retained for want of a next hop.
+	retainsUnrouted bool
 }
 
 // New returns an S-PE with no cross-connects. Without transit, it switches only what is provisioned.

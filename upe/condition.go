@@ -103,6 +103,19 @@ func (w *pseudowire) pathFault(s *segment.Segment) report.Condition {
 	return s.InstallCondition()
 }
 
+// Mismatch implements segment.Handler.
+func (w *pseudowire) Mismatch(s *segment.Segment) string {
+	if s.Kind() == segment.Instance && s.Answered() {
+		for path := range s.Paths() {
+			return w.mismatchCondition(path).Reason
+		}
+	}
+	if s.Kind() == segment.Instance {
+		return ""
+	}
+	return w.mismatchCondition(s).Reason
+}
+
 func (w *pseudowire) mismatchCondition(s *segment.Segment) report.Condition {
 	cause := w.mismatch(s)
 	if cause == "" {

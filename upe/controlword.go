@@ -28,25 +28,54 @@ type cBitNegotiation struct {
 	peerOfferedAt segment.Time
 }
 
-// startRenegotiation follows our Withdraw when the operator turns the control word on. It is needed only if the peer has settled on C=0.
-func (p *standardPW) startRenegotiation() {
+// peerDeclinesControlWord reports whether the peer's Mapping has C=0. One of another type is for another pseudowire, and does not count.
+func (p *standardPW) peerDeclinesControlWord() bool {
 	s := p.segment
-	if s.Kind() != segment.Static && s.Neighbour().Up() && s.RemoteLabel() != 0 && !s.RemoteFEC().ControlWord {
-		p.cBit.step = cBitAwaitingRelease
-		p.cBit.deadline = p.w.now() + renegotiateTime
+	return s.RemoteLabel() != 0 && !s.RemoteFEC().ControlWord && p.w.typeMatches(s.RemoteFEC().Type)
+}
+
+// noticeYielding keeps track of whether the peer may prefer the control word although its Mapping has C=0.
+// That is so once it has seen C=0 from us, either because we do not prefer the control word or in answer to C=1.
+func (p *standardPW) noticeYielding() {
+	t, s := p.w.table(), p.segment
+	advertised := s.LocalState() == segment.Advertised
+	peerOffers := s.RemoteState() == segment.Bound && s.RemoteFEC().ControlWord && p.w.typeMatches(s.RemoteFEC().Type)
+	// A router forgets the negotiation with its session. An mspw stores it, and a PE behind an S-PE does not lose its session.
+	peerForgets := !s.Neighbour().MultiSegment && s.Remote().SwitchPoints == ""
+	switch {
+	case s.Kind() == segment.Static || !advertised:
+	case p.w.config.ControlWord == config.Off:
+		t.SetMayHaveYielded(s, true)
+	case peerOffers:
+		t.SetMayHaveYielded(s, !s.Local().FEC.ControlWord)
+	case s.Local().FEC.ControlWord && !s.Neighbour().Up() && peerForgets:
+		t.SetMayHaveYielded(s, false)
 	}
+}
+
+// needsRenegotiation reports whether both ends may prefer the control word, although they have settled on C=0.
+func (p *standardPW) needsRenegotiation() bool {
+	s := p.segment
+	return p.w.config.ControlWord == config.On && s.MayHaveYielded() && s.RemoteState() == segment.Bound && p.peerDeclinesControlWord()
 }
 
 // renegotiate takes a renegotiation as far as it can go now.
 func (p *standardPW) renegotiate() {
 	t, s, n := p.w.table(), p.segment, &p.cBit
+	if n.step == cBitSettled && p.needsRenegotiation() {
+		t.SetMayHaveYielded(s, false)
+		t.Withdraw(s, segment.Refusal{})
+		n.step = cBitAwaitingRelease
+		n.deadline = t.Now() + renegotiateTime
+	}
 	if n.step == cBitAwaitingRelease && (!s.AwaitingRelease() || t.Now() >= n.deadline) {
 		t.Release(s, segment.Refusal{})
 		t.Request(s, p.w.offer.frameType())
 		n.step = cBitAwaitingMapping
 		n.deadline = t.Now() + renegotiateTime
 	}
-	if n.step == cBitAwaitingMapping && (s.RemoteLabel() != 0 || t.Now() >= n.deadline) {
+	// A peer that asks for our Mapping now is renegotiating too, and would wait for us as we do for it.
+	if n.step == cBitAwaitingMapping && (s.RemoteLabel() != 0 || s.RequestPending() || t.Now() >= n.deadline) {
 		n.step = cBitSettled
 	}
 	if n.step != cBitSettled {
@@ -61,11 +90,11 @@ func (p *standardPW) chooseCBit() bool {
 	offeredAt := p.cBit.peerOfferedAt
 	p.cBit.peerOfferedAt = 0
 	switch {
-	case w.config.ControlWord == config.Off, s.RemoteLabel() != 0 && !s.RemoteFEC().ControlWord:
+	case w.config.ControlWord == config.Off, p.peerDeclinesControlWord():
 		return false
 	case s.Kind() == segment.Static, s.LocalState() != segment.Advertised, s.Local().FEC.ControlWord:
 		return true
-	case s.RemoteLabel() == 0:
+	case s.RemoteLabel() == 0 || !w.typeMatches(s.RemoteFEC().Type):
 		return !s.Neighbour().Up()
 	}
 	p.cBit.peerOfferedAt = cmp.Or(offeredAt, w.now())

@@ -109,6 +109,11 @@ func (w *pseudowire) rates() pw.Rates {
 	return pw.Rates{Forward: w.config.Bandwidth, Reverse: cmp.Or(w.config.ReverseBandwidth, w.config.Bandwidth)}
 }
 
+// typeMatches reports whether the PW type in a peer's Mapping is ours, or the wildcard (RFC 4863).
+func (w *pseudowire) typeMatches(theirs pw.Type) bool {
+	return theirs == w.offer.frameType() || theirs == pw.AnyType
+}
+
 // mismatch returns what the two ends of a path disagree on, or "".
 func (w *pseudowire) mismatch(s *segment.Segment) report.Cause {
 	if s.TxLabel() == 0 {
@@ -117,7 +122,7 @@ func (w *pseudowire) mismatch(s *segment.Segment) report.Cause {
 	ours, theirs := s.Rx(), s.Tx()
 	theirMTU, theirType := theirs.Params.Uint16(pw.ParamMTU), theirs.FrameType()
 	switch {
-	case theirType != w.offer.frameType() && theirType != pw.AnyType:
+	case !w.typeMatches(theirType):
 		return report.TypeMismatch
 	case theirMTU != 0 && theirMTU != w.offer.mtu && !w.config.IgnoreMTU:
 		return report.MTUMismatch

@@ -23,13 +23,13 @@ type Identity struct {
 func Uses(c *config.Pseudowire) (identities []Identity, keys []segment.Key) {
 	switch {
 	case c.Signaling == config.MSPW && c.SAII != "":
-		return []Identity{{signaling: config.MSPW, ai: pw.NewAI(c.AGI, c.SAII, c.TAII)}}, nil
+		return []Identity{{signaling: config.MSPW, ai: pw.NewAI(c.AGI, c.SAII, c.TAII).Canonical()}}, nil
 	case c.Signaling == config.MSPW:
 		return []Identity{{signaling: config.MSPW, remote: c.Remote, id: c.ID}}, nil
 	}
 	for _, key := range standardKeys(c) {
 		if c.Signaling == config.AII {
-			identities = append(identities, Identity{signaling: config.AII, ai: key.AI})
+			identities = append(identities, Identity{signaling: config.AII, ai: key.AI.Canonical()})
 		}
 		if key.Peer != 0 {
 			keys = append(keys, key)

@@ -67,7 +67,9 @@ func (r *provisioned) openDirect(p *standardPW, offerChanged bool) {
 			}
 		}
 		p.segment = r.w.table().Open(&r.w.Owner, p.key)
+		r.w.table().RequestIfRefused(p.segment, r.w.offer.frameType())
 	}
+	r.w.table().PreferType(p.segment, r.w.offer.frameType())
 	if p.key.Kind() == segment.Static && offerChanged {
 		p.bindStatic()
 	}
@@ -76,7 +78,7 @@ func (r *provisioned) openDirect(p *standardPW, offerChanged bool) {
 // accept takes a FEC 129 Mapping from a peer that the pseudowire has no segment with.
 func (r *provisioned) accept(s *segment.Segment) {
 	// If no identifiers match, the primary is single-sided and accepts any far end.
-	i := slices.IndexFunc(r.pws, func(p standardPW) bool { return p.key.AI == s.AI })
+	i := slices.IndexFunc(r.pws, func(p standardPW) bool { return p.key.AI.Canonical() == s.AI.Canonical() })
 	r.pws[max(i, 0)].acceptRouted(s)
 }
 

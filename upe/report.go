@@ -58,6 +58,7 @@ func (w *pseudowire) report(filter report.Filter) (report.Pseudowire, bool) {
 	slices.SortStableFunc(r.Paths, func(a, b report.Path) int { return cmp.Compare(b.Priority, a.Priority) })
 	if filter.Name != "" {
 		r.Events = slices.Clone(w.history.events)
+		w.addNearMisses(&r)
 	}
 	return r, filter.State == "" || filter.State == r.State
 }

@@ -49,7 +49,7 @@ func (u *UPE) Prompt(target pw.RouterID) {
 
 // PromptAII takes a retry hint for the pseudowire whose Mapping has the given identifiers.
 func (u *UPE) PromptAII(ai pw.AI) {
-	if w := u.byIdentity[Identity{signaling: config.AII, ai: ai}]; w != nil {
+	if w := u.byIdentity[Identity{signaling: config.AII, ai: ai.Canonical()}]; w != nil {
 		u.Prompt(w.remote)
 	}
 }

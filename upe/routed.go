@@ -62,6 +62,8 @@ func (p *standardPW) findNextHop() {
 			p.refusal = s.Refusal()
 		}
 		p.close()
+	case p.needsRenegotiation():
+		p.close() // Every PE on the path forgets the C-bit with its segment.
 	case s.RemoteLabel() != 0:
 		p.retry.failures = 0
 	}

@@ -65,8 +65,7 @@ func (p *standardPW) handOver(successors []standardPW, next *config.Pseudowire) 
 		return
 	}
 	i := slices.IndexFunc(successors, func(successor standardPW) bool { return successor.key == p.key })
-	enablesControlWord := old.ControlWord == config.Off && next.ControlWord == config.On
-	routesAnew := enablesControlWord || next.Disabled || next.Role != old.Role || !slices.Equal(next.ExplicitRoute, old.ExplicitRoute)
+	routesAnew := next.Disabled || next.Role != old.Role || !slices.Equal(next.ExplicitRoute, old.ExplicitRoute)
 	switch {
 	case p.routed() && (i < 0 || routesAnew):
 		p.close()
@@ -76,11 +75,10 @@ func (p *standardPW) handOver(successors []standardPW, next *config.Pseudowire) 
 		return
 	}
 	successors[i] = *p
-	if enablesControlWord || next.StatusTLV != old.StatusTLV {
+	// If the peer has settled on C=0, our label stays until the control word can be renegotiated.
+	enablesControlWord := old.ControlWord == config.Off && next.ControlWord == config.On
+	if enablesControlWord && !p.peerDeclinesControlWord() || next.StatusTLV != old.StatusTLV {
 		t.Withdraw(s, segment.Refusal{})
-	}
-	if enablesControlWord {
-		successors[i].startRenegotiation()
 	}
 }
 
@@ -115,6 +113,7 @@ func (p *standardPW) signal() {
 	} else {
 		p.renegotiate()
 		p.advertise()
+		p.noticeYielding()
 	}
 	t.AnswerRequest(s, p.cBit.step != cBitSettled)
 }
@@ -196,7 +195,7 @@ func (p *standardPW) signallingCondition() report.Condition {
 	case p.refusal.At != 0:
 		return p.refusal.Condition()
 	case p.passive():
-		return p.w.passiveCondition(p.key.Peer, segment.Down(report.Waiting, p.key.Peer, "passive: waiting for the far end to signal"))
+		return p.w.passiveCondition(segment.Down(report.Waiting, p.key.Peer, "passive: waiting for the far end to signal"))
 	}
 	return segment.Down(report.Waiting, self, "about to signal again")
 }

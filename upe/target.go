@@ -259,7 +259,7 @@ func (r *target) noPathCondition() report.Condition {
 	default:
 		c.Reason += "; its last path was " + r.refusal.Condition().Reason
 	}
-	c = w.passiveCondition(w.remote, c)
+	c = w.passiveCondition(c)
 	if peer := t.Peer(r.refusedPeer); peer != nil && r.refusal == t.Refusal(pw.NoResources) {
 		return cmp.Or(peer.FaultCondition(), c)
 	}

@@ -20,7 +20,6 @@ type UPE struct {
 	byIdentity    map[Identity]*pseudowire
 	byAttachment  map[pw.Attachment]*pseudowire
 	byVCCVSession map[pw.VCCVSessionID]*pseudowire
-	unmatched     unmatchedMappings
 	interfaces    map[string]pw.Port
 	ports         map[string]*port
 	hints         retryHints
@@ -35,7 +34,6 @@ func New(table *segment.Table) *UPE {
 		byIdentity:    map[Identity]*pseudowire{},
 		byAttachment:  map[pw.Attachment]*pseudowire{},
 		byVCCVSession: map[pw.VCCVSessionID]*pseudowire{},
-		unmatched:     unmatchedMappings{},
 		ports:         map[string]*port{},
 		hints:         retryHints{targets: map[pw.RouterID]bool{}},
 	}
@@ -69,9 +67,6 @@ func (u *UPE) acceptInstance(s *segment.Segment) bool {
 	case forUs:
 		w = u.byIdentity[Identity{signaling: config.MSPW, remote: ms.Source, id: ms.ID}]
 	}
-	if w == nil && forUs {
-		u.unmatched.remember(ms.Source, s)
-	}
 	if w == nil {
 		return forUs
 	}
@@ -85,13 +80,9 @@ func (u *UPE) acceptGeneralized(s *segment.Segment) bool {
 	ai := s.RemoteFEC().AI.Swapped()
 	w := u.findByIdentifiers(config.AII, ai)
 	if w == nil {
-		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.1). Without it, the S-PE releases it (RFC 8077 §6.2.3).
+		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.1). Without it, the S-PE decides.
 		placed := u.table.Routes.HasAIIRoutes() || s.Remote().SwitchPoints.Last().L2 != pw.AII{}
-		retained := placed && localAII(ai).Prefix == u.table.RouterID
-		if retained {
-			u.unmatched.remember(localAII(ai.Swapped()).Prefix, s)
-		}
-		return retained
+		return placed && localAII(ai).Prefix == u.table.RouterID
 	}
 	if r, ok := w.role.(*provisioned); ok && !w.config.Disabled {
 		r.accept(s)
@@ -102,6 +93,7 @@ func (u *UPE) acceptGeneralized(s *segment.Segment) bool {
 // findByIdentifiers returns the pseudowire with the given identifiers, or else a
 // single-sided one that has our AII and accepts any far end. It returns nil if there is neither.
 func (u *UPE) findByIdentifiers(signaling config.Signaling, ai pw.AI) *pseudowire {
+	ai = ai.Canonical()
 	if w := u.byIdentity[Identity{signaling: signaling, ai: ai}]; w != nil {
 		return w
 	}

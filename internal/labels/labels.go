@@ -96,7 +96,7 @@ func (a *Allocator[Holder]) Assign(label pw.Label, holder *Holder) {
 // range, so that one peer cannot use up the others' labels.
 func (a *Allocator[Holder]) Allocate(holder *Holder, peer pw.RouterID, now time.Duration) pw.Label {
 	a.expireUnreleased(now)
-	if a.unreleasedByPeer[peer] >= max(int(a.labels.Hi-a.labels.Lo)/4, pageSize) {
+	if a.hoards(peer) {
 		return 0
 	}
 	for {
@@ -120,6 +120,19 @@ func (a *Allocator[Holder]) Allocate(holder *Holder, peer pw.RouterID, now time.
 			return label
 		}
 	}
+}
+
+// hoards reports whether a peer has left so many labels unreleased that it gets no more.
+func (a *Allocator[Holder]) hoards(peer pw.RouterID) bool {
+	return a.unreleasedByPeer[peer] >= max(int(a.labels.Hi-a.labels.Lo)/4, pageSize)
+}
+
+// HasFree reports whether Allocate has a label to try for a peer.
+func (a *Allocator[Holder]) HasFree(peer pw.RouterID, now time.Duration) bool {
+	a.expireUnreleased(now)
+	neverUsed := a.next <= a.labels.Hi || a.skipped.Lo != 0 && a.skipped.Lo <= a.skipped.Hi
+	heldLongEnough := len(a.heldDown) > 0 && a.heldDown[0].until <= now
+	return !a.hoards(peer) && (neverUsed || heldLongEnough)
 }
 
 // Free takes back a label that the peer no longer sends with.

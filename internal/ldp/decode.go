@@ -62,8 +62,10 @@ func (d *Decoder) Decode(f Frame) (*Message, *Error) {
 		err = m.Initialization.decode(f.tlvs)
 	case TypeKeepAlive:
 		err = eachTLV(f.tlvs, func(t tlv) *Error { return t.unknown(UnknownTLV) })
-	case TypeAddress, TypeAddressWithdraw:
+	case TypeAddress:
 		err = m.decodeAddresses(f.tlvs)
+	case TypeAddressWithdraw:
+		err = d.decodeAddressWithdraw(&f)
 	default:
 		if !f.skippable {
 			err = Errorf(UnknownMessage, "its U bit is clear")
@@ -158,6 +160,7 @@ func (d *Decoder) decodeTLV(t tlv) *Error {
 	case tlvLabel:
 		d.message.label = t
 		s.Label = pw.Label(t.uint32())
+		s.NamesLabelZero = s.Label == 0
 		if s.Label > pw.MaxLabel {
 			return t.malformed("has label %d, above %d", s.Label, pw.MaxLabel)
 		}

@@ -15,6 +15,9 @@ func (w *Writer) Fits(m *pw.Message) bool {
 // Message writes m. It returns false, and writes nothing, if m is too long or needs a capability that the peer lacks.
 // If a Label Request has m.Request set, that becomes its message ID, so that the caller can match the answer to it.
 func (w *Writer) Message(m *pw.Message) bool {
+	if m.Kind == pw.KindMACWithdraw {
+		return w.macWithdraw(m)
+	}
 	b := w.begin(typeOf(m.Kind))
 	if m.Kind == pw.KindRequest && m.Request != 0 {
 		be.PutUint32(b[len(b)-4:], uint32(m.Request))
@@ -68,7 +71,7 @@ func (w *Writer) appendTLVs(b []byte, m *pw.Message) (_ []byte, ok bool) {
 
 func appendLabelMessage(b []byte, m *pw.Message, params pw.Params) (_ []byte, ok bool) {
 	b, ok = appendFEC(b, &m.FEC, params)
-	if m.Label != 0 {
+	if m.NamesLabel() {
 		b = appendWord(b, tlvLabel, uint32(m.Label))
 	}
 	if m.Request != 0 && m.Kind != pw.KindRequest {

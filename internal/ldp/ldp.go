@@ -103,6 +103,7 @@ const (
 	tlvIPv4Transport   tlvType = 0x0401
 	tlvSequence        tlvType = 0x0402
 	tlvIPv6Transport   tlvType = 0x0403
+	tlvMACList         tlvType = 0x0404
 	tlvSession         tlvType = 0x0500
 	tlvATMSession      tlvType = 0x0501
 	tlvFrameRelay      tlvType = 0x0502

@@ -98,7 +98,8 @@ func (f fec) names(self pw.RouterID, s *segment.Segment) bool {
 	case s.Kind() == segment.Static:
 		return f.id != 0 && (f.id == s.RemoteFEC().ID || f.id == pw.ID(s.RemoteLabel()))
 	case s.Form == pw.Generalized:
-		return f.ai == ours.AI || f.ai.Swapped() == ours.AI // RFC 8029 does not say whose identifiers come first.
+		named, own := f.ai.Canonical(), ours.AI.Canonical()
+		return named == own || named.Swapped() == own // RFC 8029 does not say whose identifiers come first.
 	}
 	return f.ai == "" && f.id == ours.ID
 }

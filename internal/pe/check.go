@@ -167,7 +167,7 @@ func (c *claims) identityHolder(id upe.Identity) *config.Pseudowire {
 func (c *claims) claimSegments(o config.Object, field string, keys []segment.Key) {
 	t := c.pe.table
 	for _, key := range keys {
-		claim, existing := key, t.Find(key)
+		claim, existing := key.Canonical(), t.Find(key)
 		if key.Kind() == segment.Static {
 			// A static segment claims its label, whatever the peer.
 			label := pw.Label(key.ID)

@@ -3,6 +3,7 @@ package pw
 import (
 	"cmp"
 	"encoding/binary"
+	"strings"
 )
 
 // Identifier is an AGI or an AII as on the wire: type, length, value (RFC 8077 §6.2.2).
@@ -86,6 +87,21 @@ func (ai AI) Swapped() AI {
 	}
 	agi, saii, taii := ai.Split()
 	return NewAI(agi, taii, saii)
+}
+
+// HasZeroAGI reports whether there is an AGI, and all its octets are zero. Some routers write "no AGI" that way.
+func (ai AI) HasZeroAGI() bool {
+	agi, _, _ := ai.Split()
+	return agi != "" && strings.Trim(string(agi[2:]), "\x00") == ""
+}
+
+// Canonical returns the identifiers without an all-zero AGI. Two that name the same pseudowire are then equal.
+func (ai AI) Canonical() AI {
+	if !ai.HasZeroAGI() {
+		return ai
+	}
+	_, saii, taii := ai.Split()
+	return NewAI("", saii, taii)
 }
 
 // Prefix is a set of targets: IPv4 addresses, or AIIs of type 2 (RFC 7267 §4.1).

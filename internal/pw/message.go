@@ -3,7 +3,7 @@ package pw
 // Kind is the kind of a label message.
 type Kind uint8
 
-// The five label messages (RFC 5036 §3.5.7-11), and the Notifications that concern pseudowires.
+// The five label messages (RFC 5036 §3.5.7-11), the Notifications that concern pseudowires, and the MAC Address Withdraw (RFC 4762 §6.2).
 const (
 	KindMapping Kind = iota + 1
 	KindRequest
@@ -11,10 +11,11 @@ const (
 	KindRelease
 	KindAbort
 	KindNotification
+	KindMACWithdraw
 )
 
 func (k Kind) String() string {
-	return [...]string{"", "Mapping", "Request", "Withdraw", "Release", "Abort", "Notification"}[k]
+	return [...]string{"", "Mapping", "Request", "Withdraw", "Release", "Abort", "Notification", "MAC Withdraw"}[k]
 }
 
 // MessageID is an LDP message ID.
@@ -24,7 +25,9 @@ type MessageID uint32
 // Whatever it points to is never changed, so copies may be kept and shared.
 type Message struct {
 	Kind Kind
-	Peer RouterID // the sender, or the receiver
+	// NamesLabelZero says that there is a Label TLV with the value 0, which is explicit null. Otherwise a Label of zero means no such TLV.
+	NamesLabelZero bool
+	Peer           RouterID // the sender, or the receiver
 	Mapping
 
 	// Code is in the Status TLV; zero leaves that TLV out.
@@ -34,6 +37,25 @@ type Message struct {
 	Request MessageID
 	// Echo is set only in a Notification with the code TunnelEcho.
 	Echo *EchoLabels
+	// MACs is set only in a MAC Address Withdraw.
+	MACs *MACList
+}
+
+// NamesLabel reports whether the message has a Label TLV.
+func (m *Message) NamesLabel() bool { return m.Label != 0 || m.NamesLabelZero }
+
+// Covers reports whether a Withdraw or a Release is about a label: it names that one, or none (RFC 5036 §3.5.10.1, §3.5.11.1).
+func (m *Message) Covers(label Label) bool { return !m.NamesLabel() || m.Label == label }
+
+// MACSize is the length of a MAC address.
+const MACSize = 6
+
+// MACList is what a MAC Address Withdraw asks a bridge to forget (RFC 4762 §6.2.1).
+type MACList struct {
+	// Addresses has the MAC addresses one after the other. If it is empty, the bridge forgets all but those behind the sender.
+	Addresses string
+	// Transitive is the unknown TLVs with U=1 and F=1, headers included, to be relayed (RFC 5036 §3.3).
+	Transitive string
 }
 
 // Mapping is what a Label Mapping says. The other messages use the parts that apply to them.
@@ -129,6 +151,9 @@ type FEC struct {
 	ID          ID      // FEC 128
 	AI          AI      // FEC 129, as the Mapping's sender wrote it
 }
+
+// IsWildcard reports whether the element may name more than one pseudowire.
+func (f FEC) IsWildcard() bool { return f.Form == Wildcard || f.Scope != One }
 
 // Placement is the TLVs that dynamic placement adds. A zero field is left off the wire.
 type Placement struct {

@@ -18,7 +18,10 @@ func (m *Message) Notation() string {
 	addIf(ms == nil && m.FEC.Form != 0, "%v", m.FEC)
 	addIf(ms != nil && ms.Path == 0, "instance")
 	addIf(ms != nil && ms.Path != 0, "path")
-	addIf(m.Label != 0, "label=%d", m.Label)
+	addIf(m.NamesLabel(), "label=%d", m.Label)
+	if m.MACs != nil {
+		addIf(true, "addresses=%d", len(m.MACs.Addresses)/MACSize)
+	}
 	addIf(isMapping && !m.FEC.ControlWord, "C=0")
 	if p := m.Placement; p != nil {
 		addIf(isMapping && ms != nil && ms.Path == 0, "hops=%d ttl=%d", p.MS.HopCount, p.MS.TTL)

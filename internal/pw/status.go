@@ -58,6 +58,7 @@ const (
 	UnknownFEC           Code = 0x0C
 	NoRoute              Code = 0x0D
 	NoLabelResources     Code = 0x0E
+	LabelsAvailable      Code = 0x0F
 	RequestAborted       Code = 0x15
 	IllegalCBit          Code = 0x24
 	WrongCBit            Code = 0x25
@@ -89,7 +90,7 @@ var codeNames = map[Code]string{
 	0x00: "success", 0x01: "bad LDP identifier", 0x02: "bad protocol version", 0x03: "bad PDU length",
 	0x04: "unknown message type", 0x05: "bad message length", 0x06: "unknown TLV", 0x07: "bad TLV length",
 	0x08: "malformed TLV value", 0x09: "hold timer expired", 0x0A: "shutdown",
-	0x0F: "label resources available", 0x10: "session rejected: no Hello",
+	0x10: "session rejected: no Hello",
 	0x11: "session rejected: advertisement mode", 0x12: "session rejected: max PDU length",
 	0x13: "session rejected: label range", 0x14: "KeepAlive timer expired",
 	0x16: "missing message parameters", 0x17: "unsupported address family",
@@ -97,7 +98,7 @@ var codeNames = map[Code]string{
 	0x26: "incompatible bit rate", 0x27: "CEP-TDM misconfiguration", 0x2E: "unsupported capability",
 
 	LoopDetected: "loop detected", UnknownFEC: "unknown FEC", NoRoute: "no route",
-	NoLabelResources: "no label resources", RequestAborted: "label request aborted",
+	NoLabelResources: "no label resources", LabelsAvailable: "label resources available", RequestAborted: "label request aborted",
 	IllegalCBit: "illegal C-bit", WrongCBit: "wrong C-bit", PWStatus: "PW status",
 	UnknownTAI: "unknown target attachment identifier", Misconfiguration: "misconfiguration",
 	WithdrawNotSupported: "label withdraw method not supported", EndOfLIB: "End-of-LIB",

@@ -63,7 +63,7 @@ func (s *Segment) checkLocal() error {
 		return errors.New("the allocator has our label for another segment")
 	case s.Kind() == Static && l.state != Advertised:
 		return errors.New("a static segment always has its label")
-	case s.Kind() != Static && !s.peer.Up() && (s.AwaitingRelease() || s.RequestPending()):
+	case s.Kind() != Static && !s.peer.Up() && s.local.unanswered != nil:
 		return errors.New("nothing is outstanding without a session")
 	}
 	return nil

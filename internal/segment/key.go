@@ -57,6 +57,13 @@ func (k *Key) Kind() Kind {
 	return PWid
 }
 
+// Canonical returns the key without an all-zero AGI. Two keys that name the same segment are then equal.
+func (k *Key) Canonical() Key {
+	canonical := *k
+	canonical.AI = k.AI.Canonical()
+	return canonical
+}
+
 // Name describes the segment's FEC.
 func (k *Key) Name() string {
 	switch k.Kind() {

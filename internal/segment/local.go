@@ -8,8 +8,6 @@ import (
 )
 
 const (
-	// requestTime is how long a Label Request may go unanswered, in either direction.
-	requestTime = 3 * time.Second
 	// firstReleaseBackOff is how long we first wait to advertise again after the peer has released our label.
 	firstReleaseBackOff = time.Second
 	// noLabelRetry is how soon an owner runs again when no label was free.
@@ -49,16 +47,21 @@ type local struct {
 	statusSent   bool
 	statusOrigin pw.RouterID // The S-PE that our last status named.
 
-	// withdrawn is the label whose Release we wait for. We may advertise another meanwhile.
-	withdrawn pw.Label
-	request   labelRequest
+	unanswered *unanswered // It is nil until there is a Withdraw or a Request.
 }
 
-// labelRequest is the peer's last Label Request.
-type labelRequest struct {
-	received Time
-	id       pw.MessageID
-	pending  bool
+// unanswered is the messages on a segment that await an answer in this session. Each list has the oldest first.
+type unanswered struct {
+	withdrawals []withdrawal   // We may advertise another label meanwhile.
+	requests    []labelRequest // These are the peer's.
+}
+
+// awaiting returns the messages that await an answer, so that one may be added.
+func (l *local) awaiting() *unanswered {
+	if l.unanswered == nil {
+		l.unanswered = new(unanswered)
+	}
+	return l.unanswered
 }
 
 // advertise records the Mapping that we send, which carries a status (RFC 5036 A.2.1, SL.5).
@@ -82,12 +85,6 @@ func (l *local) withdraw() {
 	l.statusSent = false
 }
 
-// awaitRelease records that a Label Withdraw is outstanding (RFC 5036 A.2.3, SWd.2).
-func (l *local) awaitRelease() { l.withdrawn = l.mapping.Label }
-
-// withdrawAnswered deletes the record of the outstanding Label Withdraw (RFC 5036 A.1.4, LRl.4).
-func (l *local) withdrawAnswered() { l.withdrawn = 0 }
-
 // releaseReceived takes our label out of use (RFC 5036 A.1.4, LRl.11), and starts the back-off before we advertise again.
 func (l *local) releaseReceived(t *Table) {
 	l.state = ReleasedByPeer
@@ -108,23 +105,8 @@ func (l *local) endBackOff() {
 	}
 }
 
-// requestReceived marks a Label Request as pending (RFC 5036 A.1.1, LRq.8). A peer that asks wants our Mapping now.
-func (l *local) requestReceived(id pw.MessageID, now Time) {
-	l.request = labelRequest{received: now, id: id, pending: true}
-	l.endBackOff()
-}
-
-// requestAnswered deletes the record of the Label Request (RFC 5036 A.2.1, SL.7).
-func (l *local) requestAnswered() { l.request = labelRequest{} }
-
-// requestAborted says that the Label Request needs no answer (RFC 5036 A.1.3, LAbR.11).
-func (l *local) requestAborted() { l.request.pending = false }
-
 // sessionLost forgets what was outstanding on the session. Our label stays (RFC 3478 §3.3).
-func (l *local) sessionLost() {
-	l.requestAborted()
-	l.withdrawAnswered()
-}
+func (l *local) sessionLost() { l.unanswered = nil }
 
 // sessionStarted forgets the Releases of earlier sessions, so that every enabled pseudowire is advertised (RFC 8077 §6.3.1).
 func (l *local) sessionStarted() {
@@ -140,12 +122,6 @@ func (s *Segment) Local() pw.Mapping { return s.local.mapping }
 
 // LocalLabel returns the label in our Mapping, or zero.
 func (s *Segment) LocalLabel() pw.Label { return s.local.mapping.Label }
-
-// AwaitingRelease reports whether the peer has yet to answer our Label Withdraw.
-func (s *Segment) AwaitingRelease() bool { return s.local.withdrawn != 0 }
-
-// RequestPending reports whether the peer's Label Request waits for an answer.
-func (s *Segment) RequestPending() bool { return s.local.request.pending }
 
 // Advertise makes want our Mapping for a segment, and gives it a label (RFC 5036
 // A.2.1). It sends nothing if the peer has that Mapping already, if the back-off
@@ -165,6 +141,9 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	if s.local.state == ReleasedByPeer {
 		return nil
 	}
+	if s.Kind() == Generalized {
+		want.FEC.AI = s.identifiers()
+	}
 	t.withdrawIfFramesChange(s, &want)
 
 	want.Label = s.local.mapping.Label
@@ -176,6 +155,7 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	}
 	if want.Label == 0 {
 		s.owner.SetTimer(t.Now() + noLabelRetry) // RFC 5036 A.2.1, SL.13
+		t.declineRequests(s, pw.NoLabelResources)
 		return ErrNoLabel
 	}
 	var required pw.PacketSize
@@ -188,9 +168,26 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	}
 	s.local.advertise(want)
 	s.changed()
-	t.sendMapping(s, s.local.request.id, afterCommit)
-	s.local.requestAnswered()
+	sent := t.answerWithMapping(s, afterCommit)
+	if !sent {
+		t.sendMapping(s, 0, afterCommit)
+	}
 	return nil
+}
+
+// identifiers returns the identifiers for our Mapping on a FEC 129 segment. Routers write "no AGI" as an empty
+// one or as zeros, and may match only their own form, so we use the peer's. We change no
+// Mapping for the sake of another mspw, since the two would chase each other's form for ever.
+func (s *Segment) identifiers() pw.AI {
+	theirs := s.remote.mapping.FEC.AI.Swapped()
+	followsPeer := s.peer.Up() && !s.peer.MultiSegment
+	switch {
+	case s.local.state == Advertised && (!followsPeer || theirs == ""):
+		return s.local.mapping.FEC.AI
+	case theirs != "":
+		return theirs
+	}
+	return s.AI
 }
 
 func (t *Table) advertiseStatic(s *Segment, want pw.Mapping) {
@@ -241,7 +238,7 @@ func (t *Table) Withdraw(s *Segment, why Refusal) {
 		return
 	}
 	if s.peer.Up() {
-		s.local.awaitRelease()
+		s.local.awaitRelease(why, t.Now())
 		t.send(s, s.refusalMessage(pw.KindWithdraw, &s.local.mapping, why), afterCommit)
 	}
 	t.labels.Withdraw(s.LocalLabel(), s.Peer, t.Now())
@@ -261,54 +258,4 @@ func (t *Table) freeSilently(s *Segment) {
 	}
 	s.local.withdraw()
 	s.changed()
-}
-
-// receiveRelease applies a Label Release (RFC 5036 A.1.4). A label of zero stands for any.
-func (t *Table) receiveRelease(s *Segment, label pw.Label, why Refusal) {
-	switch {
-	case s.AwaitingRelease() && (label == 0 || label == s.local.withdrawn):
-		t.labels.Released(s.local.withdrawn, s.Peer, t.Now())
-		s.local.withdrawAnswered()
-	case s.local.state == Advertised && (label == 0 || label == s.LocalLabel()):
-		t.labels.Free(s.LocalLabel(), t.Now())
-		s.local.releaseReceived(t)
-		s.changed()
-		s.events |= ReleaseReceived
-		s.refusal = why
-		if s.Side != Standard {
-			s.end()
-		}
-	}
-}
-
-// receiveAbort applies a Label Abort Request (RFC 5036 A.1.3).
-func (t *Table) receiveAbort(s *Segment, m *pw.Message) {
-	if s.RequestPending() && s.local.request.id == m.Request {
-		s.local.requestAborted()
-		t.reply(s.peer, m, pw.KindNotification, pw.RequestAborted) // LAbR.3
-	}
-}
-
-// AnswerRequest answers the peer's Label Request, if one is pending: with our
-// Mapping (RFC 5036 A.1.1, LRq.9), or with "no route" if we have none (LRq.5).
-// If labelExpected is set, it first waits up to requestTime for a label.
-func (t *Table) AnswerRequest(s *Segment, labelExpected bool) {
-	request := s.local.request
-	switch deadline := request.received + requestTime; {
-	case !request.pending:
-	case s.local.state == Advertised:
-		t.sendMapping(s, request.id, s.nextTurn())
-		s.local.requestAnswered()
-	case labelExpected && t.Now() < deadline:
-		s.owner.SetTimer(deadline)
-	default:
-		t.declineRequest(s)
-	}
-}
-
-func (t *Table) declineRequest(s *Segment) {
-	if s.RequestPending() {
-		t.send(s, pw.Message{Kind: pw.KindNotification, Peer: s.Peer, Code: pw.NoRoute, Request: s.local.request.id}, afterCommit)
-		s.local.requestAnswered()
-	}
 }

@@ -16,6 +16,7 @@ func (t *Table) Open(o *Owner, key Key) *Segment {
 	if s == nil {
 		s = t.create(key)
 	}
+	s.peer.index.rename(s, key)
 	t.bind(s, &inherited)
 	t.Claim(o, s)
 	if key.Kind() == Static {
@@ -110,7 +111,7 @@ func (t *Table) Close(s *Segment, why Refusal) {
 	}
 	t.Withdraw(s, why)
 	t.Release(s, why)
-	t.declineRequest(s)
+	t.declineRequests(s, pw.NoRoute)
 	s.refusal = why
 	t.drop(s)
 }
@@ -126,6 +127,7 @@ func (t *Table) WithdrawAndRetain(s *Segment) {
 	}
 	retained := t.create(s.Key)
 	t.bind(retained, &mapping)
+	retained.remote.mayHaveYielded = s.remote.mayHaveYielded
 	if wasStale {
 		retained.remote.sessionLost()
 	}

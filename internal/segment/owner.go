@@ -17,6 +17,8 @@ type Handler interface {
 	engine.Handler
 	// Provisioning returns what the operator made it from, or nil if signalling made it.
 	Provisioning() config.Object
+	// Mismatch says why it cannot use the peer's Mapping on one of its segments, with both values. It returns "" if it can.
+	Mismatch(*Segment) string
 }
 
 // Owner is the part of a pseudowire or a cross-connect that holds its segments.

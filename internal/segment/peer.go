@@ -43,6 +43,10 @@ type Peer struct {
 
 	retained      int
 	retainedBytes int
+	otherTypes    otherTypes
+	refusals      refusals
+	// nextLabelCheck is when we next look for a free label, after telling the peer that we have none. It is zero otherwise.
+	nextLabelCheck Time
 
 	lastNamed       pw.RouterID
 	lastSwitchPoint pw.SwitchPoints
@@ -56,15 +60,19 @@ func (p *Peer) Ready() bool { return p.Down == "" }
 func (p *Peer) Working() bool { return p.fault == 0 && (p.Up() || p.Config.LDP == config.Off) }
 
 // Count returns the number of segments in use, and of Mappings that are only retained.
-func (p *Peer) Count() (segments, retained int) { return len(p.segments) - p.retained, p.retained }
+func (p *Peer) Count() (segments, retained int) {
+	return len(p.segments) - p.retained, p.retained + p.otherTypes.count
+}
 
 // countRetained adds a segment to the peer's retained Mappings (+1) or takes it off (-1), if it is one.
 func (p *Peer) countRetained(s *Segment, sign int) {
 	if s.owner == nil && s.RemoteLabel() != 0 {
 		p.retained += sign
-		p.retainedBytes += sign * (retainedOverhead + s.remote.mapping.VariableSize())
+		p.retainedBytes += sign * retainedSize(&s.remote.mapping)
 	}
 }
+
+func retainedSize(m *pw.Mapping) int { return retainedOverhead + m.VariableSize() }
 
 // peer returns the peer with the given address, and makes it if it is new.
 func (t *Table) peer(address pw.RouterID) *Peer {

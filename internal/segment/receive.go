@@ -19,7 +19,9 @@ func (t *Table) Receive(m *pw.Message) {
 	case m.FEC.Form == 0:
 	case m.Kind == pw.KindNotification && m.Code == pw.EndOfLIB:
 		t.receiveEndOfLIB(p, m.FEC.Form)
-	case m.FEC.Form == pw.Wildcard || m.FEC.Scope != pw.One:
+	case m.Kind == pw.KindMACWithdraw:
+		t.relayMACWithdraw(p, m)
+	case m.FEC.IsWildcard():
 		t.receiveWildcard(p, m)
 	case m.Kind == pw.KindMapping:
 		t.receiveMapping(p, m)
@@ -43,9 +45,29 @@ func (t *Table) receiveOther(p *Peer, m *pw.Message) {
 			return
 		}
 	}
-	if s != nil {
+	forOtherType := p.applyToOtherType(m)
+	if s != nil && !forOtherType && s.hasTypeOf(m) {
 		t.apply(s, m)
 	}
+}
+
+// relayMACWithdraw passes a MAC Address Withdraw through a cross-connect, under the next segment's FEC (RFC 4762 §6.2).
+// A U-PE learns no addresses, so it has none to forget.
+func (t *Table) relayMACWithdraw(p *Peer, m *pw.Message) {
+	if m.FEC.IsWildcard() {
+		return
+	}
+	s := p.find(m)
+	if s == nil || s.stitched == nil || !s.hasTypeOf(m) {
+		return
+	}
+	next := s.stitched
+	if next.Kind() == Static || next.local.state != Advertised {
+		return
+	}
+	relayed := pw.Message{Kind: pw.KindMACWithdraw, Peer: next.Peer, MACs: m.MACs}
+	relayed.FEC = next.local.mapping.FEC
+	t.send(next, relayed, next.nextTurn())
 }
 
 // find returns the segment that a message other than a Mapping is about, or nil.
@@ -65,14 +87,14 @@ func (t *Table) apply(s *Segment, m *pw.Message) {
 	why := Refusal{Code: m.Code, At: cmp.Or(m.SwitchPoints.Last().Name(), m.Peer)}
 	switch m.Kind {
 	case pw.KindWithdraw:
-		if m.Label != 0 && m.Label != s.RemoteLabel() {
+		if !m.Covers(s.RemoteLabel()) {
 			return // RFC 5036 A.1.5, LWd.3
 		}
 		t.unbind(s, why)
 	case pw.KindRelease:
-		t.receiveRelease(s, m.Label, why)
+		t.receiveRelease(s, m, why)
 	case pw.KindRequest:
-		s.local.requestReceived(m.Request, t.Now())
+		t.receiveRequest(s, m)
 	case pw.KindAbort:
 		t.receiveAbort(s, m)
 	case pw.KindNotification:
@@ -105,18 +127,23 @@ func (t *Table) receiveWildcard(p *Peer, m *pw.Message) {
 	case pw.KindWithdraw:
 		t.reply(p, m, pw.KindRelease, 0)
 		t.applyToAll(p, m)
-	case pw.KindRelease, pw.KindNotification:
+	case pw.KindRelease:
+		t.labels.Released(m.Label, m.Peer, t.Now())
+		t.applyToAll(p, m)
+	case pw.KindNotification:
 		t.applyToAll(p, m)
 	}
 }
 
 func (t *Table) applyToAll(p *Peer, m *pw.Message) {
+	p.applyToAllOtherTypes(m)
 	for _, s := range slices.Clone(p.segments) {
-		named := &s.remote.mapping
+		named, inUse := s.RemoteFEC(), s.RemoteLabel() != 0
 		if m.Kind == pw.KindRelease {
-			named = &s.local.mapping
+			named = s.local.mapping.FEC
+			inUse = s.local.state == Advertised || len(s.local.withdrawals()) > 0
 		}
-		if !s.Closed() && s.Kind() != Static && wildcardCovers(m.FEC, named) {
+		if inUse && !s.Closed() && s.Kind() != Static && wildcardCovers(m.FEC, named) {
 			t.apply(s, m)
 		}
 	}
@@ -129,24 +156,22 @@ func (t *Table) receiveWildcardRequest(p *Peer, m *pw.Message) {
 		return
 	}
 	for _, s := range p.segments {
-		if s.Kind() != Static && wildcardCovers(m.FEC, &s.local.mapping) {
+		if s.Kind() != Static && s.local.state == Advertised && wildcardCovers(m.FEC, s.local.mapping.FEC) {
 			t.sendMapping(s, m.Request, s.nextTurn())
 		}
 	}
 	t.sendEndOfLIB(p, m.FEC.Form)
 }
 
-// wildcardCovers reports whether a wildcard FEC element names a Mapping that has a label.
-func wildcardCovers(wildcard pw.FEC, m *pw.Mapping) bool {
+// wildcardCovers reports whether a wildcard FEC element names the pseudowire that has the given one.
+func wildcardCovers(wildcard, fec pw.FEC) bool {
 	switch {
-	case m.Label == 0:
-		return false
 	case wildcard.Form == pw.Wildcard:
 		return true
-	case wildcard.Form != m.FEC.Form:
+	case wildcard.Form != fec.Form:
 		return false
 	case wildcard.Scope == pw.ByType:
-		return wildcard.Type == pw.AnyType || wildcard.Type == m.FEC.Type
+		return wildcard.Type == pw.AnyType || wildcard.Type == fec.Type
 	}
-	return wildcard.Group == m.FEC.Group && m.FEC.Type != pw.MultiSegment
+	return wildcard.Group == fec.Group && fec.Type != pw.MultiSegment
 }

@@ -31,7 +31,7 @@ func codeSegment(c *record.Codec, ref **Segment) {
 	hasRemoteLabel := s.RemoteLabel() != 0
 	reserved := s.reservation != nil
 	record.Bools(c, &hasLocalLabel, &hasRemoteLabel, &reserved,
-		&s.remote.statusReceived, &s.local.statusSent, &s.remote.withdrawMethod, &s.outdated)
+		&s.remote.statusReceived, &s.local.statusSent, &s.remote.withdrawMethod, &s.outdated, &s.remote.mayHaveYielded)
 	record.Uint(c, &s.Peer)
 	record.Uint(c, &s.ID)
 	record.Uint(c, &s.Path)
@@ -102,7 +102,8 @@ func (t *Table) Load(o *Owner, value []byte) error {
 		return err
 	}
 	for _, s := range o.segments {
-		if !s.validRecord() || t.Find(s.Key) != nil || t.labels.Holder(s.LocalLabel()) != nil {
+		other := t.Find(s.Key) // The first release lets two segments differ only in how they write "no AGI".
+		if !s.validRecord() || other != nil && other.Key == s.Key || t.labels.Holder(s.LocalLabel()) != nil {
 			return record.ErrCorrupt
 		}
 		s.owner = o

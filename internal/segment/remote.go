@@ -1,10 +1,6 @@
 package segment
 
-import (
-	"cmp"
-
-	"github.com/mspw/mspw/internal/pw"
-)
+import "github.com/mspw/mspw/internal/pw"
 
 // RemoteState is the state of the peer's Mapping on a segment.
 //
@@ -45,6 +41,8 @@ type remote struct {
 	priority       uint8 // Only a Path has one.
 	statusReceived bool
 	withdrawMethod bool // The peer's Mapping had no PW Status TLV (RFC 8077 §6.3.3).
+	// mayHaveYielded says that C=0 in the peer's Mapping may be only its answer to ours, and not its preference (RFC 8077 §7.2).
+	mayHaveYielded bool
 }
 
 // bind records the peer's Mapping (RFC 5036 A.1.2, LMp.16), which ends any Label Request of ours (LMp.2).
@@ -125,16 +123,27 @@ func (s *Segment) RemoteFEC() pw.FEC { return s.remote.mapping.FEC }
 // MappedInSession reports whether the peer has sent a Mapping for the segment in this session, even if it is gone again.
 func (s *Segment) MappedInSession() bool { return s.remote.state != None && s.remote.state != Stale }
 
+// MayHaveYielded reports whether C=0 in the peer's Mapping may be only its answer to ours, and not its preference.
+func (s *Segment) MayHaveYielded() bool { return s.remote.mayHaveYielded }
+
+// SetMayHaveYielded records that. It outlasts a restart, and stays with a Mapping that is retained.
+func (t *Table) SetMayHaveYielded(s *Segment, may bool) { s.remote.mayHaveYielded = may }
+
 // receiveMapping applies a Label Mapping (RFC 5036 A.1.2).
 func (t *Table) receiveMapping(p *Peer, m *pw.Message) {
 	key := keyOf(m)
 	if !validMapping(p, key, m) {
-		t.reply(p, m, pw.KindRelease, pw.Misconfiguration)
+		t.refuseAtOnce(p, m, pw.Misconfiguration)
 		return
 	}
 	s, code := t.segmentForMapping(p, key, m)
 	if s == nil {
-		t.reply(p, m, pw.KindRelease, code)
+		t.refuseAtOnce(p, m, code)
+		return
+	}
+	t.replaceOtherType(s, m)
+	if s.isOtherType(m) {
+		t.retainOtherType(s, m)
 		return
 	}
 	if s.remote.state == Bound && s.RemoteLabel() != m.Label && s.Side == Standard {
@@ -149,6 +158,12 @@ func (t *Table) receiveMapping(p *Peer, m *pw.Message) {
 	if s.owner == nil && p.retainedBytes > maxRetainedBytes {
 		t.Close(s, t.Refusal(pw.NoResources))
 	}
+}
+
+// refuseAtOnce releases a Mapping that has been given to no segment.
+func (t *Table) refuseAtOnce(p *Peer, m *pw.Message, code pw.Code) {
+	p.noteRefusal(&m.Mapping, t.Refusal(code))
+	t.reply(p, m, pw.KindRelease, code)
 }
 
 func validMapping(p *Peer, key Key, m *pw.Message) bool {
@@ -225,6 +240,7 @@ func (t *Table) bind(s *Segment, m *pw.Mapping) {
 		s.refusal = Refusal{}
 	}
 	s.peer.forgetRequest(s)
+	s.peer.forgetRefusal(m)
 	s.peer.countRetained(s, -1)
 	s.remote.bind(m, s.Side)
 	s.peer.countRetained(s, +1)
@@ -260,6 +276,7 @@ func (t *Table) Release(s *Segment, why Refusal) {
 	mapping := s.remote.mapping
 	t.send(s, s.refusalMessage(pw.KindRelease, &mapping, why), afterCommit)
 	t.unbind(s, why)
+	s.peer.noteRefusal(&mapping, why)
 	switch {
 	case s.Side != Standard || s.owner == nil:
 		// The segment is about to close, and nobody will ask for the Mapping again.
@@ -267,26 +284,5 @@ func (t *Table) Release(s *Segment, why Refusal) {
 		s.remote.reject(mapping)
 	default:
 		s.remote.release(mapping)
-	}
-}
-
-// Request asks the peer for its Mapping (RFC 8077 §7.3), unless we have asked within requestTime.
-// If the owner knows no PW type, it gives zero, and the Request is for Ethernet.
-func (t *Table) Request(s *Segment, typ pw.Type) {
-	if s.Kind() == Static || !s.peer.Up() || t.Now() < s.remote.nextRequest {
-		return
-	}
-	s.remote.request(t.Now())
-	if released := s.remote.released; released != nil {
-		s.peer.requested[released.Label] = s
-	}
-	fec := s.FEC(cmp.Or(typ, pw.Ethernet), true)
-	fec.AI = fec.AI.Swapped() // A Request has the identifiers of the Mapping that it asks for.
-	t.send(s, pw.Message{Kind: pw.KindRequest, Peer: s.Peer, Mapping: pw.Mapping{FEC: fec}}, afterCommit)
-}
-
-func (p *Peer) forgetRequest(s *Segment) {
-	if released := s.remote.released; released != nil && p.requested[released.Label] == s {
-		delete(p.requested, released.Label)
 	}
 }

@@ -123,6 +123,9 @@ func (t *Table) startHelping(p *Peer, wait time.Duration) {
 	p.state = reconnecting
 	p.helpUntil = t.Now() + wait
 	clear(p.requested)
+	p.forgetOtherTypes()
+	p.refusals = refusals{}
+	p.nextLabelCheck = 0
 	for _, s := range p.segments {
 		if s.Kind() != Static {
 			s.local.sessionLost()
@@ -206,6 +209,9 @@ func (t *Table) Deadline() Time {
 		if p.liveness.graceUntil != 0 {
 			deadline = min(deadline, p.liveness.graceUntil)
 		}
+		if p.nextLabelCheck != 0 {
+			deadline = min(deadline, p.nextLabelCheck)
+		}
 	}
 	return deadline
 }
@@ -225,5 +231,6 @@ func (t *Table) Tick() {
 			p.reconcile()
 		}
 		t.continueSlowWake(p)
+		t.announceFreeLabels(p)
 	}
 }

@@ -46,6 +46,7 @@ func (*testOwner) Entries(*pw.Forwarding)      {}
 func (*testOwner) Code(*record.Codec)          {}
 func (*testOwner) Observe()                    {}
 func (*testOwner) Provisioning() config.Object { return nil }
+func (*testOwner) Mismatch(*Segment) string    { return "" }
 
 // rig is a table with one FEC 128 segment, to a peer that has a session with graceful restart.
 // Our labels count from 16, and the peer's from 100.

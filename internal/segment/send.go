@@ -80,6 +80,7 @@ func (t *Table) reply(p *Peer, to *pw.Message, kind pw.Kind, code pw.Code) {
 	}
 	m.FEC = to.FEC
 	m.Label = to.Label
+	m.NamesLabelZero = to.NamesLabelZero
 	if ms := to.MS(); ms != nil && p.MultiSegment {
 		m.Placement = &pw.Placement{MS: *ms}
 		m.Placement.MS.Flags ^= pw.Reverse
