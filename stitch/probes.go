@@ -84,6 +84,12 @@ func (p *Plane) InjectGAL(to pw.RouterID, label pw.Label, ttl uint8, payload []b
 	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), galEntry)
 }
 
+// InjectInFlow is Inject for a pseudowire with flow labels (RFC 6391 §7). The pseudowire's own
+// label serves as the flow label, so that all its probes take the same way through the core.
+func (p *Plane) InjectInFlow(to pw.RouterID, label pw.Label, ttl uint8, payload []byte) error {
+	return p.inject(to, label, payload, pack(label, 0)|uint32(ttl), pack(label, 0)|bottomOfStack|1)
+}
+
 func (p *Plane) inject(to pw.RouterID, label pw.Label, payload []byte, entries ...uint32) error {
 	if err := checkLabel(label); err != nil {
 		return err

@@ -15,14 +15,11 @@ func (w *pseudowire) forwards(s *segment.Segment) bool {
 // encapsulation returns what lies under the label of the frames that go from one Mapping's sender to the other's.
 func (w *pseudowire) encapsulation(sender, receiver pw.Mapping) pw.Encapsulation {
 	controlWord := sender.FEC.ControlWord && receiver.FEC.ControlWord
-	// RFC 6391 §4: there is a flow label if one end can send it and the other can take it.
-	sends := sender.Params.Uint16(pw.ParamFlowLabel)&pw.FlowTransmit != 0
-	takes := receiver.Params.Uint16(pw.ParamFlowLabel)&pw.FlowReceive != 0
 	return pw.Encapsulation{
 		Type:        w.offer.frameType(),
 		ControlWord: controlWord,
 		Sequenced:   controlWord && w.config.Sequencing,
-		FlowLabel:   sends && takes,
+		FlowLabel:   pw.HasFlowLabel(sender.Params, receiver.Params),
 	}
 }
 

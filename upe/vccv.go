@@ -71,6 +71,7 @@ func (w *pseudowire) vccvSession(s *segment.Segment, cvType uint16) pw.VCCVSessi
 		Peer:        s.Peer,
 		TTL:         math.MaxUint8,
 		ControlWord: w.encapsulation(s.Rx(), s.Tx()).ControlWord,
+		FlowLabel:   w.encapsulation(s.Rx(), s.Tx()).FlowLabel,
 		Type:        cvType,
 		Expected:    s.Kind() != segment.Static || s.VCCVBFD().Watching(),
 	}

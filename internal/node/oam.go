@@ -62,6 +62,9 @@ func (l *leader) inject(p oam.Packet) error {
 	if p.GAL {
 		return l.plane.InjectGAL(p.To, p.Label, p.TTL, p.Payload)
 	}
+	if p.FlowLabel {
+		return l.plane.InjectInFlow(p.To, p.Label, p.TTL, p.Payload)
+	}
 	return l.plane.Inject(p.To, p.Label, p.TTL, p.Payload)
 }
 

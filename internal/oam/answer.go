@@ -209,7 +209,7 @@ func (r *Responder) route(request, reply *Echo, named, arrived *segment.Segment)
 		if named == nil || ttl == 0 {
 			ttl = distance(back, request.from.Addr())
 		}
-		a.Packet = &Packet{To: back.Peer, Label: back.TxLabel(), TTL: ttl, Payload: reply.payload()}
+		a.Packet = &Packet{To: back.Peer, Label: back.TxLabel(), TTL: ttl, FlowLabel: sendsFlowLabel(back), Payload: reply.payload()}
 	}
 	byIP := request.mode == replyByUDP || request.mode == replyWithAlert || inBand && (named == nil || a.Packet == nil)
 	if byIP && reply.to.Addr().IsGlobalUnicast() && reply.to.Port() != 0 {

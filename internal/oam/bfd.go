@@ -20,7 +20,7 @@ func (BFD) message() {}
 
 // BFDPacket wraps a Control packet as its session's CV type asks (RFC 5885 §3.2).
 func BFDPacket(self pw.RouterID, session *pw.VCCVSession, control []byte) Packet {
-	p := Packet{To: session.Peer, Label: session.ID.Out, TTL: session.TTL}
+	p := Packet{To: session.Peer, Label: session.ID.Out, TTL: session.TTL, FlowLabel: session.FlowLabel}
 	if session.Type == pw.CVBFDRaw && session.ControlWord {
 		p.Payload = append(appendACH(nil, bfdChannel), control...)
 		return p

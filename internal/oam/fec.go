@@ -129,4 +129,6 @@ func signalled(self pw.RouterID, s *segment.Segment) []fec {
 	return path
 }
 
+func sendsFlowLabel(s *segment.Segment) bool { return pw.HasFlowLabel(s.Rx().Params, s.Tx().Params) }
+
 func hasControlWord(s *segment.Segment) bool { return s.Rx().FEC.ControlWord && s.Tx().FEC.ControlWord }

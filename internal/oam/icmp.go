@@ -48,5 +48,6 @@ func (r *Responder) AnswerICMP(request *ICMPRequest, at Arrival) Answer {
 		from: r.segments.RouterID().Addr(), to: request.from, protocol: protocolICMP, ttl: maxTTL,
 		body: icmp, inChannel: hasControlWord(back),
 	}
-	return Answer{Packet: &Packet{To: back.Peer, Label: back.TxLabel(), TTL: distance(back, request.from), Payload: reply.payload()}}
+	ttl := distance(back, request.from)
+	return Answer{Packet: &Packet{To: back.Peer, Label: back.TxLabel(), TTL: ttl, FlowLabel: sendsFlowLabel(back), Payload: reply.payload()}}
 }

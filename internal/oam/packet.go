@@ -40,11 +40,13 @@ var (
 
 // Packet is a payload to send under a pseudowire's label.
 type Packet struct {
-	To      pw.RouterID
-	Label   pw.Label
-	TTL     uint8
-	GAL     bool // a GAL goes below the label
-	Payload []byte
+	To    pw.RouterID
+	Label pw.Label
+	TTL   uint8
+	GAL   bool // a GAL goes below the label
+	// FlowLabel says that the far end expects a flow label below the label.
+	FlowLabel bool
+	Payload   []byte
 }
 
 // Message is a packet that has been read: an *Echo, a *Status, an *ICMPRequest or a BFD.

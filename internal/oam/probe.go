@@ -30,6 +30,7 @@ type Route struct {
 	label       pw.Label
 	path        pw.PathID
 	controlWord bool
+	flowLabel   bool
 	fecs        []fec // These are what signalling has told us. There may be more segments.
 }
 
@@ -66,6 +67,7 @@ func NewRoute(segments segment.Reader, w *report.Pseudowire, probe report.Probe)
 
 func newRoute(segments segment.Reader, s *segment.Segment, probe report.Probe) (Route, error) {
 	r := Route{Probe: probe, label: s.TxLabel(), path: s.Path, controlWord: hasControlWord(s), fecs: signalled(segments.RouterID(), s)}
+	r.flowLabel = sendsFlowLabel(s)
 	channel, name := pw.CCTTLExpiry, "TTL expiry"
 	if r.controlWord {
 		channel, name = pw.CCControlWord, "the control word"
@@ -234,7 +236,8 @@ func (p *Prober) exchange(ctx context.Context, r *Route, request *Echo) (reply r
 
 	start := time.Now()
 	request.sent = ntpTime(start)
-	if err := p.send(Packet{To: r.fecs[0].remote, Label: r.label, TTL: request.locator.ttl, Payload: request.payload()}); err != nil {
+	packet := Packet{To: r.fecs[0].remote, Label: r.label, TTL: request.locator.ttl, FlowLabel: r.flowLabel, Payload: request.payload()}
+	if err := p.send(packet); err != nil {
 		return receivedReply{}, 0, err
 	}
 	select {

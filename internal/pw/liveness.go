@@ -93,6 +93,7 @@ type VCCVSession struct {
 	// TTL takes a packet to the far end. Without the control word, it must expire exactly there (RFC 6073 §9.4).
 	TTL         uint8
 	ControlWord bool
+	FlowLabel   bool
 	Type        uint16 // It is CVBFDOverUDP or CVBFDRaw.
 
 	// Expected says that the far end has agreed to BFD, or has run it before a restart.

@@ -24,6 +24,12 @@ const (
 	FlowReceive  uint16 = 0x4000
 )
 
+// HasFlowLabel reports whether the packets from one end to the other have a flow label.
+// They do if the first can send it and the second can take it (RFC 6391 §4).
+func HasFlowLabel(sender, receiver Params) bool {
+	return sender.Uint16(ParamFlowLabel)&FlowTransmit != 0 && receiver.Uint16(ParamFlowLabel)&FlowReceive != 0
+}
+
 // The bits of ParamVCCV: control channel types, then verification types (RFC 5085 §5.3.1, RFC 5885 §3.2).
 const (
 	CCControlWord uint16 = 0x0100
