@@ -6,7 +6,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -101,16 +100,9 @@ type classifiers []classifier
 
 // listClassifiers returns the TCX programs and the tc filters on an interface's ingress.
 func (k *kernel) listClassifiers(index int) (classifiers, error) {
-	filters, err := retryDump(func() (filters classifiers, err error) {
-		err = k.socket.request(unix.RTM_GETTFILTER, unix.NLM_F_DUMP, func(body []byte) {
-			if filter, inFirstChain := parseFilter(body); inFirstChain {
-				filters = append(filters, filter)
-			}
-		}, &nl.TcMsg{Ifindex: int32(index), Parent: netlink.HANDLE_MIN_INGRESS})
-		return filters, err
-	})
+	filters, err := k.listFilters(index, netlink.HANDLE_MIN_INGRESS)
 	if err != nil {
-		return nil, fmt.Errorf("list the tc filters: %w", err)
+		return nil, err
 	}
 	if k.tcx == nil {
 		return filters, nil

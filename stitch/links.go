@@ -26,7 +26,7 @@ type link struct {
 	addresses []netip.Addr // of IPv4
 
 	up, carrier, promiscuous bool
-	hasAddress               bool // of IPv4
+	hasAddress               bool // of IPv4, or one of IPv6 that the operator has configured
 	enslaved                 bool // to a bridge or a bond
 	hasVLANs                 bool // it is the parent of VLAN interfaces
 	mplsInput                bool // AF_MPLS accepts its packets
@@ -100,6 +100,9 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 			l.hasAddress = true
 			l.addresses = append(l.addresses, toAddr(a.IP))
 		}
+	}
+	if err := noteIPv6Addresses(handle, links); err != nil {
+		return nil, nil, err
 	}
 	slices.SortFunc(addresses, netip.Addr.Compare)
 	return links, slices.Compact(addresses), nil
