@@ -105,6 +105,7 @@ func (h *host) readLinks() error {
 	}
 	h.links = links
 	h.addresses = addresses
+	h.publishAssigned()
 	return nil
 }
 

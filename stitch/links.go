@@ -1,6 +1,7 @@
 package stitch
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/netip"
@@ -22,8 +23,8 @@ type link struct {
 	mtu   int
 	mac   net.HardwareAddr
 
-	master    int          // the index of its bridge, bond or VRF
-	addresses []netip.Addr // of IPv4
+	master    int        // the index of its bridge, bond or VRF
+	addresses []Assigned // of IPv4, except those of host scope
 
 	up, carrier, promiscuous bool
 	hasAddress               bool // of IPv4, or one of IPv6 that the operator has configured
@@ -98,7 +99,7 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 		addresses = append(addresses, toAddr(a.IP))
 		if l := links[a.LinkIndex]; l != nil {
 			l.hasAddress = true
-			l.addresses = append(l.addresses, toAddr(a.IP))
+			l.addAddress(&a)
 		}
 	}
 	if err := noteIPv6Addresses(handle, links); err != nil {
@@ -106,6 +107,37 @@ func listLinks(handle *netlink.Handle, m *mpls) (map[int]*link, []netip.Addr, er
 	}
 	slices.SortFunc(addresses, netip.Addr.Compare)
 	return links, slices.Compact(addresses), nil
+}
+
+func (l *link) addAddress(a *netlink.Addr) {
+	if a.Scope == unix.RT_SCOPE_HOST {
+		return
+	}
+	subnet := cmp.Or(a.Peer, a.IPNet)
+	length, _ := subnet.Mask.Size()
+	l.addresses = append(l.addresses, Assigned{l.name, toAddr(a.IP), netip.PrefixFrom(toAddr(subnet.IP), length).Masked()})
+}
+
+func (l *link) has(address netip.Addr) bool {
+	return slices.ContainsFunc(l.addresses, func(a Assigned) bool { return a.Address == address })
+}
+
+// publishAssigned publishes the addresses that are in our VRF.
+func (h *host) publishAssigned() {
+	var assigned []Assigned
+	for _, l := range h.links {
+		if h.vrfOf(l) == h.routing.vrf {
+			assigned = append(assigned, l.addresses...)
+		}
+	}
+	slices.SortStableFunc(assigned, func(a, b Assigned) int {
+		return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.Interface, b.Interface))
+	})
+	h.publish(func(s *State) bool {
+		changed := !slices.Equal(s.Assigned, assigned)
+		s.Assigned = assigned
+		return changed
+	})
 }
 
 func toAddr(ip net.IP) netip.Addr {

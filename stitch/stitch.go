@@ -68,6 +68,15 @@ type State struct {
 	Addresses []netip.Addr        // the host's own, IPv4 only
 	// Echoes has the tunnel echo's verdict for each target of SetEchoes.
 	Echoes map[pw.RouterID]pw.Liveness
+	// Assigned has the IPv4 addresses in the daemon's VRF, in order, but none of host scope.
+	Assigned []Assigned
+}
+
+// Assigned is an address of one of the host's interfaces.
+type Assigned struct {
+	Interface string
+	Address   netip.Addr
+	Subnet    netip.Prefix // masked; for "ip address add A peer B" it is B's prefix
 }
 
 // Probe is a VCCV packet that ended here (RFC 5085, RFC 6073 §9).

@@ -165,6 +165,14 @@ func TestNextHops(t *testing.T) {
 	awaits(eastID.Addr(), eastAddr)
 }
 
+func TestAssignedAddresses(t *testing.T) {
+	r := newRig(t, EBPF)
+	r.ip("address add 203.0.113.1 peer 203.0.113.8/31 dev east", "address add 203.0.113.2/32 dev lo scope host")
+	const want = "[{west 192.0.2.1 192.0.2.0/29} {east 192.0.2.9 192.0.2.8/29} {lo 198.51.100.2 198.51.100.2/32} {east 203.0.113.1 203.0.113.8/31}]"
+	r.host.update(&events{links: true})
+	must(t, differ(fmt.Sprint(r.State().Assigned), want))
+}
+
 func TestEventOverflow(t *testing.T) {
 	r := newRig(t, EBPF)
 	must(t, r.watcher.socket.SetReceiveBufferSize(1, false))

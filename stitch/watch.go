@@ -63,9 +63,8 @@ type watcher struct {
 // watch subscribes to the notifications. If m is not nil, those caused by its own writes are left out.
 func watch(m *mpls) (*watcher, error) {
 	socket, err := nl.Subscribe(unix.NETLINK_ROUTE,
-		unix.RTNLGRP_IPV6_IFADDR,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE,
-		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_MPLS_ROUTE, unix.RTNLGRP_MPLS_NETCONF)
+		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_MPLS_ROUTE, unix.RTNLGRP_MPLS_NETCONF, unix.RTNLGRP_IPV6_IFADDR)
 	if err != nil {
 		return nil, fmt.Errorf("subscribe to the kernel's events: %w", err)
 	}

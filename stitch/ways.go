@@ -195,7 +195,7 @@ func labelFault(labels []pw.Label) string {
 func (h *host) vrfRemedy(source netip.Addr) string {
 	for _, l := range h.links {
 		vrf := h.vrfOf(l)
-		if vrf != 0 && vrf != h.routing.vrf && slices.Contains(l.addresses, source) {
+		if vrf != 0 && vrf != h.routing.vrf && l.has(source) {
 			return fmt.Sprintf(": %s is in the VRF %s, so start mspw with 'ip vrf exec %[2]s'", source, h.links[vrf].name)
 		}
 	}
