@@ -84,6 +84,7 @@ func busy() apitest.State {
 		},
 	}
 	peer.Session.Addresses = append(peer.Session.Addresses, pe(129).Addr())
+	peer.Unused = []report.UnusedMapping{{FEC: "FEC 128 ethernet-tagged id 7", Label: 700, State: "retained", Reason: "no pseudowire has this type"}}
 	return apitest.State{
 		Status: report.Status{
 			Ready: true, Role: "leader", Dataplane: "ebpf", RouterID: pe(1), AS: 65001, Started: then, LabelsUsed: 6, LabelsTotal: 1e6,

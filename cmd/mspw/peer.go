@@ -50,7 +50,8 @@ func peerCommand() *cli.Command {
 		Subcommands: []*cli.Command{
 			kind.add("mspw peer add 198.51.100.2 --as 65001 --bfd 10ms"),
 			listCommand("list the peers", (*api.Client).Peers, printPeers),
-			queryCommand("show", kind.arg, "show a peer's session, tunnel and bandwidth, and what watches it", (*api.Client).Peer, printPeer),
+			queryCommand("show", kind.arg, "show a peer's session, tunnel and bandwidth, what watches it, and its Mappings that are refused or match nothing",
+				(*api.Client).Peer, printPeer),
 			kind.set(), kind.delete(),
 		},
 	}
@@ -89,6 +90,18 @@ func printPeer(p *printer, peer report.Peer) {
 	p.field("Tunnel fault", t.Fault)
 	p.field("Segments", strconv.Itoa(peer.Segments), optional("retained Mappings %d", peer.Retained))
 	p.field("Bandwidth", peer.Reserved.String()+" reserved", freeBandwidth(peer).String()+" free")
+	printUnusedMappings(p, peer.Unused)
+}
+
+func printUnusedMappings(p *printer, mappings []report.UnusedMapping) {
+	if len(mappings) == 0 {
+		return
+	}
+	p.line("")
+	p.row("UNUSED MAPPING", "LABEL", "STATE", "REASON")
+	for _, m := range mappings {
+		p.row(m.FEC, cell(m.Label), string(m.State), m.Reason)
+	}
 }
 
 func freeBandwidth(peer report.Peer) pw.Bandwidth {

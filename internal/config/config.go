@@ -93,7 +93,7 @@ type Pseudowire struct {
 	Disabled    bool        `json:"disabled,omitzero"`
 
 	// FEC 129. With SAII alone, the pseudowire is the target of single-sided provisioning.
-	// With aii signalling, AIIs of type 2 and no Remote that is a peer, it is placed by RFC 7267.
+	// With aii signalling and AIIs of type 2, it may be placed by RFC 7267.
 	AGI  pw.Identifier `json:"agi,omitzero"`
 	SAII pw.Identifier `json:"saii,omitzero"`
 	TAII pw.Identifier `json:"taii,omitzero"`

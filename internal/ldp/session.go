@@ -149,16 +149,11 @@ func (w *Writer) Addresses(t Type, addrs []netip.Addr) {
 func (m *Message) decodeAddresses(tlvs []byte) *Error {
 	var found bool
 	err := eachTLV(tlvs, func(t tlv) *Error {
-		switch t.typ() {
-		case tlvAddressList:
-			found = true
-			return m.decodeAddressList(t)
-		case tlvFEC:
-			// A VPLS peer withdraws MAC addresses this way (RFC 4762 §6.2). We learn none, so we ignore it.
-			found = true
-			return nil
+		if t.typ() != tlvAddressList {
+			return t.unknown(UnknownTLV)
 		}
-		return t.unknown(UnknownTLV)
+		found = true
+		return m.decodeAddressList(t)
 	})
 	if err == nil && !found {
 		return Errorf(MissingParameters, "no Address List")

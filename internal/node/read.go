@@ -168,7 +168,11 @@ func (n *node) Peers(ctx context.Context, filter report.Filter) ([]report.Peer, 
 			if filter.Name != "" && filter.Name != c.Address.String() || filter.Peer != 0 && filter.Peer != c.Address {
 				continue
 			}
-			if peer := v.peerReport(c.Address); filter.State == "" || filter.State == peer.State {
+			peer := v.peerReport(c.Address)
+			if filter.Name != "" {
+				peer.Unused = v.pe.UnusedMappings(c.Address)
+			}
+			if filter.State == "" || filter.State == peer.State {
 				peers = append(peers, peer)
 			}
 		}
@@ -182,6 +186,8 @@ func (v view) peerReport(address pw.RouterID) report.Peer {
 		state := l.bfd.State(address)
 		peer.BFD = state.Name
 		peer.BFDReason = state.Reason
+		peer.BFDLocalAddress = state.Ends.Local
+		peer.BFDAddress = state.Ends.Remote
 		return peer
 	}
 	peer := v.pe.PeerReport(address, report.Session{State: "non existent", LastError: "the cluster has no leader"})

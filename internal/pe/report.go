@@ -120,6 +120,11 @@ func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer
 	return r
 }
 
+// UnusedMappings returns a configured peer's Mappings that the PE has refused or cannot match. It looks at all the peer's segments.
+func (p *PE) UnusedMappings(address pw.RouterID) []report.UnusedMapping {
+	return p.table.Peer(address).UnusedMappings()
+}
+
 // echoState names the state of the tunnel echo with a peer, and says why it is not up.
 func echoState(peer *segment.Peer) (state, reason string) {
 	if !peer.HasEcho() {

@@ -29,6 +29,9 @@ type Peer struct {
 	// The two ends of the BFD session.
 	BFDLocalAddress pw.RouterID `json:"bfd_local_address,omitzero"`
 	BFDAddress      pw.RouterID `json:"bfd_address,omitzero"`
+
+	// Unused is its Mappings that we have refused or cannot match. It is set only when one peer is asked for.
+	Unused []UnusedMapping `json:"unused_mappings,omitempty"`
 }
 
 // Session is the LDP session with a peer.

@@ -120,6 +120,7 @@ func (r *receiver) handle(m *ldp.Message, fault *ldp.Error) error {
 		}
 	case m.Type == ldp.TypeAddress || m.Type == ldp.TypeAddressWithdraw:
 		r.receiveAddresses(m)
+		return r.collect(m.Pseudowires) // It may be a MAC Address Withdraw (RFC 4762 §6.2).
 	case m.Type == ldp.TypeNotification:
 		return r.receiveNotification(m)
 	default:
@@ -145,11 +146,12 @@ func (r *receiver) receiveNotification(m *ldp.Message) error {
 	return nil
 }
 
-// isForConsumer reports whether a Notification is a PW status, an End-of-LIB,
-// part of ms-pw signalling or of the tunnel echo, or the answer to a Label Request.
+// isForConsumer reports whether a Notification is a PW status, an End-of-LIB, a refused
+// change of bandwidth, part of ms-pw signalling or of the tunnel echo, or the answer to a Label Request.
 func isForConsumer(m *pw.Message) bool {
 	endOfLIB := m.Code == pw.EndOfLIB && m.FEC.Scope == pw.ByType
-	return m.Code == pw.PWStatus || endOfLIB || m.MS() != nil || m.Echo != nil || m.Request != 0
+	bandwidthRefused := m.Code == pw.NoBandwidth && m.FEC.Form != 0
+	return m.Code == pw.PWStatus || endOfLIB || bandwidthRefused || m.MS() != nil || m.Echo != nil || m.Request != 0
 }
 
 // answerOthers answers a Label Withdraw or Label Request for FECs that are not pseudowires.

@@ -288,3 +288,15 @@ func BenchmarkRelay(b *testing.B) {
 		must(b, <-errs)
 	}
 }
+
+func TestMACWithdrawAndRefusedBandwidthReachTheConsumer(t *testing.T) {
+	w := newWorld(t)
+	s, _, conn := w.open(ldptest.Config{})
+	fec := ldptest.Mapping(7, 16).FEC
+	must(t, conn.Send(
+		pw.Message{Kind: pw.KindMACWithdraw, Mapping: pw.Mapping{FEC: fec}, MACs: &pw.MACList{}},
+		pw.Message{Kind: pw.KindNotification, Code: pw.NoBandwidth, Mapping: pw.Mapping{FEC: fec}}))
+	if got := receive(t, s, 2); got[0].Kind != pw.KindMACWithdraw || got[1].Code != pw.NoBandwidth {
+		t.Errorf("got %+v", got)
+	}
+}
