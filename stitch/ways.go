@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/vrf"
 )
 
 // way is one of the kernel's routes that a tunnel might follow.
@@ -171,7 +172,7 @@ func (h *host) linkFault(next nextHop) string {
 	case l == nil:
 		return fmt.Sprintf("the interface to %s has gone", next.gateway)
 	case l.isVRF():
-		return fmt.Sprintf("the route to %s leads into the VRF %s: start mspw with 'ip vrf exec %[2]s'", next.gateway, l.name)
+		return fmt.Sprintf("the route to %s leads into %s: %s", next.gateway, vrf.Name(l.name), vrf.Name(l.name).HowToStart())
 	case !l.isEthernet():
 		return fmt.Sprintf("next hop %s is on %s, which is not Ethernet", next.gateway, l.name)
 	case p != nil && p.role() == customerRole:
@@ -193,14 +194,26 @@ func labelFault(labels []pw.Label) string {
 
 // vrfRemedy returns what to add to the fault that there is no route, if a VRF may be the cause.
 func (h *host) vrfRemedy(source netip.Addr) string {
+	var holders []vrf.Name
 	for _, l := range h.links {
-		vrf := h.vrfOf(l)
-		if vrf != 0 && vrf != h.routing.vrf && l.has(source) {
-			return fmt.Sprintf(": %s is in the VRF %s, so start mspw with 'ip vrf exec %[2]s'", source, h.links[vrf].name)
+		if l.has(source) {
+			holders = append(holders, h.vrfName(h.vrfOf(l)))
 		}
 	}
-	if own := h.links[h.routing.vrf]; own != nil {
-		return " in the VRF " + own.name
+	own := h.vrfName(h.routing.vrf)
+	switch {
+	case len(holders) > 0 && !slices.Contains(holders, own):
+		holder := slices.Min(holders)
+		return fmt.Sprintf(": %s is in %s, so %s", source, holder, holder.HowToStart())
+	case own != vrf.Default:
+		return " in " + own.String()
 	}
 	return ""
+}
+
+func (h *host) vrfName(index int) vrf.Name {
+	if l := h.links[index]; l != nil {
+		return vrf.Name(l.name)
+	}
+	return vrf.Default
 }

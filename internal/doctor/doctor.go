@@ -82,6 +82,7 @@ func Run(ctx context.Context, settings node.Config) (all []Finding) {
 		{"labels", m.labels},
 		{"daemon", m.daemon},
 		{"md5", m.md5},
+		{"tunnels", m.tunnels},
 		{"mtu", m.mtu},
 		{"echo", m.echo},
 		{"bfd", m.bfd},

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -17,6 +18,20 @@ func (fs findings) capped() findings {
 		return fs
 	}
 	return append(fs[:maxNamed], found(Warning, "and %d more like these", len(fs)-maxNamed))
+}
+
+// tunnels looks for peers that frames cannot be sent to. It repeats what the daemon has found, and so agrees with it on every route.
+func (m *machine) tunnels() (fs findings) {
+	if len(m.peers) == 0 {
+		return findings{found(Skipped, "no peer is known")}
+	}
+	for i := range m.peers {
+		peer := &m.peers[i]
+		if peer.Tunnel.Fault != "" {
+			fs = append(fs, found(Warning, "the tunnel to %s is down: %s", peer.Address, peer.Tunnel.Fault).withRemedy("see `mspw peer show %s`", peer.Address))
+		}
+	}
+	return fs.capped().orElse(found(OK, "every peer's tunnel has a next hop"))
 }
 
 // echo looks for peers that do not answer the tunnel echo.
@@ -49,7 +64,8 @@ func (m *machine) bfd() (fs findings) {
 		sessions++
 		if peer.BFD != "up" {
 			fs = append(fs, found(Warning, "BFD with %s is not up%s", peer.Address, because(peer.BFDReason)).
-				withRemedy("configure multihop BFD between the two router IDs at the peer too, without authentication, and let UDP port 4784 through"))
+				withRemedy("configure BFD between %s and %s at the peer too, with the same authentication, and let UDP ports 3784 and 4784 through",
+					cmp.Or(peer.BFDLocalAddress, m.RouterID), cmp.Or(peer.BFDAddress, peer.Address)))
 		}
 	}
 	for i := range m.pseudowires {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -16,6 +17,7 @@ import (
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/sockopt"
+	"github.com/mspw/mspw/internal/vrf"
 	"github.com/mspw/mspw/stitch"
 )
 
@@ -23,23 +25,67 @@ var noRouterID = findings{found(Skipped, "give --router-id or --config, or start
 
 func (m *machine) leading() bool { return m.status != nil && m.status.Role == "leader" }
 
+// daemonsVRF returns the VRF that the daemon is in, or that it would be in if it were started as the doctor was.
+// Only a leader has a socket that shows it.
+func (m *machine) daemonsVRF() (name vrf.Name, known bool) {
+	var err error
+	if m.status == nil {
+		name, err = vrf.Own()
+	} else {
+		name, err = vrf.OfListener(netip.AddrPortFrom(m.RouterID.Addr(), ldp.Port))
+	}
+	return name, err == nil
+}
+
 func (m *machine) routerID() findings {
 	if m.RouterID == 0 {
 		return noRouterID
 	}
+	holders, err := vrf.OfAddress(m.RouterID.Addr())
 	if m.FloatingInterface != "" {
-		if _, err := net.InterfaceByName(m.FloatingInterface); err != nil {
+		floating, missing := net.InterfaceByName(m.FloatingInterface)
+		if missing != nil {
 			return findings{found(Failed, "there is no interface %s", m.FloatingInterface).withRemedy("correct --floating-interface")}
 		}
+		if wrong := m.floatingVRF(floating); wrong != nil {
+			return wrong
+		}
 	}
-	err := withSocket(func(fd int) error { return unix.Bind(fd, &unix.SockaddrInet4{Addr: m.RouterID.Addr().As4()}) })
+	daemons, known := m.daemonsVRF()
 	switch {
-	case err == nil:
+	case err != nil:
+		return findings{found(Skipped, "%v", err)}
+	case known && len(holders) > 0 && !slices.Contains(holders, daemons):
+		return findings{wrongVRF(m.RouterID.String(), holders[0], daemons)}
+	case len(holders) > 0 && daemons != vrf.Default:
+		return findings{found(OK, "%s is an address of this machine, in %s", m.RouterID, daemons)}
+	case len(holders) > 0, canBind(m.RouterID):
 		return findings{found(OK, "%s is an address of this machine", m.RouterID)}
 	case !m.leading() && (m.status != nil || m.FloatingInterface != "" || m.ClusterAddress.IsValid()):
 		return findings{found(Skipped, "only the leader needs to have %s", m.RouterID)}
 	}
-	return findings{found(Failed, "no interface has %s", m.RouterID).withRemedy("ip address add %s/32 dev lo, or give --floating-interface", m.RouterID)}
+	return findings{found(Failed, "no interface has %s", m.RouterID).
+		withRemedy("ip address add %s/32 dev %s, or give --floating-interface", m.RouterID, daemons.Loopback())}
+}
+
+// floatingVRF returns a finding if the router ID would be put where the daemon cannot use it.
+func (m *machine) floatingVRF(floating *net.Interface) findings {
+	holder, err := vrf.OfInterface(floating.Index)
+	daemons, known := m.daemonsVRF()
+	if err != nil || !known || holder == daemons {
+		return nil
+	}
+	return findings{wrongVRF(floating.Name, holder, daemons)}
+}
+
+func wrongVRF(what string, holder, daemons vrf.Name) Finding {
+	return found(Failed, "%s is in %s, and mspw is in %s", what, holder, daemons).
+		withRemedy("%s; while no daemon runs, start mspw doctor in the same way", holder.HowToStart())
+}
+
+// canBind also accepts an address that is ours by a local route.
+func canBind(id pw.RouterID) bool {
+	return withSocket(func(fd int) error { return unix.Bind(fd, &unix.SockaddrInet4{Addr: id.Addr().As4()}) }) == nil
 }
 
 func withSocket(f func(fd int) error) error {

@@ -11,10 +11,12 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/vrf"
 	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
@@ -61,10 +63,21 @@ func (c *Config) checkRouterID() error {
 	if !errors.Is(err, syscall.EADDRNOTAVAIL) {
 		return fmt.Errorf("bind the router ID: %w", err)
 	}
-	err = fmt.Errorf("no interface has the router ID %v: add it with 'ip address add %[1]v/32 dev lo', or give --floating-interface", c.RouterID)
+	err = missingRouterID(c.RouterID)
 	if _, missing := os.Stat(filepath.Join(c.DataDir, "member.json")); errors.Is(missing, fs.ErrNotExist) {
 		return err
 	}
 	c.Log.Warn("no session can come up yet", "error", err)
 	return nil
+}
+
+// missingRouterID says why the daemon cannot bind its router ID, and what to do.
+func missingRouterID(id pw.RouterID) error {
+	// If either lookup fails, the advice is that for a machine without VRFs.
+	own, _ := vrf.Own()
+	holders, _ := vrf.OfAddress(id.Addr())
+	if len(holders) > 0 && !slices.Contains(holders, own) {
+		return fmt.Errorf("the router ID %v is in %v, and mspw is in %v: %s", id, holders[0], own, holders[0].HowToStart())
+	}
+	return fmt.Errorf("no interface has the router ID %v: add it with 'ip address add %[1]v/32 dev %s', or give --floating-interface", id, own.Loopback())
 }
