@@ -31,6 +31,7 @@ type peer struct {
 
 	device  string // the only interface to send by, if it is not empty
 	boundTo string // the interface that sender is bound to
+	vrf     int    // the device that sender was bound to when it was opened, as under `ip vrf exec`
 
 	openError, sendError error
 	published            summary // what States last showed
@@ -94,6 +95,7 @@ func (p *peer) open(epoll int) (err error) {
 	if err != nil {
 		return err
 	}
+	p.vrf, _ = unix.GetsockoptInt(p.sender, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX) // After an error it is zero, which binds to nothing.
 	for i, port := range p.ends.ports() {
 		r, err := openReceiver(p.ends.Local, p.ends.Remote, port)
 		if err == nil {
@@ -163,12 +165,20 @@ func (p *peer) send(b []byte) error {
 	// An interface that was deleted and made again has a new index, so the socket must be bound again.
 	stale := errors.Is(p.sendError, unix.ENODEV) || errors.Is(p.sendError, unix.ENETUNREACH)
 	if p.device != p.boundTo || stale && p.device != "" {
-		if err := unix.BindToDevice(p.sender, p.device); err != nil {
+		if err := p.bindSender(); err != nil {
 			return fmt.Errorf("send by %s: %w", p.device, err)
 		}
 		p.boundTo = p.device
 	}
 	return unix.Sendto(p.sender, b, 0, p.to)
+}
+
+// bindSender binds the sending socket to the interface that is named. Without one, the socket goes back to its VRF.
+func (p *peer) bindSender() error {
+	if p.device == "" {
+		return unix.SetsockoptInt(p.sender, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, p.vrf)
+	}
+	return unix.BindToDevice(p.sender, p.device)
 }
 
 func (p *peer) summary() summary { return p.summarize(cmp.Or(p.openError, p.sendError)) }
