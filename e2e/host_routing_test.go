@@ -48,6 +48,10 @@ func TestBesideBGPUnnumbered(t *testing.T) {
 	equal(t, "the next hop is link-local", s1.Peer(s2.ID).Tunnel.NextHop.IsLinkLocalUnicast(), true)
 	expectFinding(t, runDoctor(s1), "tunnels", doctor.OK)
 
+	via := s1.Peer(n.U1.ID).Tunnel.NextHop.WithZone("to-u1")
+	hitless(t, n, "naming the next hop", func() { s1.Run("peer set", n.U1.ID, "--via", via) })
+	equal(t, "the stored next hop", s1.Peer(n.U1.ID).Config.Via.String(), via.String())
+
 	// s2 is two hops from u1, and s1 would take a label of s2's for its own.
 	n.U1.Run("peer add", s2.ID)
 	s2.Run("peer add", n.U1.ID)

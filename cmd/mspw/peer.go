@@ -28,7 +28,7 @@ func peerCommand() *cli.Command {
 			"password-file":   "sign the session with the TCP MD5 key in `FILE`; the key is read now and stored",
 			"max-pseudowires": "the largest `NUMBER` of pseudowires that the peer may signal",
 			"allow-target":    "let the peer place pseudowires only towards these `PREFIXES` (default: any)",
-			"via":             "the tunnel's next hop, an `ADDRESS` (default: the kernel's route to the peer)",
+			"via":             "the tunnel's next hop, an IPv4 or IPv6 `ADDRESS` such as fe80::2%eth0 (default: that of the LDP session)",
 			"tunnel-labels":   "the tunnel's `LABELS`, outermost first (default: those of the kernel's route)",
 			"ldp":             "turn LDP `on|off`; a peer that has only static segments does not need it (default: on)",
 

@@ -29,6 +29,7 @@ var additions = []addition{
 	{format: record.SecondFormat, section: PeersSection, key: "bfd-password"},
 	{format: record.SecondFormat, section: PeersSection, key: "bfd-auth"},
 	{format: record.SecondFormat, section: PeersSection, key: "bfd-key-id"},
+	{format: record.SecondFormat, section: PeersSection, key: "via", isNew: isIPv6},
 	{format: record.SecondFormat, section: PseudowiresSection, key: "vccv-bfd"},
 }
 

@@ -153,9 +153,7 @@ func (p Peer) faults() Faults {
 	c.passwords(&p)
 	c.failIf(p.MaxPseudowires < 0, "max-pseudowires", "is negative")
 	c.atMost("allow-target", len(p.AllowTarget), maxList, "prefixes")
-	if p.Via.IsValid() && (!p.Via.Is4() || p.Via.IsUnspecified() || p.Via.IsMulticast()) {
-		c.fail("via", "%s is not a unicast IPv4 address", p.Via)
-	}
+	c.via(p.Via)
 	c.atMost("tunnel-labels", len(p.TunnelLabels), maxTunnelLabels, "labels")
 	for _, l := range p.TunnelLabels {
 		if l > pw.MaxLabel || l < pw.MinLabel && l != pw.ExplicitNull && l != pw.ImplicitNull {
