@@ -12,12 +12,8 @@ import (
 // pseudowire's label for one of its own. Where the peer's addresses do not show that, the adjacency check does.
 // It sends the next hop a ping for the peer's transport address, which only the peer can answer and no router forwards.
 
-const (
-	// silentAfter is how many ticks a next hop gets for its first answer. It is pinged at each.
-	silentAfter = 3
-	// routerTicks is how many ticks pass between two pings to a next hop that has proved to be another router.
-	routerTicks = 5
-)
+// silentAfter is how many ticks a next hop gets for its first answer. It is pinged at every tick, also once it has answered.
+const silentAfter = 3
 
 // adjacency is what the check has shown of a next hop. Only another answer replaces an answer, since routers drop ICMP when they are busy.
 type adjacency uint8
@@ -147,9 +143,7 @@ func (h *host) sendPing(t *tunnel, hop hopKey, check *adjacencyCheck) {
 func (h *host) repeatChecks(t *tunnel) (mustResolve bool) {
 	for hop, check := range t.checks {
 		check.ticks++
-		if check.shown != routerAnswered || check.ticks%routerTicks == 0 {
-			h.sendPing(t, hop, check)
-		}
+		h.sendPing(t, hop, check)
 		if check.shown == awaited && check.ticks >= silentAfter {
 			check.shown = silent
 			mustResolve = true

@@ -131,39 +131,37 @@ func TestCheckedNextHopOutlastsARestartAndAMove(t *testing.T) {
 	r.route(eastID, spareAddr)
 	r.host.update(&events{routes: true})
 	must(t, differ(r.State().Tunnels[eastID].Interface, "east"))
-	r.spare.makeRouter("192.0.2.17")
 	r.spare.becomeEast()
+	r.spare.makeRouter("192.0.2.17")
 	r.leavesBy("spare")
 }
 
 // BGP unnumbered gives an IPv4 route an IPv6 gateway, and the same link-local address may be on every link.
 func TestIPv6NextHop(t *testing.T) {
-	eachBackend(t, func(t *testing.T, backend Backend) {
-		r := newTwoWayRig(t, backend)
-		gateway := netip.MustParseAddr("fe80::2")
-		for name, w := range map[string]*wire{"east": r.east, "spare": r.spare} {
-			must(t, errors.Join(r.net.Sysctl("net/ipv6/conf/"+name+"/disable_ipv6", "0"), w.net.Sysctl("net/ipv6/conf/eth0/disable_ipv6", "0")))
-			r.ip("address add fe80::1/64 nodad dev " + name)
-			runIP(t, w.net, "address add fe80::2/64 nodad dev eth0", "address add 2001:db8::2/64 nodad dev eth0")
-			w.makeRouter("inet6 fe80::1")
-		}
-		r.spare.becomeEast()
-		r.ip("route replace 198.51.100.3 nexthop via inet6 fe80::2 dev east nexthop via inet6 fe80::2 dev spare",
-			"route add 203.0.113.1 via inet6 fe80::2 dev east", "route add 203.0.113.2 via inet6 fe80::2 dev spare")
-		r.leavesBy("spare")
-		must(t, differ(r.State().Tunnels[eastID].NextHop, gateway))
-		must(t, differ(r.State().Tunnels[eastID].Multipath, false))
-		r.awaitNextHops(netip.MustParseAddr("203.0.113.2"), gateway, eastID.Addr())
-		r.awaitNextHops(netip.MustParseAddr("203.0.113.1"), gateway)
+	r := newTwoWayRig(t, bestBackend())
+	gateway := netip.MustParseAddr("fe80::2")
+	for name, w := range map[string]*wire{"east": r.east, "spare": r.spare} {
+		must(t, errors.Join(r.net.Sysctl("net/ipv6/conf/"+name+"/disable_ipv6", "0"), w.net.Sysctl("net/ipv6/conf/eth0/disable_ipv6", "0")))
+		r.ip("address add fe80::1/64 nodad dev " + name)
+		runIP(t, w.net, "address add fe80::2/64 nodad dev eth0", "address add 2001:db8::2/64 nodad dev eth0")
+		w.makeRouter("inet6 fe80::1")
+	}
+	r.spare.becomeEast()
+	r.ip("route replace 198.51.100.3 nexthop via inet6 fe80::2 dev east nexthop via inet6 fe80::2 dev spare",
+		"route add 203.0.113.1 via inet6 fe80::2 dev east", "route add 203.0.113.2 via inet6 fe80::2 dev spare")
+	r.leavesBy("spare")
+	must(t, differ(r.State().Tunnels[eastID].NextHop, gateway))
+	must(t, differ(r.State().Tunnels[eastID].Multipath, false))
+	r.awaitNextHops(netip.MustParseAddr("203.0.113.2"), gateway, eastID.Addr())
+	r.awaitNextHops(netip.MustParseAddr("203.0.113.1"), gateway)
 
-		must(t, r.net.Netlink.RouteDel(&netlink.Route{Dst: eastRoute}))
-		r.setTunnels(westTunnel(), pw.Tunnel{Peer: eastID, Via: gateway.WithZone("east"), Labels: []pw.Label{500}})
-		r.leavesBy("east")
-		r.SetTunnels([]pw.Tunnel{westTunnel(), {Peer: eastID, Via: netip.MustParseAddr("2001:db8::2")}})
-		r.awaitTunnelFault(eastID, "no route to 2001:db8::2")
-		r.ip("route add 2001:db8::/64 dev spare")
-		r.leavesBy("spare")
-	})
+	must(t, r.net.Netlink.RouteDel(&netlink.Route{Dst: eastRoute}))
+	r.setTunnels(westTunnel(), pw.Tunnel{Peer: eastID, Via: gateway.WithZone("east"), Labels: []pw.Label{500}})
+	r.leavesBy("east")
+	r.SetTunnels([]pw.Tunnel{westTunnel(), {Peer: eastID, Via: netip.MustParseAddr("2001:db8::2")}})
+	r.awaitTunnelFault(eastID, "no route to 2001:db8::2")
+	r.ip("route add 2001:db8::/64 dev spare")
+	r.leavesBy("spare")
 }
 
 func FuzzParsePingAnswer(f *testing.F) {

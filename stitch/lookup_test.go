@@ -60,61 +60,61 @@ func (r *twoWayRig) leavesBy(name string) {
 	awaitPassage(r.west, r.west.under(bottom(300, 255)), map[string]*wire{"east": r.east, "spare": r.spare}[name])
 }
 
+// bestBackend is Kernel where the tests have AF_MPLS, and EBPF elsewhere. So a test that runs in both places covers both.
+func bestBackend() Backend { return backends[len(backends)-1] }
+
 const noRouteEast = "no route to 198.51.100.3"
 
 func TestNexthopObjects(t *testing.T) {
-	for _, compatible := range []string{"0", "1"} {
-		t.Run("nexthop_compat_mode="+compatible, func(t *testing.T) {
-			r := newTwoWayRig(t, backends[len(backends)-1])
-			must(t, r.net.Sysctl("net/ipv4/nexthop_compat_mode", compatible))
-			r.ip("nexthop add id 1 via 192.0.2.18 dev spare", "route replace 198.51.100.3 nhid 1")
-			r.leavesBy("spare")
-			r.ip("nexthop replace id 1 via 192.0.2.10 dev east")
-			r.leavesBy("east")
-			r.awaitNextHops(eastID.Addr(), eastAddr)
-			r.ip("nexthop replace id 1 blackhole")
-			r.awaitTunnelFault(eastID, noRouteEast)
-			r.awaitNextHops(eastID.Addr())
+	r := newTwoWayRig(t, bestBackend())
+	r.ip("nexthop add id 1 via 192.0.2.18 dev spare", "route replace 198.51.100.3 nhid 1")
+	r.leavesBy("spare")
 
-			r.ip("nexthop replace id 1 via 192.0.2.10 dev east", "nexthop add id 2 via 192.0.2.18 dev spare",
-				"nexthop add id 10 group 1,3/2", "route replace 198.51.100.3 nhid 10")
-			r.awaitNextHops(eastID.Addr(), eastAddr, spareAddr)
-			r.leavesBy("east")
-			r.ip("nexthop delete id 1")
-			r.leavesBy("spare")
+	// From here on, a route gives only its object's ID, and a change of the object is not announced for the route.
+	must(t, r.net.Sysctl("net/ipv4/nexthop_compat_mode", "0"))
+	r.ip("nexthop replace id 1 via 192.0.2.10 dev east")
+	r.leavesBy("east")
+	r.awaitNextHops(eastID.Addr(), eastAddr)
+	r.ip("nexthop replace id 1 blackhole")
+	r.awaitTunnelFault(eastID, noRouteEast)
+	r.awaitNextHops(eastID.Addr())
 
-			r.ip("nexthop add id 1 via 192.0.2.10 dev east", "nexthop add id 11 group 1/2 type resilient buckets 8", "route replace 198.51.100.3 nhid 11")
-			r.awaitNextHops(eastID.Addr(), eastAddr, spareAddr)
-			must(t, r.spare.net.SetUp("eth0", false)) // The kernel deletes object 2, and announces only the link's change.
-			r.leavesBy("east")
-			r.awaitNextHops(eastID.Addr(), eastAddr)
-			r.ip("nexthop delete id 11")
-			r.awaitTunnelFault(eastID, noRouteEast)
-		})
-	}
+	r.ip("nexthop replace id 1 via 192.0.2.10 dev east", "nexthop add id 2 via 192.0.2.18 dev spare",
+		"nexthop add id 10 group 1,3/2", "route replace 198.51.100.3 nhid 10")
+	r.awaitNextHops(eastID.Addr(), eastAddr, spareAddr)
+	r.leavesBy("east")
+	r.ip("nexthop delete id 1")
+	r.leavesBy("spare")
+
+	r.ip("nexthop add id 1 via 192.0.2.10 dev east", "nexthop add id 11 group 1/2 type resilient buckets 8", "route replace 198.51.100.3 nhid 11")
+	r.awaitNextHops(eastID.Addr(), eastAddr, spareAddr)
+	must(t, r.spare.net.SetUp("eth0", false)) // The kernel deletes object 2, and announces only the link's change.
+	r.leavesBy("east")
+	r.awaitNextHops(eastID.Addr(), eastAddr)
+	r.ip("nexthop delete id 11")
+	r.awaitTunnelFault(eastID, noRouteEast)
 }
 
 func TestPolicyRules(t *testing.T) {
-	eachBackend(t, func(t *testing.T, backend Backend) {
-		r := newTwoWayRig(t, backend)
-		r.ip("route add default via 192.0.2.18 table 100")
-		// East has the higher address, so it connects to our port 646.
-		for _, selector := range []string{"from 198.51.100.2", "ipproto tcp sport 646", "iif lo uidrange 0-0 to 198.51.100.3"} {
-			r.ip("rule add " + selector + " lookup 100")
-			r.leavesBy("spare")
-			r.awaitNextHops(eastID.Addr(), spareAddr)
-			r.ip("rule delete " + selector + " lookup 100")
-			r.leavesBy("east")
-			r.awaitNextHops(eastID.Addr(), eastAddr)
-		}
-
-		r.ip("rule add pref 20 from 198.51.100.2 to 198.51.100.3 prohibit")
-		r.awaitTunnelFault(eastID, noRouteEast)
-		r.ip("rule add pref 10 from 192.0.2.1 lookup 100", "rule add pref 11 ipproto udp lookup 100",
-			"rule add pref 12 dport 646 lookup 100", "rule delete pref 20")
+	r := newTwoWayRig(t, bestBackend())
+	r.ip("route add default via 192.0.2.18 table 100")
+	// East has the higher address, so it connects to our port 646.
+	for _, selector := range []string{"from 198.51.100.2", "ipproto tcp sport 646", "iif lo uidrange 0-0 to 198.51.100.3"} {
+		r.ip("rule add " + selector + " lookup 100")
+		r.leavesBy("spare")
+		r.awaitNextHops(eastID.Addr(), spareAddr)
+		r.ip("rule delete " + selector + " lookup 100")
 		r.leavesBy("east")
-		r.awaitNextHops(westID.Addr(), spareAddr) // We connect to west's port 646.
-	})
+		r.awaitNextHops(eastID.Addr(), eastAddr)
+	}
+
+	r.ip("rule add pref 20 from 198.51.100.2 to 198.51.100.3 prohibit")
+	r.awaitTunnelFault(eastID, noRouteEast)
+	r.ip("rule add pref 10 from 192.0.2.1 lookup 100", "rule add pref 11 ipproto udp lookup 100",
+		"rule add pref 12 dport 646 lookup 100", "rule delete pref 20")
+	r.leavesBy("east")
+	r.awaitNextHops(westID.Addr(), spareAddr) // We connect to west's port 646.
+	r.awaitTunnel(westID, "west")             // That next hop is another peer, so frames cannot go the session's way.
 }
 
 // A cluster's follower does not have the router ID, and its tunnels should be those that it will need as the leader.
@@ -127,7 +127,6 @@ func TestPolicyRuleForAnAbsentSource(t *testing.T) {
 	r.leavesBy("spare")
 
 	must(t, r.net.Sysctl("net/ipv4/ip_forward", "0"))
-	r.ip("rule add from 203.0.113.1 lookup 100") // Any change has the routes read again.
 	r.leavesBy("east")
 }
 

@@ -64,7 +64,8 @@ type watcher struct {
 func watch(m *mpls) (*watcher, error) {
 	socket, err := nl.Subscribe(unix.NETLINK_ROUTE,
 		unix.RTNLGRP_LINK, unix.RTNLGRP_NEIGH, unix.RTNLGRP_TC, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV4_ROUTE,
-		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_MPLS_ROUTE, unix.RTNLGRP_MPLS_NETCONF, unix.RTNLGRP_IPV6_IFADDR)
+		unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_NEXTHOP, unix.RTNLGRP_IPV6_IFADDR,
+		unix.RTNLGRP_MPLS_ROUTE, unix.RTNLGRP_MPLS_NETCONF)
 	if err != nil {
 		return nil, fmt.Errorf("subscribe to the kernel's events: %w", err)
 	}
@@ -139,6 +140,9 @@ func (w *watcher) addEvent(m syscall.NetlinkMessage, table []bpfBinding) {
 		e.routes = true // the kernel removes the routes of a link or an address without a notification
 	case unix.RTM_NEWNETCONF:
 		e.links = true
+		if len(m.Data) > 0 && m.Data[0] == unix.AF_INET {
+			e.routes = true // Settings such as ignore_routes_with_linkdown change what a lookup gives.
+		}
 	case unix.RTM_NEWRULE, unix.RTM_DELRULE, unix.RTM_NEWNEXTHOP, unix.RTM_DELNEXTHOP:
 		e.routes = true
 	case unix.RTM_NEWROUTE, unix.RTM_DELROUTE:
