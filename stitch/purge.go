@@ -11,7 +11,7 @@ func Purge() error {
 	if err != nil {
 		return err
 	}
-	h := &host{kernel: k}
+	h := &host{kernel: k, publish: func(func(*State) bool) {}} // Nobody reads the state of a purge.
 	if err := h.readLinks(); err != nil {
 		return err
 	}
