@@ -141,3 +141,45 @@ func TestBothLengthsOfAnL2Address(t *testing.T) {
 	}
 	run(t, rows)
 }
+
+func TestEveryRequestThatWaitsIsAnswered(t *testing.T) {
+	const mapping = "to .1 Mapping id 1 label=17"
+	asks := rig.Requests(a, rig.PWid(1))
+	twice := switchHalf.Then(asks, asks)
+	run(t, []rig.Row{
+		{Name: "by the Mapping", Start: twice, Input: rig.Maps(b, rig.PWid(2)), End: "up, 17>201, 16>101", Sent: mapping + "; " + mapping},
+		{
+			Name:  "or by No Route after 3 s",
+			Start: twice, Input: rig.Wait(3 * time.Second),
+			End: "down waiting at .2, 16>101", Sent: "to .1 Notification (no route); to .1 Notification (no route)",
+		},
+	})
+}
+
+func TestWhereAMACWithdrawGoes(t *testing.T) {
+	flushes := sendsAsIs(pw.Message{Kind: pw.KindMACWithdraw, MACs: &pw.MACList{}, Mapping: pw.Mapping{FEC: rig.PWid(1).FEC}})
+	run(t, []rig.Row{
+		{Name: "on, with the next segment's FEC", Start: switchUp, Input: flushes, End: "up, 17>201, 16>101", Sent: "to .2 MAC Withdraw id 2 addresses=0"},
+		{Name: "not to a static segment", Start: staticAdded.Then(rig.Maps(a, rig.PWid(1))), Input: flushes, End: "up, 16>600, 500>101"},
+	})
+}
+
+// isRouter gives a peer a new session, in which it does not say that it is an mspw.
+func isRouter(peer pw.RouterID) rig.Step {
+	return rig.SessionEnds(peer).Then(func(r *rig.Rig) { r.Table.SessionUp(peer, pw.Capabilities{}) })
+}
+
+func TestARoutersMappingIsNotReleasedForNothing(t *testing.T) {
+	unknownTarget := rig.Maps(a, rig.Generalized(a, self))
+	up := isRouter(b).Then(switchUp)
+	run(t, []rig.Row{
+		{Name: "an unknown target from a router", Start: isRouter(a), Input: unknownTarget, End: "none"},
+		{
+			Name:  "an unknown target from an mspw",
+			Input: unknownTarget,
+			End:   "none", Sent: "to .1 Release saii=1:.1:1 taii=1:.10:1 label=101 (unknown target attachment identifier) at .10",
+		},
+		{Name: "the other peer has deleted its end", Start: up.Then(rig.Withdraws(a, 0)), Input: rig.Releases(a, 0), End: "down refused at .1"},
+		{Name: "the other peer only releases", Start: up, Input: rig.Releases(a, 0), End: "down refused at .1, 16>101", Sent: "to .2 Release id 2 label=201"},
+	})
+}

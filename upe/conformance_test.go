@@ -97,15 +97,15 @@ func TestARequestWhileNoLabelIsFree(t *testing.T) {
 		r.Table.Receive(&pw.Message{Kind: pw.KindRelease, Peer: a, Mapping: pw.Mapping{FEC: rig.PWid(2).FEC, Label: 16}})
 	})
 	run(t, []rig.Row{{
-		Name:  "it is answered with No Route",
+		Name:  "it is answered with No Label Resources",
 		Start: exhausted, Input: asks,
 		End:  "provisioned, down no-label at .10",
-		Sent: "to .1 Notification (no route)",
+		Sent: "to .1 Notification (no label resources)",
 	}, {
 		Name:  "the Mapping follows unasked",
 		Start: exhausted.Then(asks, freesOne), Input: rig.Wait(10 * time.Second),
 		End:  "provisioned, up, sends on 101",
-		Sent: "to .1 Mapping id 1 label=16",
+		Sent: "to .1 Notification (label resources available); to .1 Mapping id 1 label=16",
 	}})
 }
 
@@ -214,4 +214,57 @@ func TestTheSourcesBandwidthTakesPrecedence(t *testing.T) {
 		Start: added.Then(arrives(a, rig.Bandwidth(5, 3)), gathered), Input: rig.Notifies(a, 0).Then(check),
 		End: "target, up, sends on 101",
 	}})
+}
+
+// peerSends has the peer a send a message that the rig has no step for.
+func peerSends(m pw.Message) rig.Step {
+	m.Peer = a
+	return func(r *rig.Rig) { r.Table.Receive(&m) }
+}
+
+func ofTypeIP(m *pw.Mapping) { m.FEC.Type = pw.IP }
+
+func TestThePWTypeIsPartOfTheName(t *testing.T) {
+	const up = "provisioned, up, sends on 101"
+	ip := rig.PWid(1)
+	ofTypeIP(&ip)
+	run(t, []rig.Row{
+		{Name: "a later Mapping of another type replaces nothing", Start: pwidUp, Input: rig.Maps(a, ip), End: up},
+		{Name: "nor does an earlier one hide ours", Start: rig.Maps(a, rig.PWid(1)).Then(rig.Maps(a, ip)), Input: pwidAdded, End: up, Sent: "to .1 Mapping id 1 label=16"},
+		{
+			Name:  "a Withdraw for another type takes nothing away",
+			Start: pwidUp, Input: peerSends(pw.Message{Kind: pw.KindWithdraw, Mapping: pw.Mapping{FEC: ip.FEC}}),
+			End: up, Sent: "to .1 Release FEC 128 ip id 1",
+		},
+		{Name: "a Request for another type has no route", Start: pwidUp, Input: rig.Requests(a, ip), End: up, Sent: "to .1 Notification (no route)"},
+	})
+}
+
+func TestAWildcardThatNamesALabel(t *testing.T) {
+	const up = "provisioned, up, sends on 101"
+	wildcard := func(kind pw.Kind, label pw.Label) rig.Step {
+		return peerSends(pw.Message{Kind: kind, NamesLabelZero: label == 0, Mapping: pw.Mapping{FEC: pw.FEC{Form: pw.Wildcard}, Label: label}})
+	}
+	run(t, []rig.Row{
+		{Name: "a Withdraw of explicit null", Start: pwidUp, Input: wildcard(pw.KindWithdraw, 0), End: up, Sent: "to .1 Release every FEC label=0"},
+		{Name: "a Release of explicit null", Start: pwidUp, Input: wildcard(pw.KindRelease, 0), End: up},
+		{Name: "a Release of another label", Start: pwidUp, Input: wildcard(pw.KindRelease, 17), End: up},
+		{Name: "a Release of ours", Start: pwidUp, Input: wildcard(pw.KindRelease, 16), End: "provisioned, down refused at .1"},
+	})
+}
+
+func TestAnAGIOfZerosIsNoAGI(t *testing.T) {
+	zeros := rig.Generalized(a, self)
+	zeros.FEC.AI = pw.NewAI("\x01\x08\x00\x00\x00\x00\x00\x00\x00\x00", rig.AII(a), rig.AII(self))
+	added := put(config.Pseudowire{Signaling: config.AII, SAII: rig.AII(self), TAII: rig.AII(a)})
+	run(t, []rig.Row{{Name: "it matches", Start: added, Input: rig.Maps(a, zeros), End: "provisioned, up, sends on 101"}})
+}
+
+func TestAReleaseWithoutALabel(t *testing.T) {
+	release := peerSends(pw.Message{Kind: pw.KindRelease, Mapping: pw.Mapping{FEC: rig.PWid(1).FEC}})
+	relabelled := pwidUp.Then(put(config.Pseudowire{Signaling: config.PWid, Remote: a, ID: 1, FlowLabel: config.FlowBoth}))
+	run(t, []rig.Row{
+		{Name: "it answers our Withdraw", Start: relabelled, Input: release, End: "provisioned, up, sends on 101"},
+		{Name: "a second one is for the label in use", Start: relabelled.Then(release), Input: release, End: "provisioned, down refused at .1"},
+	})
 }
