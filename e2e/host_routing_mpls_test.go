@@ -22,13 +22,13 @@ func TestForwardingInAVRF(t *testing.T) {
 	ip := func(format string, args ...any) {
 		u1.Output("ip", "-batch", n.File("commands", fmt.Sprintf(format, args...)))
 	}
-	// Only the adjacency check can show that this next hop is u2, which does not announce it.
-	u2.Output("ip", "route", "add", "local", "203.0.113.3", "dev", "lo")
+	// Only the adjacency check can show that these next hops are u2, which does not announce them.
+	u2.Output("ip", "route", "add", "local", "203.0.113.2/31", "dev", "lo")
 	ip(`link add core up type vrf table 10
 		address delete %s/32 dev lo
 		address add %[1]s/32 dev core
 		link set to-u2 master core
-		route add %s via 203.0.113.3 dev to-u2 onlink vrf core`, u1.ID, u2.ID)
+		route add %s vrf core nexthop via 203.0.113.2 dev to-u2 onlink nexthop via 203.0.113.3 dev to-u2 onlink`, u1.ID, u2.ID)
 
 	const remedy = "start mspw with 'ip vrf exec core'"
 	mentions(t, u1.Exec(u1.Binary, u1.RunArgs()...).Stderr, "is in the VRF core", remedy)
@@ -38,9 +38,14 @@ func TestForwardingInAVRF(t *testing.T) {
 	u1.Wrap("ip vrf exec core")
 	n.Start()
 	u1.Binary = outside
-	n.AddPeers("--bfd 1s")
+	u1.AddPeer(u2, "--bfd 1s")
+	u2.AddPeer(u1)
 	n.Add("acme", "--id 42")
 	carries(n, "acme")
+
+	// With a single next hop, BFD no longer keeps to the tunnel's interface, but it must keep to the VRF.
+	ip("route replace %s vrf core via 203.0.113.3 dev to-u2 onlink", u2.ID)
+	u2.Run("peer set", u1.ID, "--bfd 1s")
 	u2.WaitPeer(u1.ID, "watched", func(p report.Peer) bool { return p.BFD == "up" && p.Echo == "up" })
 	expectFinding(t, runDoctor(u1), "router-id", doctor.OK, "in the VRF core")
 
@@ -57,7 +62,8 @@ func TestForwardingBesideSegmentRouting(t *testing.T) {
 	nstest.NeedTool(t, frr.Dir+"/ospfd")
 	u1, u2, p := l.PE("u1", lab.ID(3), lab.West), l.PE("u2", lab.ID(4), lab.West), l.Router("p", lab.ID(9))
 	ce1, ce2 := l.Customer("ce1", u1), l.Customer("ce2", u2)
-	ospfd := interASBlocks(l, "Beside segment routing")[0]
+	const shortTimers = " timers throttle spf 0 50 200\n timers throttle lsa all 0\n timers lsa min-arrival 0\n"
+	ospfd := interASBlocks(l, "Beside segment routing")[0] + shortTimers
 	configFor := func(h *lab.Host, link string) string {
 		index := fmt.Sprint("index ", uint8(h.ID))
 		return strings.NewReplacer("198.51.100.2", h.ID.String(), "index 2", index, " to-p\n", " "+link+"\n").Replace(ospfd)
