@@ -197,8 +197,9 @@ func (p *Plane) publishFailed(failed map[pw.Label]string) {
 	})
 }
 
-// NextHops returns the gateways of the kernel's IP route to an address, or the address itself if it is
-// on a link of ours. The answer is cached until State.Routes grows, and must not be changed.
+// NextHops returns the gateways of the kernel's IP route to an address, or the address itself if it is on a link of ours.
+// After a gateway that is a peer under an address that the peer has not announced comes that peer's LSR ID.
+// The answer is cached until State.Routes grows, and must not be changed.
 func (p *Plane) NextHops(to netip.Addr) []netip.Addr {
 	if !p.lockOpen() {
 		return nil
