@@ -83,7 +83,7 @@ func printPeer(p *printer, peer report.Peer) {
 	p.field("Last error", s.LastError)
 	p.field("Watched by", watchText(peer.Watch))
 	p.field("Echo", join(": ", peer.Echo, peer.EchoReason))
-	p.field("BFD", join(": ", peer.BFD, peer.BFDReason))
+	p.field("BFD", bfdText(peer))
 	p.field("BFD between", optional("local %s", peer.BFDLocalAddress), optional("remote %s", peer.BFDAddress))
 	p.field("Tunnel", t.Interface, optional("via %s", t.NextHop),
 		optional("labels %s", joinAll(",", t.Labels)), optional("MTU %d", t.MTU))
@@ -91,6 +91,13 @@ func printPeer(p *printer, peer report.Peer) {
 	p.field("Segments", strconv.Itoa(peer.Segments), optional("retained Mappings %d", peer.Retained))
 	p.field("Bandwidth", peer.Reserved.String()+" reserved", freeBandwidth(peer).String()+" free")
 	printUnusedMappings(p, peer.Unused)
+}
+
+func bfdText(peer report.Peer) string {
+	if c := peer.Config; c.BFD == 0 && (c.BFDAddress != 0 || c.BFDPasswordFile != "") {
+		return "off: its other settings have no effect without --bfd"
+	}
+	return join(": ", peer.BFD, peer.BFDReason)
 }
 
 func printUnusedMappings(p *printer, mappings []report.UnusedMapping) {

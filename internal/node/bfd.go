@@ -34,8 +34,7 @@ func (l *leader) bfdPeer(c *config.Peer) bfd.Peer {
 		Auth:     bfd.Auth{Type: c.BFDAuth, KeyID: c.BFDKeyID.Number(), Key: key},
 	}
 	if c.BFDAddress != 0 {
-		peer.Ends.Remote = c.BFDAddress
-		peer.Ends.SingleHop = true
+		peer.Ends = bfd.Ends{Local: l.own.singleHopSource(c.BFDAddress, peer.Ends.Local), Remote: c.BFDAddress, SingleHop: true}
 		return peer
 	}
 	// With a Hello address, the LSR ID may have no route. Without one, BFD stays on the LSR ID, whatever the peer announces.
@@ -47,4 +46,14 @@ func (l *leader) bfdPeer(c *config.Peer) bfd.Peer {
 		peer.Interface = tunnel.Interface
 	}
 	return peer
+}
+
+// singleHopSource returns our address in the subnet of a neighbour (RFC 5881 §6). It prefers the transport
+// address, which stays the same when a cluster's leader changes, and returns that too if the link is unnumbered.
+func (o *ownAddresses) singleHopSource(neighbour, transport pw.RouterID) pw.RouterID {
+	subnet, ours := o.beside(neighbour.Addr())
+	if len(ours) == 0 || subnet.Contains(transport.Addr()) {
+		return transport
+	}
+	return pw.RouterIDFrom(ours[0])
 }

@@ -31,6 +31,7 @@ type floatingAddress struct {
 	link    string
 	address netip.Addr
 	log     *slog.Logger
+	locals  *floatingLocals // It is nil outside a cluster.
 
 	index     int // The link's index, or zero if it must be looked up.
 	permanent bool
@@ -45,7 +46,11 @@ func newFloatingAddress(c Config) (*floatingAddress, error) {
 	if _, err := netlink.LinkByName(c.FloatingInterface); err != nil {
 		return nil, fmt.Errorf("--floating-interface %s: %w", c.FloatingInterface, err)
 	}
-	return &floatingAddress{link: c.FloatingInterface, address: c.RouterID.Addr(), log: c.Log}, nil
+	f := &floatingAddress{link: c.FloatingInterface, address: c.RouterID.Addr(), log: c.Log}
+	if c.ClusterAddress.IsValid() {
+		f.locals = &floatingLocals{held: map[netip.Addr]*heldLocal{}}
+	}
+	return f, nil
 }
 
 // hold takes or renews the address, which expires unless forever is set. It returns when to do so again.
@@ -66,6 +71,7 @@ func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.Rou
 		err = f.announce(tunnels)
 	}
 	f.logFault(err)
+	f.holdLocals(tunnels)
 	if justTaken {
 		return announceInterval
 	}
@@ -75,6 +81,12 @@ func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.Rou
 func (f *floatingAddress) drop() {
 	if f == nil {
 		return
+	}
+	if f.locals != nil {
+		// The next term must not take them before it has read the peers.
+		f.setLocals(nil)
+		f.setTaken(nil, nil)
+		f.locals.dropAllBut(nil)
 	}
 	f.index = 0
 	f.permanent = false
@@ -106,7 +118,7 @@ func (f *floatingAddress) logFault(err error) {
 		f.fault = ""
 	} else if f.fault != err.Error() {
 		f.fault = err.Error()
-		f.log.Error("cannot move the router ID", "interface", f.link, "error", err)
+		f.log.Error("cannot move an address to the leader", "address", f.address, "interface", f.link, "error", err)
 	}
 }
 

@@ -31,7 +31,7 @@ type commit struct {
 
 func (h *host) Now() engine.Clock { return h.clock() }
 
-func (h *host) NextHops(target pw.RouterID) []netip.Addr { return h.plane.NextHops(target.Addr()) }
+func (h *host) NextHops(target pw.RouterID) []netip.Addr { return h.nextHops(target) }
 
 func (h *host) ReplaceEntries(circuits []pw.Circuit) {
 	h.recorded.Circuits = circuits

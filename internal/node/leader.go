@@ -45,6 +45,12 @@ type leader struct {
 	peerStates map[pw.RouterID]report.Condition
 	bfdPeers   []bfd.Peer // What BFD was last told.
 	kernel     stitch.State
+
+	// These decide which addresses we announce.
+	own           *ownAddresses // It follows kernel.
+	routedBy      gatewaySet
+	linksOutdated bool // The peers have not been told of all in routedBy.
+
 	inBand
 }
 
@@ -67,6 +73,7 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 		stopped:    make(chan struct{}),
 		sessions:   map[pw.RouterID]*speaker.Session{},
 		peerStates: map[pw.RouterID]report.Condition{},
+		routedBy:   gatewaySet{},
 	}
 	var err error
 	l.bfd, err = bfd.Listen(bfd.Config{RouterID: n.RouterID, Log: n.Log})
@@ -135,6 +142,7 @@ func (l *leader) restore(event cluster.Event) (err error) {
 	if !l.caughtUp.Load() && l.cluster.Alone() {
 		adopted = l.plane.Adopted()
 	}
+	l.own = l.ownAddresses(l.plane.State())
 	l.loop = loop.Start(l.pe, &host{leader: l, recorded: recorded}, adopted)
 	transmit := func(p oam.Packet) { _ = l.inject(p) } // A status that is lost is repeated.
 	l.statics = oam.NewStatics(l.pe.Segments(), transmit, l.clock().Now)
@@ -176,6 +184,9 @@ func (l *leader) run(ctx context.Context) {
 			l.receiveInBand(l.statics.Tick(l.clock().Now))
 		}
 		l.loop.EndTurn(len(l.speaker.Events()) > 0)
+		if l.linksOutdated {
+			l.announceAllLinks()
+		}
 		deadline := min(l.pe.Deadline(), l.statics.Deadline())
 		timer.Reset(min(deadline-l.clock().Now, time.Hour))
 	}

@@ -25,8 +25,8 @@ type machine struct {
 	addresses []netip.Addr
 }
 
-func machineOf(kernel stitch.State) machine {
-	m := machine{addresses: kernel.Addresses}
+func (n *node) machineOf(kernel stitch.State) machine {
+	m := machine{addresses: n.coreAddresses(kernel)}
 	for _, t := range kernel.Tunnels {
 		if t.Fault == "" {
 			m.reached++
@@ -38,7 +38,7 @@ func machineOf(kernel stitch.State) machine {
 func (m machine) encode() []byte {
 	note := binary.BigEndian.AppendUint16(nil, uint16(m.reached))
 	for _, a := range m.addresses {
-		if !a.IsLoopback() && len(note)+4 <= cluster.MaxNote {
+		if len(note)+4 <= cluster.MaxNote {
 			note = append(note, a.AsSlice()...)
 		}
 	}
@@ -67,13 +67,13 @@ func (n *node) share(ctx context.Context) {
 	lastFit := time.Now()
 	for {
 		kernel := n.plane.State()
-		own := machineOf(kernel)
+		own := n.machineOf(kernel)
 		if err := n.cluster.SetNote(own.encode()); err != nil {
 			n.Log.Error("cannot inform the other members", "error", err)
 		}
 		l := n.leader.Load()
 		if l != nil {
-			l.announceAddresses()
+			l.announceMembers()
 		}
 		fault := unplugged(kernel, links)
 		rememberLinks(kernel, links)
@@ -121,14 +121,4 @@ func rememberLinks(kernel stitch.State, links map[pw.RouterID]string) {
 func (n *node) othersReachMore(reached int) bool {
 	alive := slices.DeleteFunc(n.cluster.Notes(), func(note cluster.Note) bool { return !note.Alive })
 	return len(alive) > 0 && !slices.ContainsFunc(alive, func(note cluster.Note) bool { return decodeMachine(note.Text).reached <= reached })
-}
-
-// announceAddresses tells the peers every member's addresses. A peer sends without a tunnel
-// label only to a next hop that it knows to be ours, and its route moves before LDP does.
-func (l *leader) announceAddresses() {
-	addresses := slices.Clone(l.plane.State().Addresses)
-	for _, note := range l.cluster.Notes() {
-		addresses = append(addresses, decodeMachine(note.Text).addresses...)
-	}
-	l.speaker.SetAddresses(addresses)
 }

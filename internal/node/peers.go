@@ -2,6 +2,7 @@ package node
 
 import (
 	"maps"
+	"net/netip"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
@@ -20,6 +21,7 @@ func (l *leader) receive(event speaker.Event) {
 	case speaker.Up:
 		l.sessions[event.Peer] = event.Session
 		l.receiveAddresses(pe.Transport{Peer: event.Peer, Address: event.Session.Transport()})
+		l.announceLinks(event.Peer)
 		l.loop.Step(pe.SessionUp{Peer: event.Peer, Capabilities: event.Capabilities})
 		// The peer's Address message comes next, and usually repairs a tunnel that has a fault now.
 		if l.kernel.Tunnels[event.Peer].Fault == "" {
@@ -27,6 +29,7 @@ func (l *leader) receive(event speaker.Event) {
 		}
 	case speaker.Down:
 		delete(l.sessions, event.Peer)
+		l.announceLinks(event.Peer)
 		l.loop.Step(pe.SessionDown{Peer: event.Peer, Shutdown: event.Shutdown})
 		l.observePeer(event.Peer)
 	case speaker.Addresses:
@@ -77,15 +80,20 @@ func (l *leader) endThrottling() {
 // peersChanged has LDP, BFD and the tunnels follow the provisioning.
 func (l *leader) peersChanged() {
 	var ldpPeers []speaker.Peer
+	var localAddresses []netip.Addr
 	for _, c := range l.pe.Peers() {
+		if c.LocalAddress != 0 {
+			localAddresses = append(localAddresses, c.LocalAddress.Addr())
+		}
 		if c.LDP == config.On {
 			ldpPeers = append(ldpPeers, speaker.Peer{
 				Address: c.Address, HelloAddress: c.HelloAddress, LocalAddress: c.LocalAddress, Password: c.Password,
 				HelloInterval: time.Duration(c.HelloInterval), HelloHold: time.Duration(c.HelloHold), KeepAlive: time.Duration(c.KeepAlive),
-				StateLost: !l.pe.Helping(c.Address),
+				StateLost: !l.pe.Helping(c.Address), LastTransport: pw.RouterIDFrom(l.pe.Tunnel(c.Address).Transport),
 			})
 		}
 	}
+	l.floating.setLocals(localAddresses)
 	maps.DeleteFunc(l.peerStates, func(address pw.RouterID, _ report.Condition) bool { return !l.pe.IsPeer(address) })
 	l.plane.SetTunnels(l.pe.Tunnels())
 	l.kernelChanged()
@@ -96,6 +104,7 @@ func (l *leader) peersChanged() {
 func (l *leader) kernelChanged() {
 	before, now := l.kernel, l.plane.State()
 	l.kernel = now
+	l.own = l.ownAddresses(now)
 	l.reachabilityChanged()
 	l.updateBFDPeers()
 	l.loop.Step(pe.Interfaces(now.Ports))
@@ -103,7 +112,8 @@ func (l *leader) kernelChanged() {
 	if now.Routes != before.Routes {
 		l.loop.Step(pe.KernelRoutesChanged{})
 	}
-	l.announceAddresses()
+	l.announceMembers()
+	l.announceAllLinks()
 	for peer, tunnel := range now.Tunnels {
 		if old := before.Tunnels[peer]; old.Fault != "" && tunnel.Fault != old.Fault {
 			l.speaker.RetryNow(peer)

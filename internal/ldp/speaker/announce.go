@@ -23,7 +23,7 @@ func (s *Speaker) SetAddresses(addrs []netip.Addr) {
 }
 
 // SetLinkAddresses replaces the addresses that we announce to one mspw peer besides, which are those of our links to it.
-// They may be set before the peer is, so that its first Address message is complete. They are forgotten when it is removed.
+// They may be set before the peer is, so that its first Address message is complete. SetPeers forgets those of any other LSR.
 func (s *Speaker) SetLinkAddresses(id pw.RouterID, addrs []netip.Addr) {
 	addrs = sortedIPv4(addrs)
 	s.mu.Lock()

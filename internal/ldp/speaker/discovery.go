@@ -150,7 +150,12 @@ func (p *peer) nextHello() time.Time {
 	if p.session == nil {
 		limit = min(limit, maxRetryInterval)
 	}
-	return p.speaker.shareWakeUp(p.helloSent, p.nextRetry(p.helloSent, limit))
+	due := p.nextRetry(p.helloSent, limit)
+	// Once the session is up, we repeat a change only for long enough that a lost Hello does not matter.
+	if p.session != nil && !p.suspectsRestart() && p.helloSent.Sub(p.backOffReset) > maxRetryInterval {
+		due = p.helloSent.Add(limit)
+	}
+	return p.speaker.shareWakeUp(p.helloSent, due)
 }
 
 // sendHello sends a Hello to the configured address. If the peer's Hellos come from

@@ -151,6 +151,14 @@ func TestPeerMovesToAnAddressThatItListed(t *testing.T) {
 	next(t, s, Up)
 }
 
+func TestTransportAddressIsBelievedAfterOurRestart(t *testing.T) {
+	w := newWorld(t)
+	s := w.routedSpeaker(Peer{Address: w.low, LastTransport: w.high})
+	_, err := w.at(w.high, w.low, "").Open()
+	must(t, err)
+	next(t, s, Up)
+}
+
 func TestNobodyIsCalledAStrangerBeforeThePeersAreSet(t *testing.T) {
 	w := newWorld(t)
 	var log bytes.Buffer

@@ -69,6 +69,9 @@ func (s *Speaker) addPeer(c Peer) *peer {
 		sequence:     max(1, uint32(now.UnixMicro()/100)), // from the clock, so that it differs after a restart
 	}
 	p.stateLost.Store(c.StateLost)
+	if c.LastTransport != 0 {
+		p.lastAddresses = []netip.Addr{c.LastTransport.Addr()}
+	}
 	p.timer = time.AfterFunc(c.HelloInterval, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -86,7 +89,6 @@ func (p *peer) remove(why ending) {
 	p.releaseTransport()
 	p.releaseEndpoint()
 	delete(p.speaker.peers, p.id)
-	delete(p.speaker.linkAddresses, p.id)
 	p.speaker.releaseMailbox(p.id)
 }
 

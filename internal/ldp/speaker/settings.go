@@ -2,6 +2,8 @@ package speaker
 
 import (
 	"cmp"
+	"maps"
+	"net/netip"
 	"time"
 
 	"github.com/mspw/mspw/internal/config"
@@ -22,6 +24,8 @@ type Peer struct {
 	// StateLost says that we kept no forwarding state for labels that the peer may still hold from
 	// an earlier session. The first session then announces a recovery time of zero (RFC 3478 §3.1).
 	StateLost bool
+	// LastTransport is the transport address of its last session before our restart, or zero. Hellos from there are believed.
+	LastTransport pw.RouterID
 }
 
 func (c Peer) withDefaults(routerID pw.RouterID) Peer {
@@ -48,12 +52,15 @@ func (s *Speaker) SetPeers(peers []Peer) {
 		return
 	}
 	s.knowsPeers = true
+	maps.DeleteFunc(s.linkAddresses, func(id pw.RouterID, _ []netip.Addr) bool { return wanted[id] == Peer{} })
 
 	// Every peer gives up its addresses before any takes new ones, so that two peers can trade them.
 	var changed []*peer
 	for id, p := range s.peers {
 		c, stays := wanted[id]
-		c.StateLost = p.config.StateLost // It is read only when the peer is added.
+		// These two are read only when the peer is added.
+		c.StateLost = p.config.StateLost
+		c.LastTransport = p.config.LastTransport
 		switch {
 		case !stays:
 			p.remove(ending{reason: "the peer was removed", shutdown: true, notification: ldp.Errorf(ldp.Shutdown, "removed")})

@@ -56,6 +56,24 @@ func TestConnectionToAnotherOfOurAddresses(t *testing.T) {
 	awaitError(t, s, w.high, "our transport address is "+w.middle.String())
 }
 
+func TestHellosKeepToTheirInterval(t *testing.T) {
+	w := newWorld(t)
+	s := w.speaker(w.low)
+	const interval = 10 * time.Second
+	s.SetPeers([]Peer{{Address: w.high, HelloInterval: interval}})
+	w.speaker(w.high, w.low)
+	next(t, s, Up)
+	await(t, s, w.high, func(report.Session) (settled bool) {
+		s.locked(func() {
+			p := s.peers[w.high]
+			// A Hello may go up to a second early, to share a wake-up. The back-off alone would take 36 s to reach that gap.
+			gap := p.nextHello().Sub(p.helloSent)
+			settled = gap > interval-time.Second && gap <= interval
+		})
+		return settled
+	})
+}
+
 func TestTimers(t *testing.T) {
 	w := newWorld(t)
 	a, b := w.speaker(w.low, w.high), w.speaker(w.high, w.low)
