@@ -57,7 +57,7 @@ func Open(cfg Config) (_ *Plane, err error) {
 		return nil, err
 	}
 	p.interrupt = append(p.interrupt, p.watcher.socket.Close)
-	if p.nextHops.netlink, err = openHandle(&p.cleanup); err != nil {
+	if err := p.openRouting(); err != nil {
 		return nil, err
 	}
 	p.steering = newSteering()
@@ -75,6 +75,7 @@ func Open(cfg Config) (_ *Plane, err error) {
 	now := sinceBoot()
 	p.workers.Go(func() { p.readProbes(ring, now) })
 	p.workers.Go(func() { p.watcher.listen(p.done, p.tables.labels) })
+	p.workers.Go(p.host.readPingAnswers)
 	p.workers.Go(p.followHost)
 	p.workers.Go(p.followLabels)
 	p.workers.Go(p.followSteering)

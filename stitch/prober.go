@@ -70,9 +70,6 @@ type echoTarget struct {
 }
 
 func openProber(p *Plane) (*prober, error) {
-	if err := p.openRouting(); err != nil {
-		return nil, err
-	}
 	socket, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, fmt.Errorf("open a packet socket for the tunnel echo: %w", err)

@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/vishvananda/netlink"
-
 	"github.com/mspw/mspw/internal/pw"
 )
 
@@ -17,8 +15,7 @@ const maxCachedRoutes = 1 << 14
 
 // routeCache answers NextHops, and remembers the answers until State.Routes grows.
 type routeCache struct {
-	netlink *netlink.Handle
-	plane   *Plane
+	plane *Plane
 
 	mu       sync.Mutex
 	routing  ipRouting

@@ -180,7 +180,6 @@ func (w *watcher) take() events {
 
 // followHost keeps the tunnels and the ports up to date.
 func (p *Plane) followHost() {
-	p.workers.Go(p.host.readPingAnswers)
 	ticker := time.NewTicker(retryInterval)
 	defer ticker.Stop()
 	for {
