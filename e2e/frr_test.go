@@ -144,6 +144,14 @@ func TestFRRToOurUPE(t *testing.T) {
 			mentions(t, frr.binding(otherMTU).LastFailureReason, "mtu mismatch")
 			mentions(t, u.WaitDown("p6", report.RemoteFault).Reason, "withdrew its label")
 
+			// FRR changes to explicit null and back with wildcard Withdraws, of which one names label 0.
+			for _, command := range []string{"label local advertise explicit-null", "no label local advertise explicit-null"} {
+				before := u.Peer(h.ID).Session.Sent
+				frr.Vtysh("configure", "mpls ldp", "address-family ipv4", command)
+				u.WaitPeer(h.ID, "answered", func(p report.Peer) bool { return p.Session.Sent >= before+2 })
+				all()
+			}
+
 			l.Must(ce.SetUp(lab.CustomerInterface, false))
 			u.WaitPseudowire("p6", "withdrawn", func(p report.Pseudowire) bool { return p.Local.Label == 0 })
 			frr.waitHasOurLabel(noStatus, endsOf(u, noStatus))

@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -209,17 +211,30 @@ func TestVendorWildcards(t *testing.T) {
 	}
 }
 
+// A router may advertise only once, so its Mapping is kept until the pseudowire is provisioned.
 func TestVendorUnknownTarget(t *testing.T) {
 	u, _, v := vendorAtEdge(t, pw.Capabilities{})
 	theirs := namedMapping("there", "here-1", 700)
 	v.send(theirs)
-	equal(t, "the FEC released", v.expect(pw.KindRelease, pw.UnknownTAI).FEC, theirs.FEC)
+	shows := func(command, text string) {
+		t.Helper()
+		u.Lab().Wait(command+" to say "+text, func() error {
+			if out := strings.Join(strings.Fields(u.Run(command)), " "); !strings.Contains(out, text) {
+				return errors.New(out)
+			}
+			return nil
+		})
+	}
+	shows("peer show "+v.ID.String(), "saii=there taii=here-1 700 retained")
 
-	u.Run("pw add p --signaling aii --interface ce --saii here-1 --taii there --remote", v.ID)
+	u.Run("pw add p --signaling aii --interface ce --saii here-2 --taii there --remote", v.ID)
+	v.expect(pw.KindMapping, 0)
+	shows("pw show p", "needs saii here-1 here, not here-2")
+	u.Run("pw set p --saii here-1")
+	v.expect(pw.KindWithdraw, 0)
 	ours := v.expect(pw.KindMapping, 0)
 	equal(t, "our identifiers", ours.FEC.AI, theirs.FEC.AI.Swapped())
-	v.send(theirs)
-	u.WaitUp("p")
+	equal(t, "the label that we send with", u.WaitUp("p").Remote.Label, 700)
 
 	// Vendors differ on whether a Request carries the sender's or the receiver's view of the identifiers.
 	for _, fec := range []pw.FEC{ours.FEC, theirs.FEC} {

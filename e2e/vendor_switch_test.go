@@ -255,3 +255,14 @@ func TestSwitchByAIIRoutes(t *testing.T) {
 	b.expect(pw.KindRelease, pw.NoBandwidth)
 	s.WaitStatus("no cross-connect", func(status report.Status) bool { return status.Switched.Total == 0 })
 }
+
+func TestSwitchRelaysMACAddressWithdraw(t *testing.T) {
+	s, a, b := vendorsAcross(t)
+	fromA := ldptest.Mapping(1, 100)
+	joined(s, a, b, fromA, ldptest.Mapping(2, 200))
+	macs := &pw.MACList{Addresses: string(ldptest.Hex("020000000001 020000000002"))}
+	a.send(pw.Message{Kind: pw.KindMACWithdraw, Mapping: pw.Mapping{FEC: fromA.FEC}, MACs: macs})
+	atB := b.expect(pw.KindMACWithdraw, 0)
+	equal(t, "the PW ID at b", atB.FEC.ID, 2)
+	equal(t, "the addresses at b", atB.MACs, macs)
+}

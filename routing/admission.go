@@ -39,6 +39,25 @@ func (p *Peer) Check(service pw.Service, rate pw.Bandwidth) pw.Code {
 	return 0
 }
 
+// Admit is Check for a service that wants the segment now. It remembers a lack of bandwidth for TakeRelief.
+func (p *Peer) Admit(service pw.Service, rate pw.Bandwidth) pw.Code {
+	code := p.Check(service, rate)
+	if code == pw.NoBandwidth {
+		further := rate - greatest(p.services[service])
+		p.shortage = min(cmp.Or(p.shortage, further), further)
+	}
+	return code
+}
+
+// TakeRelief reports whether enough bandwidth is free again for something that Admit has refused. It reports that once.
+func (p *Peer) TakeRelief() bool {
+	if p.shortage == 0 || p.Available(pw.Service{}) < p.shortage {
+		return false
+	}
+	p.shortage = 0
+	return true
+}
+
 // Reserve counts one segment of a service. However many segments the service has with
 // the peer, it is counted once, at their greatest rate (draft §9.1.2).
 func (p *Peer) Reserve(service pw.Service, rate pw.Bandwidth) {

@@ -9,13 +9,11 @@ func (s *search) followExplicit(target destination) {
 	case len(hops) == 0:
 		s.Code = pw.BadExplicitRoute
 		return
-	case s.From != 0 && !hops[0].Loose && !covers(hops[0], s.self, s.as):
+	case s.From != 0 && !s.mayStartAt(hops[0]):
 		s.Code = pw.BadInitialHop
 		return
 	}
-	for len(hops) > 0 && covers(hops[0], s.self, s.as) {
-		hops = hops[1:]
-	}
+	hops = s.skipOwn(hops)
 	if len(hops) == 0 {
 		s.towards(target, pw.AIIUnreachable)
 		return
@@ -34,6 +32,25 @@ func (s *search) followExplicit(target destination) {
 	default:
 		s.Code = pw.BadStrictNode
 	}
+}
+
+// mayStartAt reports whether an explicit route that has reached this PE may have the given first hop (RFC 7392 §4.1, step 1).
+func (t *Table) mayStartAt(hop pw.Hop) bool { return hop.Loose || covers(hop, t.self, t.as) }
+
+// MayEndHere reports whether an explicit route, which may be empty, can have led to the T-PE that has the given AII.
+func (t *Table) MayEndHere(route pw.ExplicitRoute, own pw.AII) bool {
+	hops := route.Hops()
+	return len(hops) == 0 || t.mayStartAt(hops[0]) || hops[0].Prefix.ContainsAII(own)
+}
+
+// Onward returns what the first next hop gets of an explicit route.
+func (t *Table) Onward(hops []pw.Hop) pw.ExplicitRoute { return pw.NewExplicitRoute(t.skipOwn(hops)) }
+
+func (t *Table) skipOwn(hops []pw.Hop) []pw.Hop {
+	for len(hops) > 0 && covers(hops[0], t.self, t.as) {
+		hops = hops[1:]
+	}
+	return hops
 }
 
 // covers reports whether a PE is part of a hop. A PE's L2 address is its AS and router ID.

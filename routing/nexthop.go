@@ -103,13 +103,18 @@ func (s *search) allowed(to destination) bool {
 // towards takes next hops from the target itself, the routes, the kernel's route and the gateways,
 // in that order, until there are enough. If no candidate gives a better reason for failing, it gives otherwise.
 func (s *search) towards(to destination, otherwise pw.Code) {
-	if s.peer(to.address) != nil {
+	sources := []func(*search, destination){(*search).byRoute, (*search).byKernel, (*search).byGateway}
+	routedByAII := to.hasAII && s.Placement.MS.Source == 0
+	switch {
+	case routedByAII && s.RoutesElsewhere(to.aii):
+		sources = sources[:1] // The kernel and the gateways know only the address, which here is another PE's too.
+	case s.peer(to.address) != nil:
 		s.consider(to.address, "the target")
 		if s.From != 0 && len(s.Hops) > 0 {
 			return // An S-PE whose peer is the target sends nowhere else (draft §9.1.2).
 		}
 	}
-	for _, source := range [...]func(*search, destination){(*search).byRoute, (*search).byKernel, (*search).byGateway} {
+	for _, source := range sources {
 		if len(s.Hops) < s.enough {
 			source(s, to)
 		}
@@ -195,7 +200,11 @@ func (s *search) whyUnusable(address pw.RouterID) (string, pw.Code) {
 	case placement.ASPath.HasLeft(s.asOf(p)):
 		return "the path has left its AS", pw.PWLoopDetected
 	}
-	switch code := p.Check(s.Service, placement.Requested.Forward); code {
+	check := p.Admit
+	if s.explain != nil {
+		check = p.Check // An explanation changes nothing.
+	}
+	switch code := check(s.Service, placement.Requested.Forward); code {
 	case 0:
 		return "", 0
 	case pw.NoBandwidth:

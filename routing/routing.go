@@ -32,6 +32,7 @@ type Peer struct {
 
 	reserved pw.Bandwidth
 	services map[pw.Service][]pw.Bandwidth
+	shortage pw.Bandwidth // It is the least further bandwidth that has been refused since TakeRelief last found enough.
 }
 
 // New returns an empty table. If kernel is nil, the table learns the kernel's IP

@@ -72,7 +72,7 @@ func (p *SPE) checkFlooded(s *segment.Segment) pw.Code {
 	case !s.Summary().Smallest.Size.Carries(s.Summary().Required):
 		return pw.NoResources // The source seeks a path that carries its MTU.
 	}
-	return s.Neighbour().Check(m.Service(), m.Requested().Reverse)
+	return s.Neighbour().Admit(m.Service(), m.Requested().Reverse)
 }
 
 // Reconcile implements segment.Handler.
@@ -111,6 +111,9 @@ func (x *flooded) Reconcile() {
 		if other := s.Stitched(); other != nil && other.Closed() {
 			t.Close(s, other.Refusal())
 		}
+	}
+	if !upstream.Answered() {
+		t.AwaitAnswer(upstream)
 	}
 	if nextHopFailed || upstream.Answered() {
 		x.attempt.runHeldBack()
@@ -220,6 +223,7 @@ func (x *flooded) reconcilePath(downstream *segment.Segment) segment.Refusal {
 }
 
 // admitPath checks a reverse Mapping, and reserves the bandwidth in the forward direction (draft §9.2.2).
+// If the answer is late, the reservation in the reverse direction has lapsed, and we make that again too.
 func (x *flooded) admitPath(downstream *segment.Segment) pw.Code {
 	if code := x.spe.checkMapping(downstream); code != 0 {
 		return code
@@ -229,12 +233,15 @@ func (x *flooded) admitPath(downstream *segment.Segment) pw.Code {
 	if disjoint && x.attempt.hasPathAbove(downstream.RemotePriority()) {
 		return pw.NotDisjoint
 	}
+	if code := x.spe.table.Reserve(x.upstream(), forward.Service(), forward.Requested().Reverse); code != 0 {
+		return code
+	}
 	return x.spe.table.Reserve(downstream, forward.Service(), forward.Requested().Forward)
 }
 
 func (x *flooded) end(why segment.Refusal) {
 	if x.progress != confirmed {
-		x.spe.hints.remember(x.upstream())
+		x.spe.table.RememberFailure(x.upstream())
 	}
 	for _, s := range x.Segments() {
 		if s.Side == segment.Downstream && s.Kind() == segment.Instance {

@@ -18,6 +18,9 @@ const defaultMTU = 1500
 type provisioned struct {
 	relay
 	config *config.Switch
+	// source is the position of the segment whose peer signalled its bandwidth first. It counts only if sourceKnown is set.
+	source      uint8
+	sourceKnown bool
 }
 
 func (p *SPE) newProvisioned(id record.ID, c *config.Switch) *provisioned {
@@ -70,6 +73,7 @@ func (p *SPE) Vacate(c *config.Switch) {
 	keys := Keys(c)
 	for _, s := range x.Segments() {
 		if !slices.Contains(keys[:], s.Key) {
+			x.cancelReservations()
 			p.table.WithdrawAndRetain(s)
 		}
 	}
@@ -148,6 +152,7 @@ func (x *provisioned) Reconcile() {
 			t.Release(s.Stitched(), s.Refusal())
 		}
 	}
+	x.reserveBandwidth()
 	_ = x.relayPair() // If no label is free, the table runs us again, and the condition says so meanwhile.
 }
 
@@ -167,6 +172,7 @@ func passesReleaseOn(s *segment.Segment) bool {
 
 func (x *provisioned) withdrawAll() {
 	t := x.spe.table
+	x.cancelReservations()
 	for _, s := range x.Segments() {
 		t.Withdraw(s, segment.Refusal{})
 		t.AnswerRequest(s, false)
@@ -177,8 +183,8 @@ func (x *provisioned) withdrawAll() {
 }
 
 // placement passes on the bandwidth and the unknown TLVs. An explicit route ends at a provisioned cross-connect.
-func (x *provisioned) placement(_ *segment.Segment, arrived *pw.Placement) *pw.Placement {
-	return &pw.Placement{Requested: arrived.Requested, Transitive: arrived.Transitive}
+func (x *provisioned) placement(to *segment.Segment, arrived *pw.Placement) *pw.Placement {
+	return &pw.Placement{Requested: x.relayedRates(to, arrived.Requested), Transitive: arrived.Transitive}
 }
 
 // Entries implements segment.Handler.

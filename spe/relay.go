@@ -34,6 +34,8 @@ type relay struct {
 	spe  *SPE
 	kind crossConnect
 	up   bool // The state when last observed.
+	// changeRefused says that a peer's Mapping has new rates that cannot be reserved, so that we go on relaying the old.
+	changeRefused bool
 }
 
 func (r *relay) init(p *SPE, id record.ID, kind crossConnect) {
@@ -46,6 +48,7 @@ func (r *relay) init(p *SPE, id record.ID, kind crossConnect) {
 // remove deletes a cross-connect whose segments have been closed.
 func (r *relay) remove() {
 	delete(r.spe.all, r.RecordID())
+	delete(r.spe.waiters.crossConnects, r.RecordID())
 	r.setUp(false)
 	r.Remove()
 }

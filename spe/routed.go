@@ -8,7 +8,6 @@ import (
 	"github.com/mspw/mspw/internal/record"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
-	"github.com/mspw/mspw/routing"
 )
 
 // readvertiseTime is how long we wait for an upstream peer that has withdrawn its Mapping. It may only be changing its C-bit.
@@ -18,13 +17,25 @@ const readvertiseTime = 3 * time.Second
 // first Mapping arrived on, and one to the next hop that its TAII routes to.
 type routed struct {
 	signalled
-	giveUpAt segment.Time // While the upstream Mapping is withdrawn, the cross-connect ends then.
+	identifiers pw.AI           // They are those of the first Mapping, in canonical form.
+	leftHops    []pw.RouterID   // We have left these next hops for their faults or refusals, since the pseudowire last worked.
+	refusal     segment.Refusal // It is the most telling of those refusals.
+	giveUpAt    segment.Time    // While the upstream Mapping is withdrawn, the cross-connect ends then.
 }
 
 func (p *SPE) newRouted(id record.ID) *routed {
 	x := new(routed)
 	x.init(p, id, x)
 	return x
+}
+
+func (x *routed) load(state []byte) error {
+	if err := x.loadPair(state); err != nil {
+		return err
+	}
+	x.identifiers = x.downstream().AI.Canonical()
+	x.spe.byIdentifiers[x.identifiers] = x
+	return nil
 }
 
 func (p *SPE) acceptRouted(s *segment.Segment) {
@@ -35,6 +46,7 @@ func (p *SPE) acceptRouted(s *segment.Segment) {
 		return
 	}
 	x := p.newRouted(p.table.Engine.NewID())
+	x.identifiers = s.RemoteFEC().AI.Canonical()
 	p.table.Claim(&x.Owner, s)
 	x.Run()
 }
@@ -43,8 +55,12 @@ func (p *SPE) acceptRouted(s *segment.Segment) {
 // unknown TAI. We do if it comes straight from a router, because some advertise only once, and answer no Label
 // Request. A pseudowire or a switch that is provisioned later would never get such a Mapping again.
 func (p *SPE) retainsInstead(s *segment.Segment, code pw.Code) bool {
-	routedSoFar := s.Remote().SwitchPoints.Last().L2 != pw.AII{}
-	return code == pw.UnknownTAI && !s.Neighbour().MultiSegment && !routedSoFar
+	return code == pw.UnknownTAI && mayAdvertiseOnlyOnce(s)
+}
+
+// mayAdvertiseOnlyOnce reports whether a Mapping is neither from an mspw nor from an S-PE that has routed it.
+func mayAdvertiseOnlyOnce(s *segment.Segment) bool {
+	return !s.Neighbour().MultiSegment && s.Remote().SwitchPoints.Last().L2 == pw.AII{}
 }
 
 // checkRouted returns why a FEC 129 Mapping cannot be routed (RFC 7267 §4.2.3), or zero.
@@ -53,10 +69,12 @@ func (p *SPE) checkRouted(s *segment.Segment) pw.Code {
 	saii, sourceIsType2 := source.AII()
 	taii, targetIsType2 := target.AII()
 	switch {
-	case !sourceIsType2 || !targetIsType2 || !p.transit || taii.Prefix == p.table.RouterID:
+	case !sourceIsType2 || !targetIsType2 || !p.transit || p.table.Routes.IsOwn(taii):
 		return pw.UnknownTAI
-	case saii.Prefix == p.table.RouterID:
+	case p.table.Routes.IsAddressOf(saii, p.table.RouterID):
 		return pw.PWLoopDetected
+	case !s.Neighbour().Ready() && !mayAdvertiseOnlyOnce(s):
+		return pw.NoResources // Frames could not go back.
 	}
 	return p.checkMapping(s)
 }
@@ -64,8 +82,8 @@ func (p *SPE) checkRouted(s *segment.Segment) pw.Code {
 func (x *routed) downstream() *segment.Segment { return x.Segments()[1] }
 
 // Reconcile implements segment.Handler. A Release, a refusal or a lost session ends the
-// cross-connect, and the active T-PE tries again (RFC 7267 §5.2). Once both Mappings
-// are there, a tunnel fault only changes the statuses (RFC 7267 §5.1).
+// cross-connect, and the active T-PE tries again (RFC 7267 §5.2). Once both Mappings are there,
+// a tunnel fault moves it to another next hop. If there is none, only the statuses change (RFC 7267 §5.1).
 func (x *routed) Reconcile() {
 	t := x.spe.table
 	if x.progress == choosing {
@@ -77,6 +95,11 @@ func (x *routed) Reconcile() {
 	if x.progress == choosing {
 		return // It waits for a kernel route.
 	}
+	x.crankBack()
+	if code := x.reconsiderNextHop(); code != 0 {
+		x.end(t.Refusal(code))
+		return
+	}
 	if why, failed := x.failure(); failed {
 		x.end(why)
 		return
@@ -85,7 +108,7 @@ func (x *routed) Reconcile() {
 	if x.upstream().RemoteLabel() == 0 {
 		x.awaitUpstream()
 	} else {
-		x.reserveBandwidth()
+		x.admit()
 	}
 	if x.Removed() {
 		return
@@ -101,52 +124,13 @@ func (x *routed) Reconcile() {
 	}
 }
 
-// openDownstream opens the segment to the next hop, or returns why there is none.
-// The reverse Mapping comes back over that segment, and needs no lookup of its own.
-func (x *routed) openDownstream() pw.Code {
-	t, upstream := x.spe.table, x.upstream()
-	m := upstream.Remote()
-	if t.UsesIdentifiers(m.FEC.AI) {
-		return pw.PWLoopDetected // RFC 7267 §4.2.3
-	}
-	var placement pw.Placement
-	if m.Placement != nil {
-		placement = *m.Placement
-	}
-	for point := range m.SwitchPoints.All() {
-		placement.Path = placement.Path.With(point.Name())
-	}
-	choice := t.NextHops(&x.Owner, routing.Query{Service: m.Service(), From: upstream.Peer, Placement: &placement})
-	noRoute := choice.Code == pw.AIIUnreachable || choice.Code == pw.PWLoopDetected
-	switch {
-	case choice.Awaits != 0:
-		return 0
-	case noRoute && !t.Routes.HasAIIRoutes():
-		return pw.UnknownTAI // This PE is not set up for RFC 7267, so it answers as RFC 8077 §6.2.3 does.
-	case len(choice.Hops) == 0:
-		return choice.Code
-	}
-	// RFC 7267 has no crankback, so we choose at random: a retry may then go another way.
-	// Until a try has failed here, we choose among the next hops whose tunnels carry the MTU.
-	hops := choice.Hops
-	if fitting := t.HopsThatFit(hops, m.PacketSize()); len(fitting) > 0 && !x.spe.hints.hasFailed(m.Service()) {
-		hops = fitting
-	}
-	hop := hops[t.Rand.IntN(len(hops))]
-	downstream := t.Open(&x.Owner, segment.Key{Peer: hop, Form: pw.Generalized, AI: m.FEC.AI})
-	x.stitchPair(upstream, downstream)
-	x.route = choice.Route
-	x.progress = forwarded
-	return 0
-}
-
 // failure reports whether either segment has failed, and why.
 func (x *routed) failure() (why segment.Refusal, failed bool) {
 	t := x.spe.table
 	for _, s := range x.Segments() {
 		switch {
 		case s.Ended() || s.LocalState() == segment.ReleasedByPeer:
-			return s.Refusal(), true
+			return segment.MoreTelling(x.refusal, s.Refusal()), true
 		case s.RemoteLabel() == 0 && !s.Neighbour().Ready():
 			return t.Refusal(pw.AIIUnreachable), true
 		case s.RemoteLabel() != 0 && s.HasEvent(segment.MappingChanged):
@@ -172,16 +156,11 @@ func (x *routed) awaitUpstream() {
 	x.SetTimer(x.giveUpAt)
 }
 
-// reserveBandwidth reserves what the upstream Mapping asks for in each direction, or ends the cross-connect.
-func (x *routed) reserveBandwidth() {
-	t, m := x.spe.table, x.upstream().Remote()
+// admit reserves what the upstream Mapping asks for in each direction, or ends the cross-connect.
+func (x *routed) admit() {
 	x.giveUpAt = 0
-	code := t.Reserve(x.upstream(), m.Service(), m.Requested().Reverse)
-	if code == 0 {
-		code = t.Reserve(x.downstream(), m.Service(), m.Requested().Forward)
-	}
-	if code != 0 {
-		x.end(t.Refusal(code))
+	if code := x.reserveBandwidth(x); code != 0 {
+		x.end(x.spe.table.Refusal(code))
 	}
 }
 
@@ -192,13 +171,16 @@ func (x *routed) refuseUpstream(code pw.Code) {
 		x.end(p.table.Refusal(code))
 		return
 	}
-	p.retainsUnrouted = true
+	p.waiters.retained = true
 	p.table.WithdrawAndRetain(x.upstream())
 	x.remove()
 }
 
 func (x *routed) end(why segment.Refusal) {
-	x.spe.hints.remember(x.upstream())
+	x.spe.table.RememberFailure(x.upstream())
+	if x.spe.byIdentifiers[x.identifiers] == x {
+		delete(x.spe.byIdentifiers, x.identifiers)
+	}
 	x.closeAll(why)
 }
 
@@ -210,7 +192,7 @@ func (x *routed) switchPoint(*segment.Segment) pw.SwitchPoint {
 
 // placement passes on the bandwidth and the unknown TLVs, and downstream the rest of the explicit route.
 func (x *routed) placement(to *segment.Segment, arrived *pw.Placement) *pw.Placement {
-	placement := &pw.Placement{Requested: arrived.Requested, Transitive: arrived.Transitive}
+	placement := &pw.Placement{Requested: x.relayedRates(to, arrived.Requested), Transitive: arrived.Transitive}
 	if to == x.downstream() {
 		placement.ExplicitRoute = x.route
 	}

@@ -61,7 +61,7 @@ func codeProgress(c *record.Codec, wasConfirmed *bool, route *pw.ExplicitRoute) 
 func (x *signalled) closeAll(why segment.Refusal) {
 	p := x.spe
 	if x.progress == confirmed {
-		p.hints.networkChanged() // Its bandwidth and labels are free for others now.
+		p.table.NetworkChanged() // Its bandwidth and labels are free for others now.
 	}
 	why.At = cmp.Or(why.At, p.table.RouterID)
 	for _, s := range x.Segments() {

@@ -27,22 +27,24 @@ type SPE struct {
 	transit bool
 	all     map[record.ID]*relay
 	byName  map[string]*provisioned
-	up      int
+	// byIdentifiers has the routed cross-connects, by the canonical identifiers of their first Mapping.
+	byIdentifiers map[pw.AI]*routed
+	up            int
 
 	attempts attempts
-	hints    retryHints
-	// retainsUnrouted says that some Mappings are retained for want of a next hop.
-	retainsUnrouted bool
+	waiters  waiters
 }
 
 // New returns an S-PE with no cross-connects. Without transit, it switches only what is provisioned.
 func New(table *segment.Table, transit bool) *SPE {
 	return &SPE{
-		table:    table,
-		transit:  transit,
-		all:      map[record.ID]*relay{},
-		byName:   map[string]*provisioned{},
-		attempts: attempts{byKey: map[attemptKey]*attempt{}},
+		table:         table,
+		transit:       transit,
+		all:           map[record.ID]*relay{},
+		byName:        map[string]*provisioned{},
+		byIdentifiers: map[pw.AI]*routed{},
+		waiters:       waiters{crossConnects: map[record.ID]*relay{}},
+		attempts:      attempts{byKey: map[attemptKey]*attempt{}},
 	}
 }
 
@@ -56,7 +58,7 @@ func (p *SPE) Load(id record.ID, c *config.Switch, state []byte) error {
 	case err != nil:
 		return err
 	case first.Side == segment.Standard:
-		return p.newRouted(id).loadPair(state)
+		return p.newRouted(id).load(state)
 	}
 	return p.newFlooded(id).load(state)
 }
@@ -73,7 +75,7 @@ func (p *SPE) Accept(s *segment.Segment) {
 
 // refuse releases a Mapping that has no cross-connect.
 func (p *SPE) refuse(s *segment.Segment, code pw.Code) {
-	p.hints.remember(s)
+	p.table.RememberFailure(s)
 	p.table.Close(s, p.table.Refusal(code))
 }
 
@@ -81,7 +83,7 @@ func (p *SPE) refuse(s *segment.Segment, code pw.Code) {
 func (p *SPE) checkMapping(s *segment.Segment) pw.Code {
 	m := s.Remote()
 	for point := range m.SwitchPoints.All() {
-		if point.Name() == p.table.RouterID {
+		if p.isSwitchPointOf(point, p.table.RouterID) {
 			return pw.PWLoopDetected // RFC 6073 §7.6
 		}
 	}
@@ -94,13 +96,18 @@ func (p *SPE) checkMapping(s *segment.Segment) pw.Code {
 	return 0
 }
 
-// Deadline returns when Tick next has work.
-func (p *SPE) Deadline() segment.Time { return min(p.attempts.deadline(), p.hints.deadline()) }
+// isSwitchPointOf reports whether an SP-PE TLV names this PE or the given peer. A PE in another AS may have the same address.
+func (p *SPE) isSwitchPointOf(point pw.SwitchPoint, id pw.RouterID) bool {
+	return point.Name() == id && (point.L2.Prefix != id || p.table.Routes.IsAddressOf(point.L2, id))
+}
 
-// Tick forgets old attempts, and sends the retry hints that are due.
+// Deadline returns when Tick next has work.
+func (p *SPE) Deadline() segment.Time { return min(p.attempts.deadline(), p.waiters.deadline()) }
+
+// Tick forgets old attempts, and runs what has waited for the network to change.
 func (p *SPE) Tick() {
 	p.attempts.expire(p.table.Now())
-	if p.hints.deadline() <= p.table.Now() {
-		p.hints.sendAll(p.table)
+	if p.waiters.deadline() <= p.table.Now() {
+		p.runWaiters()
 	}
 }

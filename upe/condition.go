@@ -29,13 +29,12 @@ func (w *pseudowire) condition() report.Condition {
 	if w.noneIsActive() {
 		return w.standbyCondition(farEnd)
 	}
-	if c := w.warning(s); c.State != "" {
-		return c
+	c := w.warning(s)
+	c.State = report.Up
+	if ignored := w.settingsNotInEffect(); ignored != "" {
+		c.Reason = strings.TrimPrefix(c.Reason+"; "+ignored, "; ")
 	}
-	if r, ok := w.role.(*source); ok && r.changeRefused() {
-		return report.Condition{State: report.Up, Reason: "a change is not in effect yet: " + r.noPathCondition().Reason}
-	}
-	return report.Condition{State: report.Up}
+	return c
 }
 
 // noneIsActive reports whether the far ends signal standby on every path that we could use (RFC 6870 §5.1).

@@ -26,6 +26,8 @@ type cBitNegotiation struct {
 	deadline segment.Time // We then take the next step without the peer's answer.
 	// peerOfferedAt is when the peer's Mapping came to have C=1 while ours has C=0, or zero.
 	peerOfferedAt segment.Time
+	// carriedOver is what MayHaveYielded said of the last segment. The far end may keep its Mapping while the segments change.
+	carriedOver bool
 }
 
 // peerDeclinesControlWord reports whether the peer's Mapping has C=0. One of another type is for another pseudowire, and does not count.
@@ -38,6 +40,11 @@ func (p *standardPW) peerDeclinesControlWord() bool {
 // That is so once it has seen C=0 from us, either because we do not prefer the control word or in answer to C=1.
 func (p *standardPW) noticeYielding() {
 	t, s := p.w.table(), p.segment
+	if p.cBit.carriedOver {
+		p.cBit.carriedOver = false
+		t.SetMayHaveYielded(s, true)
+		p.w.RunSoon()
+	}
 	advertised := s.LocalState() == segment.Advertised
 	peerOffers := s.RemoteState() == segment.Bound && s.RemoteFEC().ControlWord && p.w.typeMatches(s.RemoteFEC().Type)
 	// A router forgets the negotiation with its session. An mspw stores it, and a PE behind an S-PE does not lose its session.

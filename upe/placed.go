@@ -1,6 +1,8 @@
 package upe
 
 import (
+	"cmp"
+
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/segment"
@@ -18,6 +20,25 @@ func (w *pseudowire) signalsFirst() bool {
 	singleSided := c.SAII != "" && c.TAII == ""
 	return c.Role == config.Active || c.Role == config.Elected && !singleSided && w.table().RouterID > w.remote
 }
+
+// signalsIfUnsignalled reports whether this end becomes the source when the far end does not. On FEC 129 an end without
+// --remote compares its router ID with the address in its TAII. If that is not the far end's router ID, both ends
+// may find themselves the lower. The AIIs are the same at both ends, so they settle it.
+func (w *pseudowire) signalsIfUnsignalled() bool {
+	c := w.config
+	saii, isType2 := c.SAII.AII()
+	if c.Role != config.Elected || c.TAII == "" || !isType2 {
+		return false
+	}
+	taii, known := c.TAII.AII()
+	if !known {
+		return saii.Prefix > w.remote
+	}
+	return cmp.Or(cmp.Compare(saii.Prefix, taii.Prefix), saii.Compare(taii)) > 0
+}
+
+// maySignal reports whether this end of an ms-pw is the source while the far end has not signalled.
+func (w *pseudowire) maySignal() bool { return w.signalsFirst() || w.signalsIfUnsignalled() }
 
 // priority returns the priority that the target has given a path.
 func priority(path *segment.Segment) uint8 {

@@ -169,6 +169,7 @@ func (u *UPE) register(w *pseudowire) {
 	for _, id := range identities {
 		u.byIdentity[id] = w
 	}
+	u.countPrefix(w.config, +1)
 	u.byAttachment[w.config.Attachment()] = w
 	if w.port == nil {
 		u.joinPort(w)
@@ -181,5 +182,6 @@ func (u *UPE) unregister(w *pseudowire) {
 	for _, id := range identities {
 		delete(u.byIdentity, id)
 	}
+	u.countPrefix(w.config, -1)
 	delete(u.byAttachment, w.config.Attachment())
 }

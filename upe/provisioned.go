@@ -40,10 +40,16 @@ func (r *provisioned) holder(s *segment.Segment) *standardPW {
 func (r *provisioned) reconcile(offerChanged bool) {
 	for i := range r.pws {
 		p := &r.pws[i]
-		if p.routed() {
-			p.findNextHop()
-		} else {
+		p.reviewChange()
+		if p.routable() && p.active() {
+			p.watchFarEnd()
+		}
+		p.leaveIfFailed()
+		if !p.routed() {
 			r.openDirect(p, offerChanged)
+		}
+		if p.seeksNextHop() {
+			p.findNextHop()
 		}
 		p.signal()
 	}
@@ -57,9 +63,6 @@ func (r *provisioned) reconcile(offerChanged bool) {
 
 // openDirect opens the segment of a pseudowire whose peer the operator has given.
 func (r *provisioned) openDirect(p *standardPW, offerChanged bool) {
-	if p.segment != nil && p.segment.Key != p.key {
-		p.close() // It was routed until its far end became a peer.
-	}
 	if p.segment == nil {
 		for i := range r.pws {
 			if other := &r.pws[i]; other.segment != nil && other.segment.Key == p.key {
@@ -67,6 +70,8 @@ func (r *provisioned) openDirect(p *standardPW, offerChanged bool) {
 			}
 		}
 		p.segment = r.w.table().Open(&r.w.Owner, p.key)
+		p.origin = direct
+		p.route = ""
 		r.w.table().RequestIfRefused(p.segment, r.w.offer.frameType())
 	}
 	r.w.table().PreferType(p.segment, r.w.offer.frameType())
@@ -79,7 +84,7 @@ func (r *provisioned) openDirect(p *standardPW, offerChanged bool) {
 func (r *provisioned) accept(s *segment.Segment) {
 	// If no identifiers match, the primary is single-sided and accepts any far end.
 	i := slices.IndexFunc(r.pws, func(p standardPW) bool { return p.key.AI.Canonical() == s.AI.Canonical() })
-	r.pws[max(i, 0)].acceptRouted(s)
+	r.pws[max(i, 0)].accept(s)
 }
 
 // vacate keeps the segments that the next provisioning has too, and gives up the others.
@@ -150,12 +155,16 @@ func (r *provisioned) askForBetterPath() {
 func hasBit(s *segment.Segment, bit pw.Status) bool { return s.RemoteStatus()&bit != 0 }
 
 func (r *provisioned) wantsToSignal() bool {
-	return slices.ContainsFunc(r.pws, func(p standardPW) bool { return p.segment == nil })
+	return slices.ContainsFunc(r.pws, func(p standardPW) bool { return p.seeksNextHop() || p.change != nil || p.refusal.At != 0 })
 }
 
 func (r *provisioned) resetBackOff() {
 	for i := range r.pws {
-		r.pws[i].retry.next = 0
+		p := &r.pws[i]
+		p.retry.next = 0
+		if p.change != nil {
+			p.change.retry.next = 0
+		}
 	}
 }
 

@@ -73,7 +73,6 @@ func TestProvisioned(t *testing.T) {
 }
 
 func TestProvisionedByAII(t *testing.T) {
-	const toLow, fromLow = "saii=1:.10:1 taii=1:.7:1", "saii=1:.7:1 taii=1:.10:1"
 	const toHigh, fromHigh = "saii=1:.10:1 taii=1:.20:1", "saii=1:.20:1 taii=1:.10:1"
 	to := func(farEnd pw.RouterID) rig.Step {
 		return rig.AIIRoute(a, b).Then(put(config.Pseudowire{Signaling: config.AII, SAII: rig.AII(self), TAII: rig.AII(farEnd)}))

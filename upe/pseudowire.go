@@ -75,7 +75,7 @@ func (w *pseudowire) firstRole() role {
 	switch {
 	case w.config.Signaling != config.MSPW:
 		return newProvisioned(w)
-	case w.signalsFirst():
+	case w.maySignal():
 		return newSource(w)
 	}
 	return newTarget(w)

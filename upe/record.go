@@ -50,7 +50,12 @@ func (w *pseudowire) Code(c *record.Codec) {
 		signalledOffer = &r.signalledOffer
 	}
 
-	record.Bools(c, &w.revert.displaced, usedPrimary)
+	var answers [2]bool
+	for i := range standard {
+		answers[i] = standard[i].segment != nil && standard[i].origin == routedByFarEnd
+	}
+
+	record.Bools(c, &w.revert.displaced, usedPrimary, &answers[0], &answers[1])
 	record.Uint(c, &w.group)
 	record.Uint(c, &w.offer.mtu)
 	record.Uint(c, &w.lastAttempt)
@@ -61,5 +66,8 @@ func (w *pseudowire) Code(c *record.Codec) {
 	for i := range standard {
 		w.CodeReference(c, &standard[i].segment)
 		record.String(c, &standard[i].route)
+		if c.Reading() {
+			standard[i].restoreOrigin(answers[i])
+		}
 	}
 }

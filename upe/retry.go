@@ -12,8 +12,6 @@ import (
 const (
 	// firstRetry is the back-off after the first try.
 	firstRetry = 100 * time.Millisecond
-	// hintInterval spaces the retries that retry hints cause.
-	hintInterval = 100 * time.Millisecond
 	// anyTarget stands for all targets in a retry hint.
 	anyTarget pw.RouterID = 0
 )
@@ -29,6 +27,18 @@ type backOff struct {
 func (b *backOff) countTry(w *pseudowire) {
 	b.next = w.table().BackOff(firstRetry, b.failures)
 	b.failures = min(b.failures+1, segment.MaxTries)
+	b.tries++
+	w.SetTimer(b.next)
+}
+
+// countTryOfRound is countTry for a pseudowire that takes several next hops in turn. The wait grows only once each has had its turn.
+func (b *backOff) countTryOfRound(w *pseudowire, hops int) {
+	if hops == 0 || int(b.tries+1)%hops == 0 {
+		b.countTry(w)
+		return
+	}
+	b.next = w.table().BackOff(firstRetry, 0)
+	b.failures = max(b.failures, 1)
 	b.tries++
 	w.SetTimer(b.next)
 }
@@ -78,5 +88,5 @@ func (u *UPE) Tick() {
 		}
 	}
 	clear(u.hints.targets)
-	u.hints.notBefore = now + hintInterval
+	u.hints.notBefore = now + segment.HintInterval
 }

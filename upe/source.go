@@ -7,6 +7,7 @@ import (
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/record"
 	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/segment"
 	"github.com/mspw/mspw/routing"
@@ -17,6 +18,8 @@ const (
 	backupDelay = 500 * time.Millisecond
 	// answerTime is how long a target that is known to be provisioned may leave an attempt unanswered.
 	answerTime = 10 * time.Second
+	// precedenceTime is how long an end that signals only if the far end does not waits for that.
+	precedenceTime = time.Second
 )
 
 // need is what a source makes attempts for.
@@ -36,11 +39,12 @@ type source struct {
 	signalledOffer pw.Mapping // The offer that the instances which are not outdated were made from.
 	need           need
 	retry          backOff
+	since          segment.Time // It is when we took the role.
 	// refusal is the most telling reason why the latest attempt failed, and earlierRefusal that of the attempt before.
 	refusal, earlierRefusal segment.Refusal
 }
 
-func newSource(w *pseudowire) *source { return &source{placed: placed{w}} }
+func newSource(w *pseudowire) *source { return &source{placed: placed{w}, since: w.now()} }
 
 func (r *source) reconcile(offerChanged bool) {
 	w := r.w
@@ -75,9 +79,18 @@ func (r *source) reconcile(offerChanged bool) {
 	case r.need == needsNothing || awaitingAnswer:
 	case w.now() < r.retry.next:
 		w.SetTimer(r.retry.next)
+	case r.leavesItToFarEnd():
+		w.SetTimer(w.now() + precedenceTime)
 	default:
 		r.attempt(primary)
 	}
+}
+
+// leavesItToFarEnd reports whether an end that is the source only by its AII must still wait. It does
+// so too while a member of the cluster is of the first release, which could not load it as a source.
+func (r *source) leavesItToFarEnd() bool {
+	w := r.w
+	return !w.signalsFirst() && (w.now() < r.since+precedenceTime || w.table().Engine.Format() == record.FirstFormat)
 }
 
 // primary returns the path that a backup would protect: the active one if that is current, or else any current one.

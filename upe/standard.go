@@ -19,10 +19,16 @@ type standardPW struct {
 	w       *pseudowire
 	key     segment.Key      // If the pseudowire is routed, its segment has the next hop in place of this key's peer.
 	segment *segment.Segment // It is nil while a routed pseudowire has no next hop.
+	origin  origin           // It counts only while there is a segment.
 	route   pw.ExplicitRoute // What is left of the explicit route for the next hop.
 	retry   backOff
 	refusal segment.Refusal // Why the last try failed.
 	cBit    cBitNegotiation
+	change  *change // It is nil unless the terms are being changed.
+	// answersFrom is when an active end may again take a Mapping that does not answer its own.
+	answersFrom segment.Time
+	// noSessionSince is when we found the far end to be a peer without a session. It is zero if it is not.
+	noSessionSince segment.Time
 }
 
 // standardKeys returns the key of the primary pseudowire, and that of the secondary if there is one.
@@ -54,6 +60,10 @@ func newStandardPWs(w *pseudowire, c *config.Pseudowire) []standardPW {
 }
 
 func (p *standardPW) close() {
+	if p.origin != direct && p.segment.LocalState() == segment.Advertised {
+		p.answersFrom = p.w.now() + lateAnswerTime
+	}
+	p.cBit.carriedOver = p.segment.MayHaveYielded()
 	p.w.table().Close(p.segment, segment.Refusal{})
 	p.segment = nil
 }
@@ -65,9 +75,9 @@ func (p *standardPW) handOver(successors []standardPW, next *config.Pseudowire) 
 		return
 	}
 	i := slices.IndexFunc(successors, func(successor standardPW) bool { return successor.key == p.key })
-	routesAnew := next.Disabled || next.Role != old.Role || !slices.Equal(next.ExplicitRoute, old.ExplicitRoute)
+	changesSides := next.Role != old.Role && (next.Role == config.Active && p.passive() || next.Role == config.Passive && !p.passive())
 	switch {
-	case p.routed() && (i < 0 || routesAnew):
+	case p.routed() && (i < 0 || next.Disabled || changesSides):
 		p.close()
 		return
 	case i < 0:
@@ -108,31 +118,53 @@ func (p *standardPW) signal() {
 	}
 	if p.w.config.Disabled {
 		t.Withdraw(s, segment.Refusal{})
-	} else if code := p.reserveBandwidth(); code != 0 {
+		t.CancelReservation(s)
+	} else if rates, code := p.reserveBandwidth(); code != 0 {
 		p.refuse(code)
 	} else {
 		p.renegotiate()
-		p.advertise()
+		p.advertise(rates)
 		p.noticeYielding()
 	}
 	t.AnswerRequest(s, p.cBit.step != cBitSettled)
 }
 
-// reserveBandwidth reserves what we send on a FEC 129 segment (RFC 7267 §4.2). It returns why it cannot, or zero.
-func (p *standardPW) reserveBandwidth() pw.Code {
-	s := p.segment
+// reserveBandwidth reserves what we send on a FEC 129 segment (RFC 7267 §4.2). It returns the rates for
+// our Mapping, or why there can be none. If the pseudowire works at other rates, only the change is refused.
+func (p *standardPW) reserveBandwidth() (pw.Rates, pw.Code) {
+	t, s := p.w.table(), p.segment
 	if s.Kind() != segment.Generalized {
-		return 0
+		return pw.Rates{}, 0
 	}
-	rate := p.w.rates().Forward
+	rates, inEffect := p.terms().rates, s.Local().Requested()
 	if p.passive() {
-		rate = s.Remote().Requested().Reverse
+		rates = s.Remote().Requested()
+		if refused := s.RefusedChange(); refused != nil {
+			t.RelayRefusedChange(s, *refused) // We only repeat the far end's rates, so it is the one that must hear.
+		}
 	}
-	code := p.w.table().Reserve(s, pw.Service{AI: s.AI}, rate)
+	code := p.reserve(rates)
+	if code != 0 && s.HasLabels() && rates != inEffect {
+		if p.change != nil {
+			p.refuseChange(t.Refusal(code))
+		} else if p.passive() {
+			t.RefuseChange(s, segment.RefusedChange{Refusal: t.Refusal(code), InEffect: inEffect})
+		}
+		rates = inEffect
+		code = p.reserve(rates)
+	}
 	if code == 0 {
 		p.refusal = segment.Refusal{}
 	}
-	return code
+	return rates, code
+}
+
+func (p *standardPW) reserve(rates pw.Rates) pw.Code {
+	s, rate := p.segment, rates.Forward
+	if p.passive() {
+		rate = rates.Reverse
+	}
+	return p.w.table().ReserveUntilAnswered(s, pw.Service{AI: s.AI}, rate, s.RemoteLabel() != 0)
 }
 
 // refuse takes the pseudowire down for want of resources here, and tries again soon.
@@ -140,14 +172,16 @@ func (p *standardPW) refuse(code pw.Code) {
 	t := p.w.table()
 	p.refusal = t.Refusal(code)
 	if p.passive() {
+		t.RememberFailure(p.segment)
 		t.Release(p.segment, p.refusal)
 	}
+	t.CancelReservation(p.segment)
 	p.w.SetTimer(t.Now() + reserveRetry)
 	t.Withdraw(p.segment, segment.Refusal{})
 }
 
 // advertise sends our Mapping, unless the control word is being renegotiated.
-func (p *standardPW) advertise() {
+func (p *standardPW) advertise(rates pw.Rates) {
 	if p.cBit.step != cBitSettled {
 		return
 	}
@@ -161,10 +195,7 @@ func (p *standardPW) advertise() {
 		m.Params = keepVCCVOffer(s.Local().Params, m.Params)
 	}
 	if s.Kind() == segment.Generalized {
-		placement := pw.Placement{Requested: w.rates(), ExplicitRoute: p.route}
-		if p.passive() {
-			placement = pw.Placement{Requested: s.Remote().Requested()}
-		}
+		placement := pw.Placement{Requested: rates, ExplicitRoute: p.route}
 		if placement != (pw.Placement{}) {
 			m.Placement = new(placement)
 		}
@@ -189,9 +220,9 @@ func (p *standardPW) signallingCondition() report.Condition {
 	switch {
 	case p.refusal.At == self && p.segment != nil && p.refusal.Code == pw.NoBandwidth:
 		available := p.segment.Neighbour().Available(pw.Service{AI: p.key.AI})
-		return segment.Down(report.NoBandwidth, self, "the tunnel to %v has %v free of the %v needed", p.segment.Peer, available, p.w.rates().Forward)
+		return segment.Down(report.NoBandwidth, self, "the tunnel to %v has %v free of the %v needed", p.segment.Peer, available, p.terms().rates.Forward)
 	case p.refusal.At == self && p.segment == nil && !p.passive():
-		return p.w.noNextHopCondition(p.query(), p.key.Peer, p.refusal)
+		return p.w.noNextHopCondition(p.query(p.terms()), p.key.Peer, p.refusal)
 	case p.refusal.At != 0:
 		return p.refusal.Condition()
 	case p.passive():

@@ -42,6 +42,9 @@ func (w *pseudowire) acceptForwardMapping(s *segment.Segment) {
 			r.refusal = t.Refusal(code)
 			r.refusedPeer = s.Peer
 		}
+		if code == pw.NoBandwidth || code == pw.NoResources {
+			t.RememberFailure(s)
+		}
 		t.Close(s, t.Refusal(code))
 		w.Run()
 		return
@@ -65,6 +68,8 @@ func (w *pseudowire) checkForwardMapping(s *segment.Segment) pw.Code {
 		return pw.PWLoopDetected
 	case w.config.Remote != 0 && ms.Source != w.config.Remote:
 		return pw.UnknownTAI
+	case !w.table().Routes.MayEndHere(m.Placement.ExplicitRoute, localAII(m.FEC.AI.Swapped())):
+		return pw.BadInitialHop
 	case w.signalsFirst() && w.winsElection(ms):
 		return pw.NotSelected
 	case isTarget && len(held) > 0 && held[0].Remote().Service() != m.Service():
@@ -72,7 +77,7 @@ func (w *pseudowire) checkForwardMapping(s *segment.Segment) pw.Code {
 	case len(held) >= maxTargetSegments || !s.Neighbour().Ready():
 		return pw.NoResources
 	}
-	return s.Neighbour().Check(m.Service(), m.Requested().Reverse)
+	return s.Neighbour().Admit(m.Service(), m.Requested().Reverse)
 }
 
 // winsElection reports whether we stay the source when both ends have signalled. A configured role wins, and then the higher address.
@@ -103,7 +108,7 @@ func (r *target) reconcile(offerChanged bool) {
 	}
 
 	// An end that had yielded to the other is the source again once the other's last Mapping has gone.
-	if len(w.Segments()) == 0 && w.signalsFirst() {
+	if len(w.Segments()) == 0 && w.maySignal() {
 		next := newSource(w)
 		next.refusal = r.refusal
 		w.role = next

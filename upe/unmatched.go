@@ -25,7 +25,7 @@ func (w *pseudowire) addNearMisses(r *report.Pseudowire) {
 			continue
 		}
 		expected := p.key.Expected()
-		if p.routed() {
+		if p.routable() && !p.singleSided() {
 			expected.Remote = 0
 		}
 		w.table().AddNearMisses(&r.Condition, expected)

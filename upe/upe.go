@@ -20,6 +20,7 @@ type UPE struct {
 	byIdentity    map[Identity]*pseudowire
 	byAttachment  map[pw.Attachment]*pseudowire
 	byVCCVSession map[pw.VCCVSessionID]*pseudowire
+	prefixes      map[pw.AII]int // It counts the aii pseudowires that have each Global ID and prefix in their SAII.
 	interfaces    map[string]pw.Port
 	ports         map[string]*port
 	hints         retryHints
@@ -34,6 +35,7 @@ func New(table *segment.Table) *UPE {
 		byIdentity:    map[Identity]*pseudowire{},
 		byAttachment:  map[pw.Attachment]*pseudowire{},
 		byVCCVSession: map[pw.VCCVSessionID]*pseudowire{},
+		prefixes:      map[pw.AII]int{},
 		ports:         map[string]*port{},
 		hints:         retryHints{targets: map[pw.RouterID]bool{}},
 	}
@@ -82,7 +84,8 @@ func (u *UPE) acceptGeneralized(s *segment.Segment) bool {
 	if w == nil {
 		// With dynamic placement we retain a Mapping for our own prefix (RFC 7267 §4.1). Without it, the S-PE decides.
 		placed := u.table.Routes.HasAIIRoutes() || s.Remote().SwitchPoints.Last().L2 != pw.AII{}
-		return placed && localAII(ai).Prefix == u.table.RouterID
+		own := localAII(ai)
+		return placed && (u.table.Routes.IsOwn(own) || u.hasPrefixOf(own))
 	}
 	if r, ok := w.role.(*provisioned); ok && !w.config.Disabled {
 		r.accept(s)
@@ -104,6 +107,26 @@ func (u *UPE) findByIdentifiers(signaling config.Signaling, ai pw.AI) *pseudowir
 	return u.byIdentity[Identity{signaling: signaling, ai: pw.NewAI(agi, local, "")}]
 }
 
+// hasPrefixOf reports whether an AII has the Global ID and prefix of a pseudowire here, and no route leads elsewhere.
+// Several PEs may share a prefix, and the routes then tell their AC IDs apart (RFC 7267 §3.1).
+func (u *UPE) hasPrefixOf(aii pw.AII) bool {
+	prefix := pw.AII{GlobalID: aii.GlobalID, Prefix: aii.Prefix}
+	return u.prefixes[prefix] > 0 && !u.table.Routes.HasRouteToCircuit(aii)
+}
+
+// countPrefix adds a pseudowire to the prefixes (+1), or takes it off (-1).
+func (u *UPE) countPrefix(c *config.Pseudowire, sign int) {
+	prefix, isType2 := c.SAII.AII()
+	if c.Signaling != config.AII || !isType2 {
+		return
+	}
+	prefix.ACID = 0
+	u.prefixes[prefix] += sign
+	if u.prefixes[prefix] == 0 {
+		delete(u.prefixes, prefix)
+	}
+}
+
 // localAII returns our own AII from identifiers as we write them, or zero if it is not of type 2.
 func localAII(ai pw.AI) pw.AII {
 	_, local, _ := ai.Split()
@@ -118,7 +141,7 @@ func (u *UPE) Refresh() {
 	}
 }
 
-// PeersChanged reconciles the FEC 129 pseudowires, because each is routed only while its far end is not a peer.
+// PeersChanged reconciles the FEC 129 pseudowires, because one that does not work yet signals directly once its far end is a peer.
 func (u *UPE) PeersChanged() {
 	for _, w := range u.all {
 		if w.config.Signaling == config.AII {

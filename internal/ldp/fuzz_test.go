@@ -14,7 +14,7 @@ import (
 // relay checks that whatever we accept, the next of us accepts too, and reads the same.
 func relay(t *testing.T, m *ldp.Message) {
 	for _, first := range m.Pseudowires {
-		if !ldp.Fits(&first) {
+		if first.Kind == pw.KindMACWithdraw || !ldp.Fits(&first) {
 			continue
 		}
 		again := decode(t, encode(first))

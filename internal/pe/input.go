@@ -36,6 +36,10 @@ type Tick struct{}
 
 func (Tick) apply(p *PE) {
 	p.checkKernelRoutes()
+	relieved := p.table.TakeRelief()
+	if relieved {
+		p.retryFailed()
+	}
 	p.then(p.upe.Tick, p.spe.Tick, p.table.Tick, p.engine.Tick)
 }
 

@@ -31,6 +31,10 @@ func Wait(d time.Duration) Step {
 }
 
 func (r *Rig) tick() {
+	relieved := r.Table.TakeRelief()
+	if relieved {
+		r.Table.NetworkChanged()
+	}
 	r.Role.Tick()
 	r.Table.Tick()
 	r.Table.Engine.Tick()

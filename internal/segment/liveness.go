@@ -46,6 +46,8 @@ type pathState struct {
 	unconfirmed bool
 	// suspended says that the peer's stale labels must not be used, since they may be someone else's by now.
 	suspended bool
+	// onlyDaemonIsDown says that we have no session, and that the peer's kernel still answers the echo.
+	onlyDaemonIsDown bool
 }
 
 // SetReachability takes what is now known about the way to a peer. A change wakes
@@ -129,6 +131,7 @@ func (p *Peer) updatePathState() {
 	// An echo cannot show that our labels are still there, so it confirms only a peer that keeps them (RFC 3478 §3.3).
 	p.unconfirmed = p.state == reconnecting && (!p.HasEcho() || !p.keepsOurLabels())
 	p.suspended = p.Helping() && l.echo.Verdict == pw.Failed
+	p.onlyDaemonIsDown = !p.Up() && l.tunnelFault == "" && p.HasEcho() && l.echo.Verdict == pw.Working
 	p.hop = p.summarise()
 	if p.suspended != wasSuspended {
 		p.rewriteEntries()
@@ -208,6 +211,19 @@ func (p *Peer) Echo() pw.Liveness { return p.liveness.echo }
 
 // BFD returns what BFD has found, before our last restart if not since.
 func (p *Peer) BFD() pw.Liveness { return p.liveness.bfd }
+
+// Broken reports whether a tunnel on a standard segment's path has failed, here or further on. A receive
+// fault that names no S-PE does not count: it may be from VCCV BFD, which fails also while a daemon restarts.
+func (s *Segment) Broken() bool {
+	faults := pw.PSNTransmitFault
+	if s.FaultOrigin() != 0 {
+		faults = pw.PSNFault
+	}
+	return s.peer.fault != 0 || s.RemoteStatus()&faults != 0
+}
+
+// OnlyDaemonIsDown reports whether the peer's kernel still answers the echo, although we have no session with it.
+func (p *Peer) OnlyDaemonIsDown() bool { return p.onlyDaemonIsDown }
 
 // IsStale reports whether the label that we send with is from an earlier session.
 func (s *Segment) IsStale() bool {

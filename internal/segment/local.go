@@ -47,7 +47,9 @@ type local struct {
 	statusSent   bool
 	statusOrigin pw.RouterID // The S-PE that our last status named.
 
-	unanswered *unanswered // It is nil until there is a Withdraw or a Request.
+	// crossesUntil is how long a Release may have crossed a repetition of our Mapping.
+	crossesUntil Time
+	unanswered   *unanswered // It is nil until there is a Withdraw or a Request.
 }
 
 // unanswered is the messages on a segment that await an answer in this session. Each list has the oldest first.
@@ -77,6 +79,9 @@ func (l *local) assignStatic(m pw.Mapping) {
 	l.state = Advertised
 	l.mapping = m
 }
+
+// repeated records that our Mapping is sent again with the same label.
+func (l *local) repeated(now Time) { l.crossesUntil = now + requestTime }
 
 // withdraw takes our label out of use, without waiting for the Release (RFC 5036 A.1.14, note 1).
 func (l *local) withdraw() {
@@ -150,6 +155,7 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	if s.local.state == Advertised && want.Equal(&s.local.mapping) {
 		return nil
 	}
+	isRepetition := s.local.state == Advertised
 	if s.local.state == Idle {
 		want.Label = t.labels.Allocate(s, s.Peer, t.Now())
 	}
@@ -171,6 +177,10 @@ func (t *Table) Advertise(s *Segment, want pw.Mapping) error {
 	sent := t.answerWithMapping(s, afterCommit)
 	if !sent {
 		t.sendMapping(s, 0, afterCommit)
+	}
+	s.local.crossesUntil = 0
+	if isRepetition {
+		s.local.repeated(t.Now())
 	}
 	return nil
 }

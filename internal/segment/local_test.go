@@ -40,6 +40,11 @@ func TestLocalTransitions(t *testing.T) {
 		{Advertised, "Release of no label", ReleasedByPeer, ""},
 		{Advertised, "Release 17", Advertised, ""},
 
+		// A Release may have crossed a Mapping that we repeated, so the peer may hold the label again.
+		{Advertised, "session down, session up, Release", ReleasedByPeer, "Mapping label=16, Withdraw label=16"},
+		{Advertised, "Request, Release", ReleasedByPeer, "Mapping label=16, Withdraw label=16"},
+		{Advertised, "Request, 3s, Release", ReleasedByPeer, "Mapping label=16"},
+
 		// The back-off is at most one second at first, and doubles.
 		{ReleasedByPeer, "700ms, we advertise", ReleasedByPeer, ""},
 		{ReleasedByPeer, "1s", Idle, ""},

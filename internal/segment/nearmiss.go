@@ -127,7 +127,8 @@ func (t *Table) compare(e Expected, p *Peer, u unused) (miss nearMiss, near bool
 	needed := expectedFor(p.Config.Address, u.mapping)
 	ms := u.mapping.MS()
 	forAnotherPE := ms != nil && (ms.Flags&pw.Reverse != 0 || needed.AI == "" && ms.Target != t.RouterID)
-	if forAnotherPE || (e.AI == "") != (needed.AI == "") {
+	forAnotherOwner := needed.AI != "" && needed.AI.Canonical() != e.AI.Canonical() && t.UsesIdentifiers(needed.AI)
+	if forAnotherPE || forAnotherOwner || (e.AI == "") != (needed.AI == "") {
 		return nearMiss{}, false
 	}
 	miss = nearMiss{unused: u, peer: p.Config.Address, differences: e.differences(needed), distance: max(e.ID, needed.ID) - min(e.ID, needed.ID)}

@@ -150,7 +150,7 @@ func (t *Table) insert(s *Segment) {
 // drop takes a segment out of the table, and sends nothing.
 func (t *Table) drop(s *Segment) {
 	p := s.peer
-	s.cancelReservation()
+	t.CancelReservation(s)
 	p.forgetRequest(s)
 	p.countRetained(s, -1)
 	p.index.delete(s)

@@ -18,7 +18,7 @@ func (t *Table) Receive(m *pw.Message) {
 		t.receiveEchoLabels(p, *m.Echo)
 	case m.FEC.Form == 0:
 	case m.Kind == pw.KindNotification && m.Code == pw.EndOfLIB:
-		t.receiveEndOfLIB(p, m.FEC.Form)
+		t.receiveEndOfLIB(p, m.FEC)
 	case m.Kind == pw.KindMACWithdraw:
 		t.relayMACWithdraw(p, m)
 	case m.FEC.IsWildcard():
@@ -98,6 +98,9 @@ func (t *Table) apply(s *Segment, m *pw.Message) {
 	case pw.KindAbort:
 		t.receiveAbort(s, m)
 	case pw.KindNotification:
+		if m.Code == pw.NoBandwidth {
+			s.receiveRefusedChange(m, why)
+		}
 		t.receiveNotification(s, m)
 	}
 	t.runOrDrop(s)
@@ -155,12 +158,17 @@ func (t *Table) receiveWildcardRequest(p *Peer, m *pw.Message) {
 		t.reply(p, m, pw.KindNotification, pw.NoRoute)
 		return
 	}
+	answered := p.capabilities.EndOfLIB
 	for _, s := range p.segments {
 		if s.Kind() != Static && s.local.state == Advertised && wildcardCovers(m.FEC, s.local.mapping.FEC) {
 			t.sendMapping(s, m.Request, s.nextTurn())
+			answered = true
 		}
 	}
-	t.sendEndOfLIB(p, m.FEC.Form)
+	t.sendEndOfLIB(p, m.FEC.Form, m.FEC.Type)
+	if !answered {
+		t.reply(p, m, pw.KindNotification, pw.NoRoute)
+	}
 }
 
 // wildcardCovers reports whether a wildcard FEC element names the pseudowire that has the given one.

@@ -76,6 +76,11 @@ func (t *Table) receiveRelease(s *Segment, m *pw.Message, why Refusal) {
 	if s.local.state != Advertised || !m.Covers(s.LocalLabel()) {
 		return
 	}
+	if s.Side == Standard && t.Now() < s.local.crossesUntil {
+		// If the peer gets our repeated Mapping after it has sent this Release, it takes the label for a new one.
+		s.local.awaitRelease(Refusal{}, t.Now())
+		t.send(s, s.message(pw.KindWithdraw, &s.local.mapping), afterCommit)
+	}
 	t.labels.Free(s.LocalLabel(), t.Now())
 	s.local.releaseReceived(t)
 	s.changed()

@@ -78,8 +78,9 @@ func (t *Table) receiveAbort(s *Segment, m *pw.Message) {
 // Mapping (RFC 5036 A.1.1, LRq.9), or with "no route" if we have none (LRq.5).
 // If labelExpected is set, each first waits up to requestTime for a label.
 func (t *Table) AnswerRequest(s *Segment, labelExpected bool) {
-	if s.local.state == Advertised {
+	if s.local.state == Advertised && s.RequestPending() {
 		t.answerWithMapping(s, s.nextTurn())
+		s.local.repeated(t.Now())
 	}
 	for s.RequestPending() {
 		deadline := s.local.requests()[0].received + requestTime

@@ -66,10 +66,10 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 	p.reconcile()
 	t.FinishWaking()
 
-	t.sendEndOfLIB(p, pw.PWid)
+	t.sendEndOfLIB(p, pw.PWid, pw.AnyType)
 	// FRR refuses an End-of-LIB for FEC 129 and then stalls until its next read. So only a peer that has a use for one gets it.
 	if c.Restart.Capable || slices.ContainsFunc(p.segments, func(s *Segment) bool { return s.Form == pw.Generalized }) {
-		t.sendEndOfLIB(p, pw.Generalized)
+		t.sendEndOfLIB(p, pw.Generalized, pw.AnyType)
 	}
 }
 
@@ -79,6 +79,7 @@ func (t *Table) readvertise(s *Segment) {
 	case s.Kind() == Static:
 	case s.local.state == Advertised:
 		s.local.repeatMapping()
+		s.local.repeated(t.Now())
 		t.sendMapping(s, 0, s.nextTurn())
 	case s.local.statusSent:
 		t.sendStatusNotification(s, 0, s.local.mapping.Summary) // A downstream path has a status but no Mapping of its own.
@@ -142,8 +143,8 @@ func (t *Table) stopHelping(p *Peer) {
 	} else {
 		p.state = sessionDown
 	}
-	t.deleteStale(p, pw.PWid)
-	t.deleteStale(p, pw.Generalized)
+	t.deleteStale(p, pw.PWid, pw.AnyType)
+	t.deleteStale(p, pw.Generalized, pw.AnyType)
 	if p.Up() {
 		t.labels.AllReleased(p.Config.Address, t.Now())
 	}
@@ -155,11 +156,11 @@ func (t *Table) stopHelping(p *Peer) {
 	}
 }
 
-// deleteStale deletes the Mappings of one FEC type that the peer has not refreshed.
+// deleteStale deletes the Mappings of one FEC type and PW type that the peer has not refreshed.
 // If the session is down it ends every ms-pw segment, also one that has only our label.
-func (t *Table) deleteStale(p *Peer, form pw.Form) {
+func (t *Table) deleteStale(p *Peer, form pw.Form, typ pw.Type) {
 	for _, s := range slices.Clone(p.segments) {
-		if s.Form != form || s.Closed() || p.Up() && s.remote.state != Stale {
+		if s.Form != form || !sameType(typ, s.RemoteFEC().Type) || s.Closed() || p.Up() && s.remote.state != Stale {
 			continue
 		}
 		if s.Side == Standard {
@@ -172,33 +173,34 @@ func (t *Table) deleteStale(p *Peer, form pw.Form) {
 	}
 }
 
-// receiveEndOfLIB ends the recovery early: the peer has sent all its Mappings of one FEC type (RFC 5919).
-func (t *Table) receiveEndOfLIB(p *Peer, form pw.Form) {
+// receiveEndOfLIB ends the recovery early: the peer has sent all its Mappings of one FEC type (RFC 5919), or of one PW type (RFC 6667).
+func (t *Table) receiveEndOfLIB(p *Peer, fec pw.FEC) {
+	form := fec.Form
 	if !p.Helping() || form != pw.PWid && form != pw.Generalized || p.endOfLIB[form] {
 		return
 	}
-	p.endOfLIB[form] = true
-	t.deleteStale(p, form)
+	p.endOfLIB[form] = fec.Type == pw.AnyType || fec.Type == 0
+	t.deleteStale(p, form, fec.Type)
 	if p.endOfLIB[pw.PWid] && p.endOfLIB[pw.Generalized] {
 		t.stopHelping(p)
 	}
 }
 
-func (t *Table) sendEndOfLIB(p *Peer, form pw.Form) {
+func (t *Table) sendEndOfLIB(p *Peer, form pw.Form, typ pw.Type) {
 	if !p.capabilities.EndOfLIB {
 		return
 	}
 	m := pw.Message{Kind: pw.KindNotification, Peer: p.Config.Address, Code: pw.EndOfLIB}
-	m.FEC = pw.FEC{Form: form, Scope: pw.ByType, Type: pw.AnyType}
+	m.FEC = pw.FEC{Form: form, Scope: pw.ByType, Type: typ}
 	t.sendTo(p, m, afterCommit)
 }
 
 // Deadline returns when Tick next has work.
 func (t *Table) Deadline() Time {
-	deadline := engine.Never
 	if t.Engine.InMassFailover() {
-		return deadline
+		return engine.Never
 	}
+	deadline := min(t.hints.deadline(), t.relief.deadline())
 	for _, p := range t.peersByAge {
 		if p.Helping() {
 			deadline = min(deadline, p.helpUntil)
@@ -216,7 +218,7 @@ func (t *Table) Deadline() Time {
 	return deadline
 }
 
-// Tick gives up on the peers that have not come back, or have not refreshed their Mappings, in time. It also continues slow wakes.
+// Tick gives up on the peers that have not come back, or have not refreshed their Mappings, in time. It also continues slow wakes, and sends retry hints.
 func (t *Table) Tick() {
 	if t.Engine.InMassFailover() {
 		return
@@ -233,4 +235,5 @@ func (t *Table) Tick() {
 		t.continueSlowWake(p)
 		t.announceFreeLabels(p)
 	}
+	t.sendHintsWhenDue()
 }

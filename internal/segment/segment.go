@@ -35,6 +35,7 @@ const (
 	MappingChanged  Events = 1 << iota // The peer's Mapping is new to the owner.
 	ReleaseReceived                    // The peer has released our label.
 	SignalAgain                        // The target asks the source for a new attempt.
+	ChangeRefused                      // A PE has refused the new rates in our Mapping, and keeps the old.
 )
 
 // lifecycle is how near a segment is to leaving the table.

@@ -51,6 +51,9 @@ type Table struct {
 	echoLabels         int
 	echoTargetsChanged bool
 
+	hints  retryHints
+	relief relief
+
 	routeQueries   routeQueries
 	refusedEntries map[pw.Label]string
 }

@@ -157,11 +157,14 @@ func runWorld(t *testing.T, seed uint64, all *figures) {
 }
 
 func newWorld(t *testing.T, seed uint64, mix releases) *world {
+	return newWorldOfSize(t, seed, mix, []int{200, 6, 10, 16, 8, 24, 12, 40, 7, 9, 20, 14, 60, 11, 30, 5}[seed%16])
+}
+
+func newWorldOfSize(t *testing.T, seed uint64, mix releases, size int) *world {
 	w := &world{network: newNetwork(t, seed), peers: map[*node][]config.Peer{}}
 	r := w.rand
 	w.disk = func() time.Duration { return time.Duration(200+r.IntN(4000)) * time.Microsecond }
 	w.limited = seed%3 == 0
-	size := []int{200, 6, 10, 16, 8, 24, 12, 40, 7, 9, 20, 14, 60, 11, 30, 5}[seed%16]
 	for i := range size {
 		p := w.add(fmt.Sprint("pe", i+1), i+1)
 		p.config.Transit = i >= max(2, size/5)
@@ -314,9 +317,11 @@ func (w *world) countAttempts() map[pw.MSPW]bool {
 }
 
 // churn makes failures and changes in quick succession. Some links stay cut.
-func (w *world) churn() {
+func (w *world) churn() { w.churnWith(func() { w.disturbBy(w.rand.IntN(14)) }) }
+
+func (w *world) churnWith(disturb func()) {
 	for range 40 {
-		w.disturb()
+		disturb()
 		for range 3 {
 			w.run(time.Duration(w.rand.IntN(1<<w.rand.IntN(20))) * time.Microsecond)
 			w.checkSafe()
@@ -345,14 +350,14 @@ func (w *world) churn() {
 	}
 }
 
-func (w *world) disturb() {
+func (w *world) disturbBy(what int) {
 	c, end, l, p := pick(w, w.circuits), w.rand.IntN(2), pick(w, w.links), pick(w, w.nodes)
 	// Failures count most where a pseudowire is.
 	if d := c.ends[end].frame(c.attachment()); len(d.via) > 0 && w.rand.IntN(3) != 0 {
 		i := w.rand.IntN(len(d.via))
 		p, l = d.via[i], d.via[i].links[slices.Concat(c.ends[end:end+1], d.via)[i].id]
 	}
-	what, running := w.rand.IntN(14), c.ends[end].pe != nil
+	running := c.ends[end].pe != nil
 	if *traceID != 0 {
 		w.Logf("%v disturbance %d: %s at %s, link %s-%s, %s", w.now, what, c.configs[0].Name, c.ends[end].name, l.ends[0].name, l.ends[1].name, p.name)
 	}

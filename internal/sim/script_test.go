@@ -101,7 +101,7 @@ func (s *script) play(text string) {
 			s.Fatalf("unknown command: %s", line)
 		}
 		command(s, words[1:])
-		if !slices.Contains([]string{"show", "frames", "reserved", "leftovers", "watch", "events"}, words[0]) {
+		if !slices.Contains([]string{"show", "frames", "reserved", "leftovers", "watch", "events", "unused"}, words[0]) {
 			s.run(60 * time.Millisecond)
 		}
 	}
@@ -174,6 +174,7 @@ var commands = map[string]func(*script, []string){
 		s.must(err)
 		s.pe(a[0]).step(pe.RefusedEntries{pw.Label(label): "another program has it"})
 	},
+	"unused": (*script).unused,
 	"wipe":   func(s *script, a []string) { s.pe(a[0]).wipe() },
 	"watch":  (*script).watch,
 	"events": (*script).events,
@@ -230,6 +231,10 @@ func (s *script) addPE(args []string) {
 				p.firstRelease = false
 			case "no-echo":
 				p.firstRelease = true
+			case "router":
+				p.standard = true
+			case "mspw":
+				p.standard = false
 			case "mixed-cluster":
 				p.mixedCluster = true
 			case "no-restart":
@@ -284,6 +289,7 @@ func (s *script) show(names []string) {
 		}
 		for _, describe := range p.pe.SwitchReports(report.Filter{}) {
 			r, _ := describe()
+			r, _ = p.pe.SwitchReports(report.Filter{Name: r.Name})[0]() // Only a report by name has the Mappings that nearly match.
 			lines = append(lines, fmt.Sprintf("%s %s switch %s", name, r.Signaling, conditionText(r.Condition)))
 		}
 		slices.Sort(lines)
@@ -303,6 +309,13 @@ func (s *script) watch(names []string) {
 	for _, c := range p.provisioned() {
 		r := p.pseudowire(c.Name)
 		s.printf("%s %v %d ms", c.Name, r.WatchedBy, r.DetectionMS)
+	}
+}
+
+// unused prints the Mappings from a peer that a PE has refused or cannot match.
+func (s *script) unused(names []string) {
+	for _, m := range s.pe(names[0]).pe.UnusedMappings(s.pe(names[1]).id) {
+		s.printf("%s label=%d %s: %s", m.FEC, m.Label, m.State, m.Reason)
 	}
 }
 
