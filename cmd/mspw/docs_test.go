@@ -117,7 +117,7 @@ func TestTroubleshootingHasEveryCauseAndRefusal(t *testing.T) {
 		wanted = append(wanted, "| `"+cause[1]+"` |")
 	}
 	causes := len(wanted)
-	onlyInNotifications := []pw.Code{pw.PWStatus, pw.EndOfLIB, pw.NoRoute, pw.TunnelEcho}
+	onlyInNotifications := []pw.Code{pw.PWStatus, pw.EndOfLIB, pw.NoRoute, pw.LabelsAvailable, pw.TunnelEcho}
 	for _, number := range regexp.MustCompile(` Code = (0x\w+)`).FindAllStringSubmatch(read("internal/pw/status.go"), -1) {
 		n, _ := strconv.ParseUint(number[1], 0, 32)
 		if code := pw.Code(n); !slices.Contains(onlyInNotifications, code) {

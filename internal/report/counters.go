@@ -11,6 +11,3 @@ type Counters struct {
 	// ReceivedFragments counts those of ReceivedDrops that were pieces of frames (RFC 4623).
 	ReceivedFragments uint64 `json:"received_fragments,omitzero"`
 }
-
-// PeerFragments is the cause of a pseudowire that is up, and has lately dropped pieces of frames.
-const PeerFragments Cause = "peer-fragments"

@@ -44,9 +44,10 @@ const (
 	VCCVBFDDown         Cause = "vccv-bfd-down"
 	AllStandby          Cause = "all-standby" // every far end signals standby
 
-	// These two go with a state that is not down.
-	Unconfirmed Cause = "unconfirmed" // an LDP session on the path is down, and no echo shows that frames cross
-	SmallMTU    Cause = "small-mtu"   // a tunnel on the path cannot carry the signalled MTU
+	// These go with a state that is not down.
+	Unconfirmed   Cause = "unconfirmed"    // an LDP session on the path is down, and no echo shows that frames cross
+	SmallMTU      Cause = "small-mtu"      // a tunnel on the path cannot carry the signalled MTU
+	PeerFragments Cause = "peer-fragments" // pieces of frames have lately been dropped
 )
 
 // Condition is a state, with the reason for it. One that is up has a reason only if something is wrong.
