@@ -126,7 +126,8 @@ func (x *routed) crankBack() {
 // no longer chooses (RFC 7267 §5.3). It returns why the cross-connect must end instead, or zero.
 func (x *routed) reconsiderNextHop() pw.Code {
 	t, upstream, downstream := x.spe.table, x.upstream(), x.downstream()
-	answered, broken := downstream.RemoteLabel() != 0, x.downstreamIsBroken()
+	answered := downstream.RemoteLabel() != 0
+	broken := downstream.Broken() && !downstream.FarEndMayBeRestarting()
 	if answered && !broken {
 		x.leftHops = nil
 		x.refusal = segment.Refusal{}
@@ -158,11 +159,4 @@ func (x *routed) reconsiderNextHop() pw.Code {
 	t.Close(downstream, segment.Refusal{})
 	x.open(choice)
 	return 0
-}
-
-// downstreamIsBroken reports whether another next hop might do better. None can while the target's own daemon is down.
-func (x *routed) downstreamIsBroken() bool {
-	s := x.downstream()
-	nextIsTarget := s.RemoteLabel() != 0 && s.Remote().SwitchPoints == ""
-	return s.Broken() && (!nextIsTarget || !s.Neighbour().OnlyDaemonIsDown())
 }

@@ -206,7 +206,7 @@ func (p *standardPW) watchFarEnd() {
 func (p *standardPW) farEndIsOutOfReach() bool {
 	peer := p.w.table().Peer(p.key.Peer)
 	switch {
-	case peer == nil || peer.OnlyDaemonIsDown():
+	case peer == nil:
 		return false
 	case peer.FaultCondition().State != "":
 		return true
@@ -222,6 +222,8 @@ func (p *standardPW) seeksNextHop() bool {
 		return false
 	case s == nil:
 		return true
+	case s.FarEndMayBeRestarting():
+		return false
 	case p.origin == direct && s.RemoteLabel() != 0:
 		// A router may not advertise again, so we leave only an mspw.
 		return s.Broken() && s.Neighbour().MultiSegment && p.farEndIsOutOfReach()

@@ -46,8 +46,8 @@ type pathState struct {
 	unconfirmed bool
 	// suspended says that the peer's stale labels must not be used, since they may be someone else's by now.
 	suspended bool
-	// onlyDaemonIsDown says that we have no session, and that the peer's kernel still answers the echo.
-	onlyDaemonIsDown bool
+	// mayBeRestarting says that we keep the peer's Mappings, and that nothing but BFD speaks against their use. BFD stops with the peer's daemon.
+	mayBeRestarting bool
 }
 
 // SetReachability takes what is now known about the way to a peer. A change wakes
@@ -131,7 +131,7 @@ func (p *Peer) updatePathState() {
 	// An echo cannot show that our labels are still there, so it confirms only a peer that keeps them (RFC 3478 §3.3).
 	p.unconfirmed = p.state == reconnecting && (!p.HasEcho() || !p.keepsOurLabels())
 	p.suspended = p.Helping() && l.echo.Verdict == pw.Failed
-	p.onlyDaemonIsDown = !p.Up() && l.tunnelFault == "" && p.HasEcho() && l.echo.Verdict == pw.Working
+	p.mayBeRestarting = p.state == reconnecting && l.tunnelFault == "" && l.echo.Verdict != pw.Failed
 	p.hop = p.summarise()
 	if p.suspended != wasSuspended {
 		p.rewriteEntries()
@@ -182,7 +182,8 @@ func (p *Peer) summarise() (hop pw.PathSummary) {
 	if p.TunnelSize != 0 {
 		hop.Smallest = pw.TunnelSize{From: p.table.RouterID, To: p.Config.Address, Size: p.TunnelSize}
 	}
-	if p.unconfirmed && p.sessionLost {
+	onlyBFDFails := p.mayBeRestarting && p.liveness.bfd.Verdict == pw.Failed
+	if p.sessionLost && (p.unconfirmed || onlyBFDFails) {
 		hop.Unconfirmed = p.Config.Address
 	}
 	hop.BreaksOnRestart = !p.keepsOurLabels()
@@ -222,8 +223,14 @@ func (s *Segment) Broken() bool {
 	return s.peer.fault != 0 || s.RemoteStatus()&faults != 0
 }
 
-// OnlyDaemonIsDown reports whether the peer's kernel still answers the echo, although we have no session with it.
-func (p *Peer) OnlyDaemonIsDown() bool { return p.onlyDaemonIsDown }
+// FarEndMayBeRestarting reports whether the T-PE behind a standard segment has lost its session, and may
+// still forward. No other path could be signalled to it meanwhile, so the one that it has is worth keeping.
+func (s *Segment) FarEndMayBeRestarting() bool {
+	for first := range s.remote.mapping.SwitchPoints.All() {
+		return s.peer.fault == 0 && first.Previous != 0 && first.Previous == s.remoteSummary().Unconfirmed
+	}
+	return s.RemoteLabel() != 0 && s.peer.mayBeRestarting
+}
 
 // IsStale reports whether the label that we send with is from an earlier session.
 func (s *Segment) IsStale() bool {

@@ -29,8 +29,8 @@ func (s *Segment) refusesStatuses() bool {
 // peerIsSPE reports whether the peer's Mapping shows that the pseudowire goes on behind it.
 func (s *Segment) peerIsSPE() bool {
 	m := &s.remote.mapping
-	if m.Placement != nil {
-		return s.Peer != m.Placement.MS.Source && s.Peer != m.Placement.MS.Target
+	if ms := m.MS(); ms != nil {
+		return s.Peer != ms.Source && s.Peer != ms.Target
 	}
 	return m.SwitchPoints != ""
 }
