@@ -127,7 +127,7 @@ func (x *routed) crankBack() {
 func (x *routed) reconsiderNextHop() pw.Code {
 	t, upstream, downstream := x.spe.table, x.upstream(), x.downstream()
 	answered := downstream.RemoteLabel() != 0
-	broken := downstream.Broken() && !downstream.FarEndMayBeRestarting()
+	broken := t.ShouldLeave(downstream)
 	if answered && !broken {
 		x.leftHops = nil
 		x.refusal = segment.Refusal{}

@@ -222,17 +222,15 @@ func (p *standardPW) seeksNextHop() bool {
 		return false
 	case s == nil:
 		return true
-	case s.FarEndMayBeRestarting():
-		return false
 	case p.origin == direct && s.RemoteLabel() != 0:
 		// A router may not advertise again, so we leave only an mspw.
-		return s.Broken() && s.Neighbour().MultiSegment && p.farEndIsOutOfReach()
+		return s.Neighbour().MultiSegment && p.farEndIsOutOfReach() && p.w.table().ShouldLeave(s)
 	case p.origin == direct:
 		return p.farEndIsOutOfReach()
 	case p.origin == routedByFarEnd:
 		return false
 	}
-	return s.RemoteLabel() == 0 || s.Broken()
+	return s.RemoteLabel() == 0 || p.w.table().ShouldLeave(s)
 }
 
 // findNextHop makes the active end's next try, if one is due.

@@ -22,6 +22,9 @@ import (
 // its paths are avoided. Otherwise the traffic would move to whichever peer is back first.
 const reconnectGrace = 10 * time.Second
 
+// bfdStartTime is how long BFD may take to follow an LDP session that has come back after a restart.
+const bfdStartTime = 5 * time.Second
+
 // Reachability is what the data plane and BFD say about the way to a peer.
 type Reachability struct {
 	Tunnel    pw.TunnelState
@@ -34,6 +37,8 @@ type liveness struct {
 	echo, bfd   pw.Liveness
 	// graceUntil ends the reconnectGrace. It is zero outside that time.
 	graceUntil Time
+	// bfdStartsUntil ends the bfdStartTime. It is zero outside that time.
+	bfdStartsUntil Time
 }
 
 // pathState is what follows from a peer's session and liveness, for all its segments.
@@ -46,7 +51,7 @@ type pathState struct {
 	unconfirmed bool
 	// suspended says that the peer's stale labels must not be used, since they may be someone else's by now.
 	suspended bool
-	// mayBeRestarting says that we keep the peer's Mappings, and that nothing but BFD speaks against their use. BFD stops with the peer's daemon.
+	// mayBeRestarting says that the session is down or only just back, and that nothing but BFD speaks against the peer's labels. BFD stops with the peer's daemon.
 	mayBeRestarting bool
 }
 
@@ -131,7 +136,8 @@ func (p *Peer) updatePathState() {
 	// An echo cannot show that our labels are still there, so it confirms only a peer that keeps them (RFC 3478 §3.3).
 	p.unconfirmed = p.state == reconnecting && (!p.HasEcho() || !p.keepsOurLabels())
 	p.suspended = p.Helping() && l.echo.Verdict == pw.Failed
-	p.mayBeRestarting = p.state == reconnecting && l.tunnelFault == "" && l.echo.Verdict != pw.Failed
+	restarts := p.state == reconnecting || l.bfdStartsUntil != 0 && l.bfd.Verdict == pw.Failed
+	p.mayBeRestarting = restarts && l.tunnelFault == "" && l.echo.Verdict != pw.Failed
 	p.hop = p.summarise()
 	if p.suspended != wasSuspended {
 		p.rewriteEntries()
@@ -183,7 +189,7 @@ func (p *Peer) summarise() (hop pw.PathSummary) {
 		hop.Smallest = pw.TunnelSize{From: p.table.RouterID, To: p.Config.Address, Size: p.TunnelSize}
 	}
 	onlyBFDFails := p.mayBeRestarting && p.liveness.bfd.Verdict == pw.Failed
-	if p.sessionLost && (p.unconfirmed || onlyBFDFails) {
+	if p.sessionLost && p.unconfirmed || onlyBFDFails {
 		hop.Unconfirmed = p.Config.Address
 	}
 	hop.BreaksOnRestart = !p.keepsOurLabels()
@@ -223,9 +229,22 @@ func (s *Segment) Broken() bool {
 	return s.peer.fault != 0 || s.RemoteStatus()&faults != 0
 }
 
-// FarEndMayBeRestarting reports whether the T-PE behind a standard segment has lost its session, and may
-// still forward. No other path could be signalled to it meanwhile, so the one that it has is worth keeping.
-func (s *Segment) FarEndMayBeRestarting() bool {
+// ShouldLeave reports whether a routed pseudowire should give a standard segment up for another, because it is broken.
+// It should not if BFD may have failed only for a restart: frames still flow then, and no other way could be signalled.
+func (t *Table) ShouldLeave(s *Segment) bool {
+	l := &s.peer.liveness
+	if !s.Broken() || s.farEndMayBeRestarting() {
+		return false
+	}
+	if l.bfdStartsUntil != 0 && l.tunnelFault == "" && l.echo.Verdict != pw.Failed {
+		s.owner.SetTimer(l.bfdStartsUntil)
+		return false
+	}
+	return true
+}
+
+// farEndMayBeRestarting reports whether the T-PE behind a standard segment has lost its session, and may still forward.
+func (s *Segment) farEndMayBeRestarting() bool {
 	for first := range s.remote.mapping.SwitchPoints.All() {
 		return s.peer.fault == 0 && first.Previous != 0 && first.Previous == s.remoteSummary().Unconfirmed
 	}

@@ -53,6 +53,9 @@ func (t *Table) SessionUp(address pw.RouterID, c pw.Capabilities) {
 	p.echo.sent = nil
 	if p.Helping() {
 		p.state = recovering
+		if p.Config.BFD != 0 {
+			p.liveness.bfdStartsUntil = t.Now() + bfdStartTime
+		}
 		p.helpUntil = t.Now() + max(min(c.Restart.Recovery, t.GracefulRestart), minRecoveryTime)
 	} else {
 		p.state = operational
@@ -211,6 +214,9 @@ func (t *Table) Deadline() Time {
 		if p.liveness.graceUntil != 0 {
 			deadline = min(deadline, p.liveness.graceUntil)
 		}
+		if p.liveness.bfdStartsUntil != 0 {
+			deadline = min(deadline, p.liveness.bfdStartsUntil)
+		}
 		if p.nextLabelCheck != 0 {
 			deadline = min(deadline, p.nextLabelCheck)
 		}
@@ -230,6 +236,10 @@ func (t *Table) Tick() {
 		}
 		if grace := p.liveness.graceUntil; grace != 0 && grace <= t.Now() {
 			p.liveness.graceUntil = 0
+			p.reconcile()
+		}
+		if until := p.liveness.bfdStartsUntil; until != 0 && until <= t.Now() {
+			p.liveness.bfdStartsUntil = 0
 			p.reconcile()
 		}
 		t.continueSlowWake(p)
