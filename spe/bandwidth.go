@@ -84,9 +84,24 @@ func (r *relay) relayedRates(to *segment.Segment, arrived pw.Rates) pw.Rates {
 	return arrived
 }
 
-// booking implements pair. The first Mapping's rates count, and the answer only repeats them.
+// booking implements pair. The first Mapping is the source's, unless two active ends' Mappings have met here.
 func (x *routed) booking(requested [2]pw.Rates) booking {
-	return booking{requested[0].Reverse, requested[0].Forward}
+	if requested[0] == (pw.Rates{}) {
+		return bookingFrom(1, requested)
+	}
+	return bookingFrom(0, requested)
+}
+
+// bookingFrom returns what to reserve if the forward direction starts at the peer of the given segment. A passive end repeats the source's
+// rates, but an end that signals by itself gives them from its own side. So the other end's count only if both directions are equal.
+func bookingFrom(source uint8, requested [2]pw.Rates) (rates booking) {
+	other := 1 - source
+	rates[source] = requested[source].Reverse
+	rates[other] = requested[source].Forward
+	if both := requested[other].Forward; both == requested[other].Reverse {
+		rates = booking{max(rates[0], both), max(rates[1], both)}
+	}
+	return rates
 }
 
 func (x *routed) service(*segment.Segment) pw.Service { return pw.Service{AI: x.identifiers} }
@@ -162,17 +177,8 @@ func senderIsPassive(s *segment.Segment) bool {
 	return saii.Compare(taii) < 0
 }
 
-// booking implements pair. A passive end repeats the source's rates, but an end that signals
-// by itself gives them from its own side. So the other end's count only if both directions are equal.
-func (x *provisioned) booking(requested [2]pw.Rates) (rates booking) {
-	source, other := x.source, 1-x.source
-	rates[source] = requested[source].Reverse
-	rates[other] = requested[source].Forward
-	if both := requested[other].Forward; both == requested[other].Reverse {
-		rates = booking{max(rates[0], both), max(rates[1], both)}
-	}
-	return rates
-}
+// booking implements pair.
+func (x *provisioned) booking(requested [2]pw.Rates) booking { return bookingFrom(x.source, requested) }
 
 // service implements pair. A static label and a PW ID may be the same number, so the peer stands in different fields.
 func (x *provisioned) service(s *segment.Segment) pw.Service {

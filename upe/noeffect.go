@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/segment"
 )
@@ -58,7 +59,11 @@ func (w *pseudowire) leftToFarEnd(signalled pw.Rates, switches []pw.RouterID, ex
 	if len(ignored) == 0 {
 		return ""
 	}
-	return "no effect at this end, since the far end signals first: " + strings.Join(ignored, ", ") + "; set it there, or give this end --role active"
+	remedy := "set it there, or give this end --role active"
+	if c.Role == config.Active {
+		remedy = "set it there, or give that end --role passive"
+	}
+	return "no effect at this end, since the far end signals first: " + strings.Join(ignored, ", ") + "; " + remedy
 }
 
 func describeReserved(rate pw.Bandwidth) string {

@@ -81,7 +81,7 @@ func TestProvisionedByAII(t *testing.T) {
 	run(t, []rig.Row{{
 		Name:  "the end with the higher AII signals first",
 		Input: to(low),
-		End:   "provisioned, down waiting at .1",
+		End:   "provisioned, down waiting at .7",
 		Sent:  "to .1 Mapping " + toLow + " label=16",
 	}, {
 		Name:  "a Release leaves its reason in the condition",
@@ -90,12 +90,12 @@ func TestProvisionedByAII(t *testing.T) {
 	}, {
 		Name:  "after a Release it tries the other next hop",
 		Start: to(low).Then(rig.Releases(a, pw.AIIUnreachable)), Input: rig.Wait(firstRetry),
-		End:  "provisioned, down waiting at .2",
+		End:  "provisioned, down waiting at .7",
 		Sent: "to .2 Mapping " + toLow + " label=17",
 	}, {
 		Name:  "the active end refuses a Mapping from any other peer",
 		Start: to(low), Input: rig.Maps(b, rig.Generalized(low, self)),
-		End:  "provisioned, down waiting at .1",
+		End:  "provisioned, down waiting at .7",
 		Sent: "to .2 Release " + fromLow + " label=201 (pseudowire loop detected) at .10",
 	}, {
 		Name:  "the passive end only answers",

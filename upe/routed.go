@@ -20,6 +20,8 @@ const (
 	// lateAnswerTime is how long the answer to a Mapping that we have withdrawn may still arrive. If the
 	// active end took that for a first Mapping, the two ends would go on answering each other's answers.
 	lateAnswerTime = time.Second
+	// activeRounds is how often an end with --role active tries each next hop before it answers the far end's Mapping instead.
+	activeRounds = 6
 )
 
 // origin is who chose the peer of a standard pseudowire's segment.
@@ -144,6 +146,8 @@ func (p *standardPW) checkMapping(s *segment.Segment, isDirect bool) pw.Code {
 	case bypassesRoute:
 		return pw.PWLoopDetected
 	case p.active() && !isDirect && p.w.now() < p.answersFrom:
+		return pw.PWLoopDetected
+	case c.Role == config.Active && !isDirect && p.retry.failures < activeRounds:
 		return pw.PWLoopDetected
 	case held == nil:
 		return 0 // Even an active end answers if its own Mapping is not out (RFC 7267 §4.2).

@@ -30,7 +30,7 @@ func TestTheActiveEnd(t *testing.T) {
 	}, {
 		Name:  "and ends",
 		Start: refusedFourTimes, Input: rig.Wait(8 * firstRetry),
-		End:  "provisioned, down waiting at .1",
+		End:  "provisioned, down waiting at .7",
 		Sent: "to .1 Mapping " + toLow + " label=20",
 	}, {
 		Name:  "it answers a Mapping if its own is not out",
@@ -45,12 +45,12 @@ func TestTheActiveEnd(t *testing.T) {
 	}, {
 		Name:  "a next hop that stays silent is left for another",
 		Start: twoWays, Input: rig.Wait(answerTime),
-		End:  "provisioned, down waiting at .2",
+		End:  "provisioned, down waiting at .7",
 		Sent: "to .1 Withdraw " + toLow + " label=16; to .2 Mapping " + toLow + " label=17",
 	}, {
 		Name:  "the only one is not",
 		Start: oneWay, Input: rig.Wait(time.Hour),
-		End: "provisioned, down waiting at .1",
+		End: "provisioned, down waiting at .7",
 	}, {
 		Name:  "if a router releases it over a new rate, it signals the old one again",
 		Start: rig.AIIRoute(a).Then(towardsLow(50), answers, towardsLow(200)), Input: rig.Releases(a, pw.NoBandwidth).Then(answers, rig.Wait(time.Hour)),

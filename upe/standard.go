@@ -164,6 +164,10 @@ func (p *standardPW) reserve(rates pw.Rates) pw.Code {
 	if p.passive() {
 		rate = rates.Reverse
 	}
+	// If both ends are active and their Mappings have met, the far end's rates count too, as they do at the S-PEs.
+	if theirs := s.Remote().Requested(); p.origin == routedByUs && s.RemoteLabel() != 0 && theirs.Forward == theirs.Reverse {
+		rate = max(rate, theirs.Reverse)
+	}
 	return p.w.table().ReserveUntilAnswered(s, pw.Service{AI: s.AI}, rate, s.RemoteLabel() != 0)
 }
 
@@ -203,13 +207,15 @@ func (p *standardPW) advertise(rates pw.Rates) {
 	_ = w.table().Advertise(s, m) // If no label is free, the table runs us again, and the condition says so meanwhile.
 }
 
-// segmentCondition says why the pseudowire holds back its Mapping although it has a segment. It is the zero value if it does not.
+// segmentCondition says what the pseudowire's own procedures wait for, although it has a segment. It is the zero value if nothing.
 func (p *standardPW) segmentCondition() report.Condition {
 	switch peer := p.segment.Peer; {
 	case p.cBit.step != cBitSettled:
 		return segment.Down(report.Waiting, peer, "renegotiating the control word with %v", peer)
 	case p.refusal.At != 0:
 		return p.signallingCondition()
+	case p.origin == routedByUs && p.segment.RemoteLabel() == 0 && p.segment.Neighbour().Ready():
+		return segment.Down(report.Waiting, p.key.Peer, "waiting for %v to answer through %v: it must have this pseudowire, enabled", p.key.Peer, peer)
 	}
 	return report.Condition{}
 }

@@ -101,6 +101,9 @@ func (p *PE) Available(address pw.RouterID, service pw.Service) pw.Bandwidth {
 // PeerReport describes a configured peer, given its LDP session.
 func (p *PE) PeerReport(address pw.RouterID, session report.Session) report.Peer {
 	peer, tunnel := p.table.Peer(address), p.tunnels[address]
+	if peer.Config.LDP == config.Off {
+		session.LastError = "" // The LDP speaker does not know the peer, and that is no error.
+	}
 	r := report.Peer{
 		Address:   address,
 		Condition: peerCondition(peer, tunnel, session),

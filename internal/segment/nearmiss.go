@@ -144,7 +144,7 @@ func (m *nearMiss) describe() string {
 	}
 	fate := "this PE holds"
 	if m.refusal.Code != 0 {
-		fate = "this PE has refused"
+		fate = fmt.Sprintf("%v ago this PE refused", m.age)
 	}
 	return fmt.Sprintf("%s a Mapping from %v that needs %s here, not %s", fate, m.peer, strings.Join(needed, " and "), strings.Join(have, " and "))
 }

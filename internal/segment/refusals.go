@@ -1,9 +1,16 @@
 package segment
 
-import "github.com/mspw/mspw/internal/pw"
+import (
+	"time"
+
+	"github.com/mspw/mspw/internal/pw"
+)
 
 // maxRefusals bounds the refused Mappings that are remembered for each peer. A further one has the oldest forgotten.
 const maxRefusals = 64
+
+// refusalTime is how long a refusal of an mspw's Mapping is shown. If it still has the pseudowire, it has tried again by then.
+const refusalTime = maxBackOff + 5*time.Second
 
 // refusals is the peer's Mappings that we have released with a reason in this session, and that it has not sent again.
 type refusals struct {
@@ -22,6 +29,7 @@ type refusedMapping struct {
 	mapping pw.Mapping
 	why     Refusal
 	number  uint64
+	at      Time
 }
 
 func nameOf(m *pw.Mapping) mappingName {
@@ -45,7 +53,7 @@ func (p *Peer) noteRefusal(m *pw.Mapping, why Refusal) {
 		all.byName = map[mappingName]*refusedMapping{}
 	}
 	all.last++
-	all.byName[nameOf(m)] = &refusedMapping{mapping: *m, why: why, number: all.last}
+	all.byName[nameOf(m)] = &refusedMapping{mapping: *m, why: why, number: all.last, at: p.table.Now()}
 	if len(all.byName) > maxRefusals {
 		all.forgetOldest()
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pw"
@@ -17,14 +18,17 @@ const maxUnusedShown = 1000
 // unused is a peer's Mapping that we have refused, or that nothing matches.
 type unused struct {
 	mapping *pw.Mapping
-	refusal Refusal // It is the zero value if the Mapping is retained.
+	refusal Refusal       // It is the zero value if the Mapping is retained.
+	age     time.Duration // It is the time since the refusal.
 }
 
 // unusedMappings yields the refused Mappings, the latest first, and then the retained ones. It takes time in proportion to the peer's segments.
 func (p *Peer) unusedMappings(yield func(unused) bool) {
 	latestFirst := func(a, b *refusedMapping) int { return cmp.Compare(b.number, a.number) }
 	for _, r := range slices.SortedFunc(maps.Values(p.refusals.byName), latestFirst) {
-		if !yield(unused{mapping: &r.mapping, refusal: r.why}) {
+		age := p.table.Now() - r.at
+		givenUp := p.MultiSegment && age > refusalTime
+		if !givenUp && !yield(unused{mapping: &r.mapping, refusal: r.why, age: age.Truncate(time.Second)}) {
 			return
 		}
 	}
@@ -63,7 +67,7 @@ func (p *Peer) UnusedMappings() (list []report.UnusedMapping) {
 	}
 	for u := range p.unusedMappings {
 		if u.refusal.Code != 0 {
-			add(u.mapping, report.MappingRefused, u.refusal.Condition().Reason)
+			add(u.mapping, report.MappingRefused, fmt.Sprintf("%s, %v ago", u.refusal.Condition().Reason, u.age))
 		} else {
 			add(u.mapping, report.MappingRetained, p.whyRetained(u.mapping))
 		}

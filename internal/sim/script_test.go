@@ -314,6 +314,7 @@ func (s *script) watch(names []string) {
 
 // unused prints the Mappings from a peer that a PE has refused or cannot match.
 func (s *script) unused(names []string) {
+	s.pe(names[0]).step(pe.Continue{}) // The report depends on the time.
 	for _, m := range s.pe(names[0]).pe.UnusedMappings(s.pe(names[1]).id) {
 		s.printf("%s label=%d %s: %s", m.FEC, m.Label, m.State, m.Reason)
 	}

@@ -62,7 +62,8 @@ func (p *peer) whyDown() string {
 	case p.passwordError != nil:
 		return p.passwordError.Error()
 	case p.helloError != nil:
-		return fmt.Sprintf("cannot send Hellos from %s to %s: %v", p.config.LocalAddress, p.config.helloTarget(), p.helloError)
+		return fmt.Sprintf("cannot send Hellos from %s to %s: %v; the first must be an address of this machine, and the second must have a route",
+			p.config.LocalAddress, p.config.helloTarget(), p.helloError)
 	case p.adjacency == nil:
 		return p.whyNoHellos()
 	case p.backOff > 0:
@@ -102,7 +103,11 @@ func (p *peer) noTCPHint() string {
 	if p.config.Password != "" {
 		cause = "its TCP MD5 password may differ from ours or be missing"
 	}
-	return fmt.Sprintf("%s, or port %d is filtered", cause, p.speaker.config.Port)
+	hint := fmt.Sprintf("%s, or port %d is filtered", cause, p.speaker.config.Port)
+	if p.config.LocalAddress != p.speaker.config.RouterID {
+		hint += ", or it needs a local address too (--local-address on an mspw)"
+	}
+	return hint
 }
 
 func capabilityNames(c pw.Capabilities) (list []string) {
