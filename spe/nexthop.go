@@ -2,6 +2,7 @@ package spe
 
 import (
 	"slices"
+	"time"
 
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/segment"
@@ -9,6 +10,12 @@ import (
 )
 
 // This file chooses a routed cross-connect's next hop, and leaves one that has failed.
+
+// A next hop may be silent for firstSilence until each has had a turn, and for laterSilence afterwards.
+const (
+	firstSilence = 10 * time.Second
+	laterSilence = time.Minute
+)
 
 // openDownstream opens the segment to the first next hop, or returns why there is none.
 // The reverse Mapping comes back over that segment, and needs no lookup of its own.
@@ -82,6 +89,8 @@ func (x *routed) open(choice routing.Choice) {
 	x.stitchPair(upstream, downstream)
 	x.route = choice.Route
 	x.progress = forwarded
+	x.awaitNetworkChange()
+	x.SetTimer(t.Now() + firstSilence)
 }
 
 // pick chooses one next hop. It prefers those that have not refused the Mapping lately, and of these
@@ -130,6 +139,7 @@ func (x *routed) reconsiderNextHop() pw.Code {
 	broken := t.ShouldLeave(downstream)
 	if answered && !broken {
 		x.leftHops = nil
+		x.silentHops = nil
 		x.refusal = segment.Refusal{}
 		return 0
 	}
@@ -152,11 +162,39 @@ func (x *routed) reconsiderNextHop() pw.Code {
 		x.leftHops = append(x.leftHops, downstream.Peer)
 	case slices.Contains(choice.Hops, downstream.Peer):
 		x.route = choice.Route
-		return 0
+		choice.Hops = x.turnsAfterSilence(choice.Hops)
+		if len(choice.Hops) == 0 {
+			return 0
+		}
 	case len(choice.Hops) == 0:
 		return choice.Code
 	}
 	t.Close(downstream, segment.Refusal{})
 	x.open(choice)
 	return 0
+}
+
+// turnsAfterSilence returns the next hops to try in place of one that has not answered, or none while it still has time.
+// It may be a dead end that has retained the Mapping, or the target may not be provisioned yet. So they take turns for ever.
+func (x *routed) turnsAfterSilence(hops []pw.RouterID) []pw.RouterID {
+	downstream := x.downstream()
+	others := without(hops, downstream.Peer)
+	untried := without(others, x.silentHops...)
+	deadline := downstream.Since() + firstSilence
+	if len(untried) == 0 {
+		deadline = downstream.Since() + laterSilence
+	}
+	if len(others) == 0 {
+		return nil
+	}
+	if x.spe.table.Now() < deadline {
+		x.SetTimer(deadline)
+		return nil
+	}
+	x.silentHops = append(without(x.silentHops, downstream.Peer), downstream.Peer)
+	if len(untried) > 0 {
+		return untried
+	}
+	longestAgo := slices.IndexFunc(x.silentHops, func(hop pw.RouterID) bool { return slices.Contains(others, hop) })
+	return []pw.RouterID{x.silentHops[longestAgo]}
 }

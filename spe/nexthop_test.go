@@ -11,6 +11,9 @@ import (
 
 func TestRoutedNextHops(t *testing.T) {
 	twoWays := rig.AIIRoute(b, c)
+	zeroAGI := func(m *pw.Mapping) {
+		m.FEC.AI = pw.NewAI(pw.NewIdentifier(1, make([]byte, 8)), rig.AII(high), rig.AII(low))
+	}
 	sentToB := routedOnwards.Then(twoWays)
 	run(t, []rig.Row{{
 		Name:  "a next hop that refuses is left for another",
@@ -33,6 +36,21 @@ func TestRoutedNextHops(t *testing.T) {
 		Start: routedUp.Then(twoWays), Input: rig.Notifies(b, pw.PSNReceiveFault),
 		End:  "confirmed, down remote-fault at .2, 17>201, 16>101",
 		Sent: "to .1 Notification " + back + " (PSN receive fault)",
+	}, {
+		Name:  "a next hop that stays silent is left for another",
+		Start: sentToB, Input: rig.Wait(firstSilence),
+		End:  "forwarded, down waiting at .3, 17>101",
+		Sent: "to .2 Withdraw " + there + " label=16; to .3 Mapping " + there + " label=17",
+	}, {
+		Name:  "and gets another turn later",
+		Start: sentToB.Then(rig.Wait(firstSilence + laterSilence - 1)), Input: rig.Wait(1),
+		End:  "forwarded, down waiting at .2, 18>101",
+		Sent: "to .3 Withdraw " + there + " label=17; to .2 Mapping " + there + " label=18",
+	}, {
+		Name:  "a router that answers with an AGI of zeros gets our Mapping in that form",
+		Start: isRouter(b).Then(routedOnwards), Input: rig.Maps(b, rig.Generalized(high, low), zeroAGI),
+		End:  "confirmed, up, 17>201, 18>101",
+		Sent: "to .1 Mapping " + back + " label=17; to .2 Withdraw " + there + " label=16; to .2 Mapping agi=0:0 " + there + " label=18",
 	}, {
 		Name:  "a new route does not move one that works",
 		Start: routedUp, Input: rig.AIIRoute(c).Then(rerouted, rig.Wait(time.Second)),

@@ -79,7 +79,7 @@ func (r *relay) relayTo(to *segment.Segment) error {
 	switch {
 	case from.RemoteLabel() == 0 && to.Kind() != segment.Static:
 		t.Withdraw(to, from.Refusal())
-	case !advertised || from.HasEvent(segment.MappingChanged):
+	case !advertised || from.HasEvent(segment.MappingChanged) || to.HasOtherFormOfAGI():
 		if !advertised {
 			t.SetFirstPriority(to, from.RemotePriority())
 		}

@@ -19,6 +19,7 @@ type routed struct {
 	signalled
 	identifiers pw.AI           // They are those of the first Mapping, in canonical form.
 	leftHops    []pw.RouterID   // We have left these next hops for their faults or refusals, since the pseudowire last worked.
+	silentHops  []pw.RouterID   // We have left these for their silence. The latest is last.
 	refusal     segment.Refusal // It is the most telling of those refusals.
 	giveUpAt    segment.Time    // While the upstream Mapping is withdrawn, the cross-connect ends then.
 }

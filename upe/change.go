@@ -65,6 +65,9 @@ func (p *standardPW) reviewChange() {
 	}
 	wanted := p.wantedTerms()
 	if c := p.change; c != nil && c.next != wanted {
+		if s != nil && s.HasLabels() {
+			c.old.route = p.route // A route that has brought an answer is in effect, even if its trial has not ended.
+		}
 		*c = change{state: changeWaiting, old: c.old, next: wanted} // The new terms get their try at once.
 	}
 	if p.change == nil && s != nil && (p.signalledTerms() != wanted || s.RefusedChange() != nil) {

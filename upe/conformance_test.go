@@ -263,7 +263,17 @@ func TestAnAGIOfZerosIsNoAGI(t *testing.T) {
 func TestAReleaseWithoutALabel(t *testing.T) {
 	release := peerSends(pw.Message{Kind: pw.KindRelease, Mapping: pw.Mapping{FEC: rig.PWid(1).FEC}})
 	relabelled := pwidUp.Then(put(config.Pseudowire{Signaling: config.PWid, Remote: a, ID: 1, FlowLabel: config.FlowBoth}))
+	withoutCBit := rig.PWid(1).FEC
+	withoutCBit.ControlWord = false
+	yielded := pwidAdded.Then(rig.Maps(a, rig.PWid(1), rig.NoControlWord))
 	run(t, []rig.Row{
+		{Name: "with C=1 it answers a Wrong C-Bit Withdraw", Start: yielded, Input: release, End: "provisioned, up, sends on 101, no control word"},
+		{
+			Name:  "with C=0 it is for the label in use",
+			Start: yielded, Input: peerSends(pw.Message{Kind: pw.KindRelease, Mapping: pw.Mapping{FEC: withoutCBit}}),
+			End: "provisioned, down refused at .1",
+		},
+		{Name: "and so it is long afterwards", Start: yielded.Then(rig.Wait(time.Minute)), Input: release, End: "provisioned, down refused at .1"},
 		{Name: "it answers our Withdraw", Start: relabelled, Input: release, End: "provisioned, up, sends on 101"},
 		{Name: "a second one is for the label in use", Start: relabelled.Then(release), Input: release, End: "provisioned, down refused at .1"},
 	})

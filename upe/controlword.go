@@ -8,8 +8,12 @@ import (
 	"github.com/mspw/mspw/internal/segment"
 )
 
-// renegotiateTime bounds each wait in a renegotiation of the control word.
-const renegotiateTime = 3 * time.Second
+const (
+	// renegotiateTime bounds each wait in a renegotiation of the control word.
+	renegotiateTime = 3 * time.Second
+	// maxRenegotiations bounds the tries in a row. A far end behind an S-PE does not hear of one while its session is down.
+	maxRenegotiations = 2
+)
 
 // cBitStep is a step in renegotiating the control word (RFC 8077 §7.3).
 type cBitStep uint8
@@ -28,6 +32,9 @@ type cBitNegotiation struct {
 	peerOfferedAt segment.Time
 	// carriedOver is what MayHaveYielded said of the last segment. The far end may keep its Mapping while the segments change.
 	carriedOver bool
+	// peerDeclinedFirst says that the peer's Mapping had C=0 before it had any from us, so that this is its preference.
+	peerDeclinedFirst bool
+	tries             uint8 // It counts the renegotiations since the far end was last known to have heard one.
 }
 
 // peerDeclinesControlWord reports whether the peer's Mapping has C=0. One of another type is for another pseudowire, and does not count.
@@ -52,8 +59,10 @@ func (p *standardPW) noticeYielding() {
 	switch {
 	case s.Kind() == segment.Static || !advertised:
 	case p.w.config.ControlWord == config.Off:
-		t.SetMayHaveYielded(s, true)
+		p.cBit.tries = 0
+		t.SetMayHaveYielded(s, s.MayHaveYielded() || !p.cBit.peerDeclinedFirst)
 	case peerOffers:
+		p.cBit.tries = 0
 		t.SetMayHaveYielded(s, !s.Local().FEC.ControlWord)
 	case s.Local().FEC.ControlWord && !s.Neighbour().Up() && peerForgets:
 		t.SetMayHaveYielded(s, false)
@@ -66,11 +75,22 @@ func (p *standardPW) needsRenegotiation() bool {
 	return p.w.config.ControlWord == config.On && s.MayHaveYielded() && s.RemoteState() == segment.Bound && p.peerDeclinesControlWord()
 }
 
+// countRenegotiation notes a try, and gives up the doubt about the peer's preference with the last.
+func (p *standardPW) countRenegotiation() {
+	p.cBit.tries++
+	if p.cBit.tries >= maxRenegotiations {
+		p.w.table().SetMayHaveYielded(p.segment, false)
+	}
+}
+
 // renegotiate takes a renegotiation as far as it can go now.
 func (p *standardPW) renegotiate() {
 	t, s, n := p.w.table(), p.segment, &p.cBit
+	if s.HasEvent(segment.MappingChanged) {
+		n.peerDeclinedFirst = s.LocalState() != segment.Advertised && p.peerDeclinesControlWord()
+	}
 	if n.step == cBitSettled && p.needsRenegotiation() {
-		t.SetMayHaveYielded(s, false)
+		p.countRenegotiation()
 		t.Withdraw(s, segment.Refusal{})
 		n.step = cBitAwaitingRelease
 		n.deadline = t.Now() + renegotiateTime
@@ -84,6 +104,9 @@ func (p *standardPW) renegotiate() {
 	// A peer that asks for our Mapping now is renegotiating too, and would wait for us as we do for it.
 	if n.step == cBitAwaitingMapping && (s.RemoteLabel() != 0 || s.RequestPending() || t.Now() >= n.deadline) {
 		n.step = cBitSettled
+		if s.RemoteLabel() != 0 {
+			t.SetMayHaveYielded(s, false) // This Mapping has the peer's preference.
+		}
 	}
 	if n.step != cBitSettled {
 		p.w.SetTimer(n.deadline)

@@ -174,7 +174,7 @@ func (p *standardPW) leaveIfFailed() {
 		}
 		p.close()
 	case p.needsRenegotiation():
-		p.w.table().SetMayHaveYielded(s, false)
+		p.countRenegotiation()
 		p.close() // Every PE on the path forgets the C-bit with its segment.
 	case s.RemoteLabel() == 0 && p.prefersDirect() && !p.farEndIsOutOfReach():
 		p.close()

@@ -108,3 +108,21 @@ func TestAMappingThatWasRefusedIsAskedFor(t *testing.T) {
 		Sent: "to .1 Request saii=1:.1:1 taii=1:.10:1; to .1 Mapping saii=1:.10:1 taii=1:.1:1 label=16",
 	}})
 }
+
+func TestWhatARouterThatAdvertisesOnceKeeps(t *testing.T) {
+	passive := config.Pseudowire{Signaling: config.AII, SAII: rig.AII(self), TAII: rig.AII(high)}
+	disabled := passive
+	disabled.Disabled = true
+	offersRetained := func(r *rig.Rig) { r.Table.OfferRetained() }
+	off := put(config.Pseudowire{Signaling: config.PWid, Remote: a, ID: 1, ControlWord: config.Off})
+	run(t, []rig.Row{{
+		Name:  "its label, while a routed pseudowire is disabled",
+		Start: put(passive).Then(rig.Maps(a, rig.Generalized(high, self)), put(disabled)), Input: put(passive).Then(offersRetained),
+		End:  "provisioned, up, sends on 101",
+		Sent: "to .1 Mapping saii=1:.10:1 taii=1:.20:1 label=17",
+	}, {
+		Name:  "its label, if it declined the control word before we did",
+		Start: rig.Maps(a, rig.PWid(1), rig.NoControlWord).Then(off), Input: pwidAdded,
+		End: "provisioned, up, sends on 101, no control word",
+	}})
+}

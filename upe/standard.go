@@ -77,10 +77,10 @@ func (p *standardPW) handOver(successors []standardPW, next *config.Pseudowire) 
 	i := slices.IndexFunc(successors, func(successor standardPW) bool { return successor.key == p.key })
 	changesSides := next.Role != old.Role && (next.Role == config.Active && p.passive() || next.Role == config.Passive && !p.passive())
 	switch {
-	case p.routed() && (i < 0 || next.Disabled || changesSides):
+	case p.routed() && (i < 0 || changesSides):
 		p.close()
 		return
-	case i < 0:
+	case i < 0, p.routed() && next.Disabled:
 		t.WithdrawAndRetain(s)
 		return
 	}

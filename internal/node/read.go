@@ -43,6 +43,7 @@ func (v view) read(ctx context.Context, f func()) error {
 	}
 	var lastEdit <-chan struct{}
 	err := v.call(ctx, func() {
+		v.loop.Step(pe.Continue{}) // This sets the PE's clock, since a report may give an age.
 		f()
 		lastEdit = v.leader.lastEdit
 	})

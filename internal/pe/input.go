@@ -24,7 +24,7 @@ func (in Start) apply(p *PE) {
 	p.table.RunAll()
 }
 
-// Continue resumes a PE that has paused so that its urgent messages can be sent.
+// Continue resumes a PE that has paused so that its urgent messages can be sent. To any other it only gives the time.
 type Continue struct{}
 
 func (Continue) resumes() {}

@@ -107,6 +107,10 @@ func (s *Segment) MappingCondition() report.Condition {
 		return Down(report.PeerDown, s.Peer, "the LDP session with %v is down", s.Peer)
 	case releasedByPeer || s.refusal.Code != 0 && s.refusal.Code != pw.WrongCBit:
 		return s.refusal.Condition()
+	case s.remote.state == Requested:
+		return Down(report.Waiting, s.Peer, "%v has not answered our Label Request for %s: restart its end of the pseudowire", s.Peer, s.Name())
+	case s.remote.state == ReleasedByUs:
+		return Down(report.Waiting, s.Peer, "we have released %v's label for %s, and are about to ask for another", s.Peer, s.Name())
 	case s.MappedInSession() && s.remote.withdrawMethod:
 		return Down(report.RemoteFault, s.Peer, "%v withdrew its label, which is how it shows a fault", s.Peer)
 	case s.MappedInSession():

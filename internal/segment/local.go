@@ -200,6 +200,11 @@ func (s *Segment) identifiers() pw.AI {
 	return s.AI
 }
 
+// HasOtherFormOfAGI reports whether our Mapping should be sent anew, because the peer writes "no AGI" differently.
+func (s *Segment) HasOtherFormOfAGI() bool {
+	return s.Kind() == Generalized && s.local.state == Advertised && s.identifiers() != s.local.mapping.FEC.AI
+}
+
 func (t *Table) advertiseStatic(s *Segment, want pw.Mapping) {
 	want.Label = pw.Label(s.ID)
 	want.Status = s.local.mapping.Status

@@ -61,8 +61,8 @@ func (t *Table) receiveRelease(s *Segment, m *pw.Message, why Refusal) {
 	if i := t.answeredWithdrawal(s, m); i >= 0 {
 		w := s.local.withdrawAnswered(i)
 		t.labels.Released(w.label, s.Peer, t.Now())
-		inDoubt := w.optional || t.Now() > w.sent+promptAnswerTime
-		if inDoubt && !m.NamesLabel() && s.local.hasFECOf(m) {
+		isLate := t.Now() > w.sent+promptAnswerTime
+		if isLate && !m.NamesLabel() && s.local.hasFECOf(m) {
 			t.sendMapping(s, 0, s.nextTurn()) // If the peer did mean the label in use, it now gets that back.
 		}
 		return
@@ -101,11 +101,11 @@ func (t *Table) answeredWithdrawal(s *Segment, m *pw.Message) int {
 			return false // We withdraw by no wildcard, so this Release is about every label.
 		case s.Kind() == PWid && !sameType(m.FEC.Type, w.typ):
 			return false
-		case !w.optional || m.Code == pw.WrongCBit || m.FEC.ControlWord == w.controlWord:
+		case !w.optional || m.Code == pw.WrongCBit:
 			return true
 		}
-		// It has the C-bit of our next Mapping. A router may answer with that, but it then does so at once, and without a reason.
-		return m.Code == 0 && t.Now() <= w.sent+promptAnswerTime
+		// An answer comes soon, and repeats the Withdraw's FEC (RFC 8077 §6.2.3). Our next Mapping has another C-bit.
+		return m.FEC.ControlWord == w.controlWord && t.Now() <= w.sent+requestTime
 	})
 }
 

@@ -61,6 +61,13 @@ func (r *remote) bind(m *pw.Mapping, side Side) {
 	}
 }
 
+// learnAGI records how a peer that has no Mapping writes the AGI, given the identifiers in its message and ours.
+func (r *remote) learnAGI(theirs, ours pw.AI) {
+	agi, _, _ := theirs.Split()
+	_, saii, taii := ours.Split()
+	r.mapping.FEC.AI = pw.NewAI(agi, taii, saii)
+}
+
 // unbind deletes the peer's Mapping (RFC 5036 A.1.5, LWd.4; RFC 3478 §3.3 for a stale one).
 func (r *remote) unbind() {
 	r.mapping.Label = 0

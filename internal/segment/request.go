@@ -61,6 +61,9 @@ func (t *Table) receiveRequest(s *Segment, m *pw.Message) {
 		t.decline(s, s.local.requestAnswered(0), pw.NoRoute)
 	}
 	s.local.requestReceived(labelRequest{received: t.Now(), id: m.Request, typ: m.FEC.Type})
+	if s.Kind() == Generalized && s.RemoteLabel() == 0 {
+		s.remote.learnAGI(m.FEC.AI, s.AI)
+	}
 	if s.Side != Standard {
 		t.AnswerRequest(s, false) // An ms-pw segment has its label from the start, or never.
 	}
