@@ -104,8 +104,9 @@ func (p *standardPW) renegotiate() {
 	// A peer that asks for our Mapping now is renegotiating too, and would wait for us as we do for it.
 	if n.step == cBitAwaitingMapping && (s.RemoteLabel() != 0 || s.RequestPending() || t.Now() >= n.deadline) {
 		n.step = cBitSettled
-		if s.RemoteLabel() != 0 {
-			t.SetMayHaveYielded(s, false) // This Mapping has the peer's preference.
+		// The peer's answer has its preference. An S-PE's may be a Mapping that the far end has only repeated after a restart.
+		if s.RemoteLabel() != 0 && s.Remote().SwitchPoints == "" {
+			t.SetMayHaveYielded(s, false)
 		}
 	}
 	if n.step != cBitSettled {
