@@ -29,7 +29,7 @@ func (r *relay) reserveBandwidth(kind pair) pw.Code {
 		if refused := s.RefusedChange(); refused != nil {
 			t.RelayRefusedChange(s.Stitched(), *refused)
 		}
-		requested[i] = requestedBy(s)
+		requested[i] = s.RequestedRates()
 		relayed[i] = s.Stitched().Local().Requested()
 	}
 
@@ -52,14 +52,6 @@ func (r *relay) reserveBandwidth(kind pair) pw.Code {
 		}
 	}
 	return code
-}
-
-// requestedBy returns the rates in the peer's Mapping, or zero if there is no Mapping.
-func requestedBy(s *segment.Segment) pw.Rates {
-	if s.RemoteLabel() == 0 {
-		return pw.Rates{}
-	}
-	return s.Remote().Requested()
 }
 
 func (r *relay) book(kind pair, requested [2]pw.Rates) pw.Code {
@@ -109,7 +101,7 @@ func (x *routed) service(*segment.Segment) pw.Service { return pw.Service{AI: x.
 // reserveBandwidth reserves the rates that a switch relays, or releases the Mapping that asks for too much.
 func (x *provisioned) reserveBandwidth() {
 	t, segments := x.spe.table, x.Segments()
-	requested := [2]pw.Rates{requestedBy(segments[0]), requestedBy(segments[1])}
+	requested := [2]pw.Rates{segments[0].RequestedRates(), segments[1].RequestedRates()}
 	if requested == [2]pw.Rates{} {
 		x.cancelReservations()
 		return
@@ -123,12 +115,12 @@ func (x *provisioned) reserveBandwidth() {
 		return
 	}
 	refused := segments[x.source]
-	if other := refused.Stitched(); other.HasEvent(segment.MappingChanged) && requestedBy(other) != (pw.Rates{}) {
+	if other := refused.Stitched(); other.HasEvent(segment.MappingChanged) && other.RequestedRates() != (pw.Rates{}) {
 		refused = other
 	}
 	t.RememberFailure(refused)
 	t.Release(refused, t.Refusal(code))
-	if requestedBy(refused.Stitched()) == (pw.Rates{}) {
+	if refused.Stitched().RequestedRates() == (pw.Rates{}) {
 		x.cancelReservations()
 		return
 	}

@@ -86,6 +86,15 @@ func (t *Table) AwaitAnswer(s *Segment) {
 	t.ReserveRegardless(s, r.service, 0)
 }
 
+// RequestedRates returns the rates in the peer's Mapping, or zero if there is no Mapping.
+func (s *Segment) RequestedRates() pw.Rates {
+	m := &s.remote.mapping
+	if m.Label == 0 || m.Placement == nil {
+		return pw.Rates{}
+	}
+	return m.Placement.Requested
+}
+
 // Reserved reports whether the segment counts against its peer's limits.
 func (s *Segment) Reserved() bool { return s.reservation != nil }
 
