@@ -58,7 +58,7 @@ func TestVRFThatTheDaemonIsNotIn(t *testing.T) {
 	r.ip("link add core type vrf table 10", "link set core up", "link set east master core",
 		"address delete 198.51.100.2/32 dev lo", "address add 198.51.100.2/32 dev core", "route add 198.51.100.3 via 192.0.2.10 vrf core")
 	r.awaitTunnelFault(eastID, noRouteEast+": 198.51.100.2 is in the VRF core, so start mspw with 'ip vrf exec core'")
-	must(t, differ(fmt.Sprint(r.State().Assigned), "[{west 192.0.2.1 192.0.2.0/29}]"))
+	eventually(t, func() error { return differ(fmt.Sprint(r.State().Assigned), "[{west 192.0.2.1 192.0.2.0/29}]") })
 	r.ip("route add 198.51.100.3 dev core")
 	r.awaitTunnelFault(eastID, "the route to 198.51.100.3 leads into the VRF core: start mspw with 'ip vrf exec core'")
 }

@@ -175,7 +175,8 @@ func TestVLANInterfaces(t *testing.T) {
 	gateway := netip.MustParseAddr("192.0.2.18")
 	must(t, r.net.AddAddress("ce.5", netip.MustParsePrefix("192.0.2.17/29")))
 	r.setNeighbour("ce.5", gateway, r.ce.far)
-	r.setTunnels(pw.Tunnel{Peer: westID, Via: gateway})
+	// The peer has announced the next hop, so no adjacency check comes between the frames.
+	r.setTunnels(pw.Tunnel{Peer: westID, Via: gateway, Addresses: []netip.Addr{gateway}})
 	for _, at := range []pw.Attachment{{Interface: "ce.6"}, {Interface: "ce", VLAN: 7}} {
 		f := pseudowire(at, raw)
 		r.apply(f)
