@@ -163,9 +163,7 @@ func (x *provisioned) findSource(requested [2]pw.Rates) {
 }
 
 func senderIsPassive(s *segment.Segment) bool {
-	_, source, target := s.RemoteFEC().AI.Split()
-	saii, _ := source.AII()
-	taii, _ := target.AII()
+	saii, taii, _ := s.RemoteFEC().AI.AIIs()
 	return saii.Compare(taii) < 0
 }
 

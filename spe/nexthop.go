@@ -36,9 +36,9 @@ func (x *routed) openDownstream() pw.Code {
 	if replaces {
 		// The pseudowire has gone round a failure, and has not been able to withdraw its old Mapping.
 		earlier.end(t.Refusal(pw.NoResources))
-	}
-	if t.UsesIdentifiers(x.identifiers) {
-		return pw.PWLoopDetected
+		if t.UsesIdentifiers(x.identifiers) {
+			return pw.PWLoopDetected
+		}
 	}
 	x.spe.byIdentifiers[x.identifiers] = x
 	x.open(choice)

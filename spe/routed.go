@@ -66,11 +66,9 @@ func mayAdvertiseOnlyOnce(s *segment.Segment) bool {
 
 // checkRouted returns why a FEC 129 Mapping cannot be routed (RFC 7267 §4.2.3), or zero.
 func (p *SPE) checkRouted(s *segment.Segment) pw.Code {
-	_, source, target := s.RemoteFEC().AI.Split()
-	saii, sourceIsType2 := source.AII()
-	taii, targetIsType2 := target.AII()
+	saii, taii, bothType2 := s.RemoteFEC().AI.AIIs()
 	switch {
-	case !sourceIsType2 || !targetIsType2 || !p.transit || p.table.Routes.IsOwn(taii):
+	case !bothType2 || !p.transit || p.table.Routes.IsOwn(taii):
 		return pw.UnknownTAI
 	case p.table.Routes.IsAddressOf(saii, p.table.RouterID):
 		return pw.PWLoopDetected
@@ -203,9 +201,7 @@ func (x *routed) placement(to *segment.Segment, arrived *pw.Placement) *pw.Place
 func (x *routed) condition() report.Condition { return x.pairCondition(x.upstream()) }
 
 func (x *routed) describe(r *report.Switch) {
-	_, source, target := x.downstream().AI.Split()
-	saii, _ := source.AII()
-	taii, _ := target.AII()
+	saii, taii, _ := x.downstream().AI.AIIs()
 	r.Signaling = config.AII.String()
 	r.Source = saii.Prefix
 	r.Target = taii.Prefix

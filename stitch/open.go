@@ -210,10 +210,12 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, err
 	}
 	c.add(func() { _ = lock.Close() })
-	if k, err = openReader(loadMPLS, c); err != nil {
+	k, err = openReader(loadMPLS, c)
+	if err != nil {
 		return nil, err
 	}
-	if k.packets, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
+	k.packets, err = unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	c.add(func() { _ = unix.Close(k.packets) })

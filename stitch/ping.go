@@ -11,6 +11,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/mspw/mspw/internal/checksum"
 )
 
 // The ICMP messages of RFC 792 that the adjacency check uses.
@@ -35,20 +37,10 @@ func (p ping) packet(from netip.Addr) []byte {
 	header := slices.Concat(
 		[]byte{0x45, networkControl, 0, ipHeaderSize + icmpHeaderSize, 0, 0, dontFragment, 0, 1, unix.IPPROTO_ICMP, 0, 0},
 		from.AsSlice(), p.to.AsSlice())
-	binary.BigEndian.PutUint16(header[10:], internetChecksum(header))
+	binary.BigEndian.PutUint16(header[10:], checksum.Internet(header, 0))
 	message := binary.BigEndian.AppendUint32([]byte{icmpEcho, 0, 0, 0}, p.token)
-	binary.BigEndian.PutUint16(message[2:], internetChecksum(message))
+	binary.BigEndian.PutUint16(message[2:], checksum.Internet(message, 0))
 	return append(header, message...)
-}
-
-// internetChecksum is that of RFC 1071, for a short message of even length.
-func internetChecksum(b []byte) uint16 {
-	var sum uint32
-	for word := range slices.Chunk(b, 2) {
-		sum += uint32(binary.BigEndian.Uint16(word))
-		sum = sum&0xFFFF + sum>>16
-	}
-	return ^uint16(sum)
 }
 
 // send hands the ping to one neighbour, whatever the kernel's route is.

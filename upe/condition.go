@@ -104,15 +104,13 @@ func (w *pseudowire) pathFault(s *segment.Segment) report.Condition {
 
 // Mismatch implements segment.Handler.
 func (w *pseudowire) Mismatch(s *segment.Segment) string {
-	if s.Kind() == segment.Instance && s.Answered() {
-		for path := range s.Paths() {
-			return w.mismatchCondition(path).Reason
-		}
+	if s.Kind() != segment.Instance {
+		return w.mismatchCondition(s).Reason
 	}
-	if s.Kind() == segment.Instance {
-		return ""
+	for path := range s.Paths() {
+		return w.mismatchCondition(path).Reason
 	}
-	return w.mismatchCondition(s).Reason
+	return ""
 }
 
 func (w *pseudowire) mismatchCondition(s *segment.Segment) report.Condition {

@@ -23,13 +23,14 @@ func (w *pseudowire) settingsNotInEffect() string {
 		return w.leftToFarEnd(w.active.Forward().Requested(), switches.List(), w.config.TTL != 0 && int(w.config.TTL) <= switches.Len())
 	case *provisioned:
 		p := r.holder(w.active)
+		refusal := p.changeRefusal()
 		switch {
 		case p.passive():
 			return w.leftToFarEnd(w.active.Remote().Requested(), w.active.Remote().SwitchPoints.Nearest(), false)
-		case p.changeRefusal() != segment.Refusal{} && p.change.state == changeRolledBack:
-			return "a change is not in effect, and is not tried again: " + p.changeRefusal().Condition().Reason
-		case p.changeRefusal() != segment.Refusal{}:
-			return refused + p.changeRefusal().Condition().Reason
+		case refusal != segment.Refusal{} && p.change.state == changeRolledBack:
+			return "a change is not in effect, and is not tried again: " + refusal.Condition().Reason
+		case refusal != segment.Refusal{}:
+			return refused + refusal.Condition().Reason
 		case len(w.config.ExplicitRoute) > 0 && !p.routable():
 			return "--explicit-route has no effect, since it needs AIIs of the form AS:ADDRESS:NUMBER"
 		case len(w.config.ExplicitRoute) > 0 && !p.active():

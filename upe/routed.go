@@ -33,14 +33,6 @@ const (
 	routedByFarEnd               // We answer the far end's Mapping.
 )
 
-// aiis returns our AII and the far end's, and whether both are of type 2.
-func (p *standardPW) aiis() (saii, taii pw.AII, bothType2 bool) {
-	_, local, remote := p.key.AI.Split()
-	saii, sourceIsType2 := local.AII()
-	taii, targetIsType2 := remote.AII()
-	return saii, taii, sourceIsType2 && targetIsType2
-}
-
 func (p *standardPW) singleSided() bool {
 	_, _, taii := p.key.AI.Split()
 	return p.key.Kind() == segment.Generalized && taii == ""
@@ -52,7 +44,7 @@ func (p *standardPW) routable() bool {
 	if p.key.Kind() != segment.Generalized {
 		return false
 	}
-	_, taii, bothType2 := p.aiis()
+	_, taii, bothType2 := p.key.AI.AIIs()
 	throughSwitch := p.key.Peer != taii.Prefix && p.w.table().IsPeer(p.key.Peer)
 	return p.singleSided() || bothType2 && (!throughSwitch || len(p.w.config.ExplicitRoute) > 0)
 }
@@ -63,7 +55,7 @@ func (p *standardPW) prefersDirect() bool {
 		return true
 	}
 	t := p.w.table()
-	_, taii, _ := p.aiis()
+	_, taii, _ := p.key.AI.AIIs()
 	isNamesake := p.w.config.Remote == 0 && t.Routes.RoutesElsewhere(taii)
 	return !p.singleSided() && p.terms().route == "" && t.IsPeer(p.key.Peer) && !isNamesake
 }
@@ -72,7 +64,7 @@ func (p *standardPW) prefersDirect() bool {
 // is a peer, it would signal directly and holds no election, so an explicit route makes this end the active one.
 func (p *standardPW) active() bool {
 	c := p.w.config
-	saii, taii, bothType2 := p.aiis()
+	saii, taii, bothType2 := p.key.AI.AIIs()
 	if !bothType2 || c.Role != config.Elected {
 		return bothType2 && c.Role == config.Active
 	}
@@ -137,7 +129,7 @@ func (p *standardPW) checkMapping(s *segment.Segment, isDirect bool) pw.Code {
 	t, c, m, held := p.w.table(), p.w.config, s.Remote(), p.segment
 	fromWrongPeer := p.singleSided() && t.IsPeer(c.Remote) && s.Peer != c.Remote
 	bypassesRoute := p.terms().route != "" && (c.Role == config.Active || m.SwitchPoints == "")
-	saii, _, _ := p.aiis()
+	saii, _, _ := p.key.AI.AIIs()
 	switch {
 	case !p.routable() && !isDirect, fromWrongPeer:
 		return pw.UnknownTAI

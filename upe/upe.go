@@ -129,9 +129,8 @@ func (u *UPE) countPrefix(c *config.Pseudowire, sign int) {
 
 // localAII returns our own AII from identifiers as we write them, or zero if it is not of type 2.
 func localAII(ai pw.AI) pw.AII {
-	_, local, _ := ai.Split()
-	aii, _ := local.AII()
-	return aii
+	saii, _, _ := ai.AIIs()
+	return saii
 }
 
 // Refresh reconciles every pseudowire, after a restart.

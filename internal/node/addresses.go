@@ -49,8 +49,9 @@ func newOwnAddresses(assigned []stitch.Assigned, defaultGateways []netip.Addr) *
 func (o *ownAddresses) beside(neighbour netip.Addr) (subnet netip.Prefix, ours []netip.Addr) {
 	for _, length := range o.lengths {
 		subnet = netip.PrefixFrom(neighbour, length).Masked()
+		ours = o.bySubnet[subnet]
 		// A neighbour that has one of our addresses is on another network with the same numbers.
-		if ours = o.bySubnet[subnet]; len(ours) > 0 && !slices.Contains(ours, neighbour) {
+		if len(ours) > 0 && !slices.Contains(ours, neighbour) {
 			return subnet, ours
 		}
 	}

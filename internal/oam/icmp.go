@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+
+	"github.com/mspw/mspw/internal/checksum"
 )
 
 // The parts of an ICMP echo (RFC 792).
@@ -27,7 +29,7 @@ func parseICMP(ip *ipPacket) (*ICMPRequest, error) {
 	switch {
 	case len(b) < icmpEchoSize:
 		return nil, errShort
-	case checksum(b, 0) != 0:
+	case checksum.Internet(b, 0) != 0:
 		return nil, errors.New("its ICMP checksum is wrong")
 	case b[0] != icmpEchoRequest || b[1] != 0:
 		return nil, fmt.Errorf("it is not an ICMP echo request: it has type %d and code %d", b[0], b[1])
@@ -43,7 +45,7 @@ func (r *Responder) AnswerICMP(request *ICMPRequest, at Arrival) Answer {
 		return Answer{}
 	}
 	icmp := append([]byte{icmpEchoReply, 0, 0, 0}, request.rest...)
-	be.PutUint16(icmp[2:], checksum(icmp, 0))
+	be.PutUint16(icmp[2:], checksum.Internet(icmp, 0))
 	reply := ipPacket{
 		from: r.segments.RouterID().Addr(), to: request.from, protocol: protocolICMP, ttl: maxTTL,
 		body: icmp, inChannel: hasControlWord(back),

@@ -3,6 +3,8 @@ package oam
 import (
 	"errors"
 	"net/netip"
+
+	"github.com/mspw/mspw/internal/checksum"
 )
 
 const (
@@ -35,7 +37,7 @@ func parseIP(b []byte) (ipPacket, error) {
 		return ipPacket{}, errors.New("it is not a whole IPv4 packet")
 	case header < ipSize || total < header || total > len(b):
 		return ipPacket{}, errShort
-	case checksum(b[:header], 0) != 0:
+	case checksum.Internet(b[:header], 0) != 0:
 		return ipPacket{}, errors.New("its IP checksum is wrong")
 	}
 	return ipPacket{
@@ -61,7 +63,7 @@ func (p *ipPacket) payload() []byte {
 	copy(ip[12:], p.from.AsSlice())
 	copy(ip[16:], p.to.AsSlice())
 	copy(ip[ipSize:], p.options)
-	be.PutUint16(ip[10:], checksum(ip, 0))
+	be.PutUint16(ip[10:], checksum.Internet(ip, 0))
 	return append(b, p.body...)
 }
 
@@ -94,18 +96,7 @@ func newUDP(from, to netip.AddrPort, body []byte) ipPacket {
 }
 
 func (p *ipPacket) udpChecksum() uint16 {
-	addresses := uint32(^checksum(p.from.AsSlice(), 0)) + uint32(^checksum(p.to.AsSlice(), 0))
+	addresses := uint32(^checksum.Internet(p.from.AsSlice(), 0)) + uint32(^checksum.Internet(p.to.AsSlice(), 0))
 	pseudoHeader := addresses + protocolUDP + uint32(len(p.body))
-	return checksum(p.body, pseudoHeader)
-}
-
-// checksum is the Internet checksum of b, added to a partial sum.
-func checksum(b []byte, sum uint32) uint16 {
-	for i, octet := range b {
-		sum += uint32(octet) << (8 - i%2*8)
-	}
-	for sum > 0xFFFF {
-		sum = sum>>16 + sum&0xFFFF
-	}
-	return ^uint16(sum)
+	return checksum.Internet(p.body, pseudoHeader)
 }

@@ -80,6 +80,14 @@ func (ai AI) Split() (agi, saii, taii Identifier) {
 	return parts[0], parts[1], parts[2]
 }
 
+// AIIs returns the SAII and the TAII, and whether both are of type 2. One that is not is the zero value.
+func (ai AI) AIIs() (saii, taii AII, bothType2 bool) {
+	_, source, target := ai.Split()
+	saii, sourceIsType2 := source.AII()
+	taii, targetIsType2 := target.AII()
+	return saii, taii, sourceIsType2 && targetIsType2
+}
+
 // Swapped returns the identifiers as the other end writes them.
 func (ai AI) Swapped() AI {
 	if ai == "" {
