@@ -115,6 +115,29 @@ const (
 	bpfLimitTUNNEL_LABELS bpfLimit = 8
 	bpfLimitHOP_VERSIONS  bpfLimit = 4
 	bpfLimitPROBE_BYTES   bpfLimit = 9220
+	bpfLimitMACS          bpfLimit = 131072
+	bpfLimitCIRCUIT_MACS  bpfLimit = 4096
+)
+
+type bpfMacKey struct {
+	_          structs.HostLayout
+	Generation uint32
+	Circuit    uint16
+	Tpid       uint16
+	Vlan       uint16
+	Mac        [6]uint8
+}
+
+type bpfMacOwner struct {
+	_          structs.HostLayout
+	Generation uint32
+	Count      uint32
+}
+
+type bpfMarker uint32
+
+const (
+	bpfMarkerANNOUNCEMENT_MARKER bpfMarker = 1836281975
 )
 
 type bpfPath struct {
@@ -164,14 +187,15 @@ const (
 )
 
 type bpfSettings struct {
-	_         structs.HostLayout
-	Lease     uint64
-	Layout    uint32
-	LabelLo   uint32
-	LabelHi   uint32
-	Segmenter uint32
-	Standby   uint32
-	Unused    uint32
+	_          structs.HostLayout
+	Lease      uint64
+	Layout     uint32
+	LabelLo    uint32
+	LabelHi    uint32
+	Segmenter  uint32
+	Standby    uint32
+	MacMinute  uint32
+	MacChanges uint64
 }
 
 type bpfTraffic struct {
@@ -201,6 +225,8 @@ const (
 	bpfMapMspwCircuits   = "mspw_circuits"
 	bpfMapMspwDrops      = "mspw_drops"
 	bpfMapMspwLabels     = "mspw_labels"
+	bpfMapMspwMacOwners  = "mspw_mac_owners"
+	bpfMapMspwMacs       = "mspw_macs"
 	bpfMapMspwPorts      = "mspw_ports"
 	bpfMapMspwProbes     = "mspw_probes"
 	bpfMapMspwSettings   = "mspw_settings"
@@ -266,14 +292,16 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	MspwAttached *ebpf.MapSpec `ebpf:"mspw_attached"`
-	MspwCircuits *ebpf.MapSpec `ebpf:"mspw_circuits"`
-	MspwDrops    *ebpf.MapSpec `ebpf:"mspw_drops"`
-	MspwLabels   *ebpf.MapSpec `ebpf:"mspw_labels"`
-	MspwPorts    *ebpf.MapSpec `ebpf:"mspw_ports"`
-	MspwProbes   *ebpf.MapSpec `ebpf:"mspw_probes"`
-	MspwSettings *ebpf.MapSpec `ebpf:"mspw_settings"`
-	MspwTunnels  *ebpf.MapSpec `ebpf:"mspw_tunnels"`
+	MspwAttached  *ebpf.MapSpec `ebpf:"mspw_attached"`
+	MspwCircuits  *ebpf.MapSpec `ebpf:"mspw_circuits"`
+	MspwDrops     *ebpf.MapSpec `ebpf:"mspw_drops"`
+	MspwLabels    *ebpf.MapSpec `ebpf:"mspw_labels"`
+	MspwMacOwners *ebpf.MapSpec `ebpf:"mspw_mac_owners"`
+	MspwMacs      *ebpf.MapSpec `ebpf:"mspw_macs"`
+	MspwPorts     *ebpf.MapSpec `ebpf:"mspw_ports"`
+	MspwProbes    *ebpf.MapSpec `ebpf:"mspw_probes"`
+	MspwSettings  *ebpf.MapSpec `ebpf:"mspw_settings"`
+	MspwTunnels   *ebpf.MapSpec `ebpf:"mspw_tunnels"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -303,14 +331,16 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	MspwAttached *ebpf.Map `ebpf:"mspw_attached"`
-	MspwCircuits *ebpf.Map `ebpf:"mspw_circuits"`
-	MspwDrops    *ebpf.Map `ebpf:"mspw_drops"`
-	MspwLabels   *ebpf.Map `ebpf:"mspw_labels"`
-	MspwPorts    *ebpf.Map `ebpf:"mspw_ports"`
-	MspwProbes   *ebpf.Map `ebpf:"mspw_probes"`
-	MspwSettings *ebpf.Map `ebpf:"mspw_settings"`
-	MspwTunnels  *ebpf.Map `ebpf:"mspw_tunnels"`
+	MspwAttached  *ebpf.Map `ebpf:"mspw_attached"`
+	MspwCircuits  *ebpf.Map `ebpf:"mspw_circuits"`
+	MspwDrops     *ebpf.Map `ebpf:"mspw_drops"`
+	MspwLabels    *ebpf.Map `ebpf:"mspw_labels"`
+	MspwMacOwners *ebpf.Map `ebpf:"mspw_mac_owners"`
+	MspwMacs      *ebpf.Map `ebpf:"mspw_macs"`
+	MspwPorts     *ebpf.Map `ebpf:"mspw_ports"`
+	MspwProbes    *ebpf.Map `ebpf:"mspw_probes"`
+	MspwSettings  *ebpf.Map `ebpf:"mspw_settings"`
+	MspwTunnels   *ebpf.Map `ebpf:"mspw_tunnels"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -319,6 +349,8 @@ func (m *bpfMaps) Close() error {
 		m.MspwCircuits,
 		m.MspwDrops,
 		m.MspwLabels,
+		m.MspwMacOwners,
+		m.MspwMacs,
 		m.MspwPorts,
 		m.MspwProbes,
 		m.MspwSettings,

@@ -19,6 +19,7 @@ type circuits struct {
 	table    []bpfCircuit
 	attached *ebpf.Map // from ifindex and VLAN to slot
 	peers    *peers
+	macs     *macs
 	// needsVersion grows whenever the circuits need something else of their interfaces.
 	needsVersion atomic.Uint64
 
@@ -50,9 +51,9 @@ type customerPort struct {
 // portNeeds is what the circuits on an interface need of it.
 type portNeeds struct{ wholePort, holdDown bool }
 
-func adoptCircuits(t *tables, peers *peers) (*circuits, error) {
+func adoptCircuits(t *tables, peers *peers, macs *macs) (*circuits, error) {
 	c := &circuits{
-		table: t.circuits, attached: t.table(bpfMapMspwAttached), peers: peers,
+		table: t.circuits, attached: t.table(bpfMapMspwAttached), peers: peers, macs: macs,
 		slots: make([]*circuit, len(t.circuits)), ports: make(map[string]*customerPort),
 	}
 	if !t.adopted {
@@ -193,6 +194,10 @@ func (c *circuits) setPath(ac *circuit, path bpfPath) {
 	old := load(&ac.entry.Path)
 	store(&ac.entry.Path, path)
 	c.peers.release(old.To)
+	// The same batch may give the slot to another customer's circuit, so this cannot wait until the slot is freed.
+	if old.has(bpfFlagCIRCUIT) && !path.has(bpfFlagCIRCUIT) {
+		c.macs.invalidate(ac.slot)
+	}
 	if hold := path.has(bpfFlagHOLD_DOWN); hold != old.has(bpfFlagHOLD_DOWN) {
 		before := ac.port.needs()
 		if hold {
@@ -281,6 +286,7 @@ func (c *circuits) free(ac *circuit) error {
 		return err
 	}
 	before := ac.port.needs()
+	c.macs.invalidate(ac.slot)
 	clear(ac.entry.Name[:])
 	c.slots[ac.slot] = nil
 	c.used--

@@ -29,6 +29,8 @@ type host struct {
 	suspects atomic.Pointer[map[pw.RouterID]string]
 	// neighbours is what NextHops must know of the tunnels. It is read without mu too.
 	neighbours atomic.Pointer[peerNeighbours]
+	// checked is the sorted list of CheckPorts, which is written without mu.
+	checked atomic.Pointer[[]string]
 
 	mu         sync.Mutex
 	links      map[int]*link
@@ -49,8 +51,9 @@ type kernel struct {
 	mpls    *mpls // nil without AF_MPLS
 	tcx     *tcx  // nil without TCX
 
-	routing ipRouting
-	icmp    *os.File // receives the answers to the adjacency check
+	announcements int // an AF_PACKET socket whose frames pass the egress filter
+	routing       ipRouting
+	icmp          *os.File // receives the answers to the adjacency check
 }
 
 // openRouting opens the sockets that the tunnels and NextHops need in order to follow the host's IP routing.
@@ -186,6 +189,9 @@ func (h *host) setUp(l *link, up bool) error {
 	}
 	if err := set(device(l.index)); err != nil {
 		return fmt.Errorf("change the state of %s: %w", l.name, err)
+	}
+	if l.up != up {
+		l.carrier = false // The kernel's notification of this change makes us read the carrier again.
 	}
 	l.up = up
 	return nil

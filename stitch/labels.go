@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math/bits"
 	"sync"
+	"sync/atomic"
 
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -15,9 +16,11 @@ import (
 // it says who may send each label, and the AF_MPLS routes are made from it.
 type labels struct {
 	table    []bpfBinding
+	settings *bpfSettings
 	peers    *peers
 	circuits *circuits
 	publish  func(failed map[pw.Label]string)
+	space    atomic.Pointer[labelSpace] // written under mu, and read without it
 
 	mu        sync.Mutex
 	routes    *routes  // nil while eBPF does all the swapping
@@ -32,25 +35,21 @@ type failedEntry struct {
 	install func() error // tries again; nil if the entry is invalid
 }
 
-// adoptLabels takes over the table's entries and sets the labels to pop.
-func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*labels, error) {
-	l := &labels{table: t.labels, peers: peers, circuits: circuits, bound: newLabelSet(), failed: make(map[pw.Label]failedEntry)}
-	popped := map[pw.Label]bool{pw.ExplicitNull: true}
-	for _, label := range pop {
-		if l.table[label].has(bpfFlagSWAP | bpfFlagEND | bpfFlagECHO) {
-			return nil, fmt.Errorf("label %d cannot be a tunnel's: a pseudowire has it", label)
-		}
-		popped[label] = true
+// adoptLabels takes over the table's entries, the range and the labels to pop.
+func adoptLabels(t *tables, peers *peers, circuits *circuits) *labels {
+	l := &labels{
+		table: t.labels, settings: t.settings, peers: peers, circuits: circuits,
+		bound: newLabelSet(), failed: make(map[pw.Label]failedEntry),
 	}
-	for label := 0; t.adopted && label < len(l.table); label++ {
+	space := labelSpace{dynamic: pw.LabelRange{Lo: pw.Label(t.settings.LabelLo), Hi: pw.Label(t.settings.LabelHi)}}
+	store(&l.table[pw.ExplicitNull], bpfBinding{Value: uint32(bpfFlagPOP)})
+	for label := pw.MinLabel; t.adopted && label <= pw.MaxLabel; label++ {
 		switch b := &l.table[label]; {
 		case b.Value == 0:
 		case b.has(bpfFlagPOP):
-			if !popped[pw.Label(label)] {
-				store(b, bpfBinding{})
-			}
+			space.popped = append(space.popped, label)
 		default:
-			l.bound.add(pw.Label(label))
+			l.bound.add(label)
 			peers.retain(b.From)
 			if b.has(bpfFlagEND) {
 				circuits.adoptEnd(b.circuit())
@@ -59,10 +58,8 @@ func adoptLabels(t *tables, peers *peers, circuits *circuits, pop []pw.Label) (*
 			}
 		}
 	}
-	for label := range popped {
-		store(&l.table[label], bpfBinding{Value: uint32(bpfFlagPOP)})
-	}
-	return l, nil
+	l.space.Store(&space)
+	return l
 }
 
 func checkLabel(label pw.Label) error {

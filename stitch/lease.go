@@ -15,31 +15,60 @@ func sinceBoot() time.Duration {
 	return time.Duration(now.Nano())
 }
 
-// Serve lets the attachment circuits forward until then. The programs check the time
-// themselves, so the circuits stop also if the process is frozen or dead. It is cheap to renew.
-func (p *Plane) Serve(until time.Time) {
+// Renew lets the attachment circuits forward until then. The programs check the time themselves, so the
+// circuits stop also if the process is frozen or dead. It changes only the lease, and never waits for the ports.
+func (p *Plane) Renew(until time.Time) {
 	// The clock is read first, so that a pause here shortens the lease.
 	now := sinceBoot()
-	p.setLease(uint64(now)+uint64(max(time.Until(until), 0)), false)
+	p.setLease(uint64(now) + uint64(max(time.Until(until), 0)))
 }
 
-// ServeAlways lets the attachment circuits forward, also after the process has ended.
-func (p *Plane) ServeAlways() { p.setLease(math.MaxUint64, false) }
+// RenewForever is Renew with a lease that never ends, not even with the process.
+func (p *Plane) RenewForever() { p.setLease(math.MaxUint64) }
 
-// StandBy stops the attachment circuits, and holds their ports down so that the customer's
-// switch forgets them, until Serve or ServeAlways. Swaps forward regardless.
-func (p *Plane) StandBy() { p.setLease(0, true) }
+// RaisePorts ends standby and brings up the ports that it held down, which may take long. It leaves the lease as it is.
+func (p *Plane) RaisePorts() { p.setStandby(false) }
 
-func (p *Plane) setLease(until uint64, standby bool) {
+// Serve is Renew followed by RaisePorts. It is cheap to repeat.
+func (p *Plane) Serve(until time.Time) {
+	p.Renew(until)
+	p.RaisePorts()
+}
+
+// ServeAlways is RenewForever followed by RaisePorts.
+func (p *Plane) ServeAlways() {
+	p.RenewForever()
+	p.RaisePorts()
+}
+
+// StandBy ends the lease, and holds the circuits' ports down until RaisePorts, so that the customer's switch forgets them.
+// A port without a carrier stays up until it has one. The ports of CheckPorts stay up in any case. Swaps forward regardless.
+func (p *Plane) StandBy() {
+	p.setLease(0)
+	p.setStandby(true)
+}
+
+func (p *Plane) setLease(until uint64) {
 	if !p.lockOpen() {
 		return
 	}
 	defer p.unlockOpen()
 	atomic.StoreUint64(&p.tables.settings.Lease, until)
+	p.migration.setLease(until)
+}
+
+func (p *Plane) setStandby(standby bool) {
+	if !p.lockOpen() {
+		return
+	}
+	defer p.unlockOpen()
 	flag := flagIf[uint32](standby, 1)
 	previous := atomic.SwapUint32(&p.tables.settings.Standby, flag)
-	p.migration.setLease(until, flag)
+	p.migration.setOldSetting("standby", uint64(flag))
 	if previous != flag {
 		p.host.refresh()
 	}
 }
+
+func (t *tables) hasLease() bool  { return uint64(sinceBoot()) < atomic.LoadUint64(&t.settings.Lease) }
+func (t *tables) onStandby() bool { return atomic.LoadUint32(&t.settings.Standby) != 0 }

@@ -25,18 +25,28 @@ type migration struct {
 	mu    sync.RWMutex // write-locked to move the counters and to close the old tables
 	found *found
 	old   []*oldTables
+
+	// The old settings have a lock of their own, so that a renewal of the lease does not wait while the counters are moved.
+	settingsMu  sync.Mutex
+	oldSettings []rawEntry
 }
 
 func newMigration(f *found) *migration {
 	m := &migration{found: f}
 	for _, set := range f.sets {
-		m.old = append(m.old, readOldTables(set))
+		old := readOldTables(set)
+		m.old = append(m.old, old)
+		m.oldSettings = append(m.oldSettings, old.settings)
 	}
 	return m
 }
 
 // close lets the kernel free the old tables, once no filter holds them.
 func (m *migration) close() {
+	m.settingsMu.Lock()
+	m.oldSettings = nil
+	m.settingsMu.Unlock()
+
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.found.close()
@@ -132,14 +142,18 @@ func (m *migration) lacksTunnels() bool {
 }
 
 // setLease makes the old programs obey a new lease too.
-func (m *migration) setLease(until uint64, standby uint32) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	for _, old := range m.old {
-		old.settings.set("lease", until)
-		old.settings.set("standby", uint64(standby))
-	}
+func (m *migration) setLease(until uint64) {
+	m.setOldSetting("lease", until)
 	m.leaseKnown.Store(true)
+}
+
+// setOldSetting writes one field of the settings in each set of old tables.
+func (m *migration) setOldSetting(name string, value uint64) {
+	m.settingsMu.Lock()
+	defer m.settingsMu.Unlock()
+	for _, settings := range m.oldSettings {
+		settings.set(name, value)
+	}
 }
 
 // oldFilter returns the filter that an interface had at Open, if its tables have another layout.

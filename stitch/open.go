@@ -13,8 +13,6 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
-
-	"github.com/mspw/mspw/internal/pw"
 )
 
 const (
@@ -79,6 +77,7 @@ func Open(cfg Config) (_ *Plane, err error) {
 	p.workers.Go(p.followHost)
 	p.workers.Go(p.followLabels)
 	p.workers.Go(p.followSteering)
+	p.workers.Go(p.ageMACs)
 	p.workers.Go(p.prober.run)
 	if !p.foundOldTables {
 		p.prober.resume()
@@ -94,12 +93,7 @@ func (c *Config) check() error {
 	if c.Backend > EBPF {
 		return fmt.Errorf("there is no %s", c.Backend)
 	}
-	for _, label := range c.PopLabels {
-		if err := checkLabel(label); err != nil {
-			return fmt.Errorf("tunnel label to pop: %w", err)
-		}
-	}
-	return nil
+	return checkPopLabels(c.PopLabels)
 }
 
 // adopt loads the programs and takes over what earlier runs have left.
@@ -121,15 +115,18 @@ func (p *Plane) adopt() error {
 	p.foundOldTables = len(found.sets) > 0
 
 	p.peers = adoptPeers(p.tables.tunnels)
-	if p.circuits, err = adoptCircuits(p.tables, p.peers); err != nil {
+	p.macs = adoptMACs(p.tables)
+	if p.circuits, err = adoptCircuits(p.tables, p.peers, p.macs); err != nil {
 		return err
 	}
-	if p.labels, err = adoptLabels(p.tables, p.peers, p.circuits, p.cfg.PopLabels); err != nil {
-		return err
-	}
+	p.labels = adoptLabels(p.tables, p.peers, p.circuits)
 	p.labels.publish = p.publishFailed
-	p.tables.settings.LabelLo = uint32(p.cfg.Labels.Lo)
-	p.tables.settings.LabelHi = uint32(p.cfg.Labels.Hi)
+	if !p.cfg.KeepLabels || !p.tables.adopted {
+		// The kernel's table is left for start to raise.
+		if err := p.labels.setSpace(newLabelSpace(p.cfg.Labels, p.cfg.PopLabels), nil); err != nil {
+			return err
+		}
+	}
 	h.tables = p.tables
 	h.peers = p.peers
 	h.circuits = p.circuits
@@ -167,7 +164,7 @@ func (p *Plane) start() error {
 		return err
 	}
 	if p.cfg.Backend == Kernel {
-		if err := p.kernel.mpls.growTable(max(p.cfg.Labels.Hi, pw.MinLabel)); err != nil {
+		if err := p.kernel.mpls.growTable(p.labels.space.Load().highest()); err != nil {
 			return err
 		}
 	}
@@ -182,7 +179,7 @@ func (p *Plane) start() error {
 func (p *Plane) startBackend() error {
 	switch {
 	case p.cfg.Backend == Kernel:
-		return p.labels.startRoutes(p.kernel.mpls, p.tables.tunnels, &p.cfg)
+		return p.labels.startRoutes(p.kernel.mpls, p.tables.tunnels, p.cfg.Log)
 	case p.kernel.mpls != nil:
 		return p.kernel.mpls.flush()
 	}
@@ -219,7 +216,8 @@ func openKernel(loadMPLS bool, c *cleanup) (k *kernel, err error) {
 		return nil, fmt.Errorf("open a packet socket: %w", err)
 	}
 	c.add(func() { _ = unix.Close(k.packets) })
-	return k, nil
+	k.announcements, err = openAnnouncementSocket(c)
+	return k, err
 }
 
 // openReader opens what it takes to list interfaces and their classifiers. It takes no lock, so it works beside a daemon.

@@ -21,6 +21,7 @@ type Plane struct {
 	peers    *peers
 	circuits *circuits
 	labels   *labels
+	macs     *macs
 	host     *host
 	watcher  *watcher
 	prober   *prober

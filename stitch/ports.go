@@ -95,7 +95,7 @@ func (h *host) configureLinks() {
 		}
 	}
 	h.noteSuspects()
-	h.publishLinks(plans)
+	h.publishLinks(plans, needs)
 }
 
 // matchPortsToLinks forgets the ports of interfaces that have gone, and adds a port for each new interface.
@@ -128,7 +128,7 @@ func (h *host) bindCircuits(plans map[int]plan) map[string]error {
 	return h.circuits.bind(customers)
 }
 
-func (h *host) publishLinks(plans map[int]plan) {
+func (h *host) publishLinks(plans map[int]plan, needs map[string]portNeeds) {
 	ports := make(map[string]pw.Port, len(h.links))
 	for index, l := range h.links {
 		if !l.isSegmenter() {
@@ -136,10 +136,13 @@ func (h *host) publishLinks(plans map[int]plan) {
 			ports[l.name] = pw.Port{Fault: fault, MTU: l.mtu, Layer3: l.isLayer3()}
 		}
 	}
+	customers := h.customerStates(plans, needs)
 	tunnels := h.tunnelStates()
 	h.publish(func(s *State) bool {
-		same := maps.Equal(s.Ports, ports) && reflect.DeepEqual(s.Tunnels, tunnels) && slices.Equal(s.Addresses, h.addresses)
+		same := maps.Equal(s.Ports, ports) && maps.Equal(s.Customers, customers) &&
+			reflect.DeepEqual(s.Tunnels, tunnels) && slices.Equal(s.Addresses, h.addresses)
 		s.Ports = ports
+		s.Customers = customers
 		s.Tunnels = tunnels
 		s.Addresses = h.addresses
 		return !same

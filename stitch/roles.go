@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"sync/atomic"
 
 	"github.com/mspw/mspw/internal/pw"
 )
@@ -88,7 +87,13 @@ func (h *host) planCustomer(l *link, need portNeeds) (want plan) {
 	}
 	// A port that the host uses too is never held down: it may lead to the rest of the cluster.
 	usedByHost := want.Flags != 0
-	standby := atomic.LoadUint32(&h.tables.settings.Standby) != 0
-	want.holdDown = !usedByHost && (need.holdDown || standby)
+	switch {
+	case usedByHost:
+		want.holdDown = false
+	case h.tables.onStandby():
+		want.holdDown = h.holdsDownOnStandby(l)
+	default:
+		want.holdDown = need.holdDown
+	}
 	return want
 }

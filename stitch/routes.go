@@ -31,12 +31,12 @@ type routes struct {
 }
 
 // startRoutes makes the kernel's routes match the label table, and keeps them so from now on.
-func (l *labels) startRoutes(m *mpls, tunnels []bpfTunnel, cfg *Config) error {
+func (l *labels) startRoutes(m *mpls, tunnels []bpfTunnel, log *slog.Logger) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	defer l.publishFailures()
 	l.routes = &routes{
-		mpls: m, log: cfg.Log, table: l.table, tunnels: tunnels, bound: l.bound, highest: max(cfg.Labels.Hi, pw.MinLabel),
+		mpls: m, log: log, table: l.table, tunnels: tunnels, bound: l.bound, highest: l.space.Load().highest(),
 		installed: newLabelSet(), routeHops: make([]bpfHop, len(tunnels)), failed: make(map[pw.Label]string),
 	}
 	for slot := range tunnels {

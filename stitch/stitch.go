@@ -54,6 +54,9 @@ type Config struct {
 	Labels pw.LabelRange
 	// PopLabels are our own tunnel labels, where the penultimate hop does not pop.
 	PopLabels []pw.Label
+	// KeepLabels makes Open ignore Labels and PopLabels if it adopts the tables of an earlier run.
+	// The values in those tables then stay until SetLabels.
+	KeepLabels bool
 	// CoreInterfaces accept labelled packets although none of our tunnels leaves by them.
 	CoreInterfaces []string
 	Log            *slog.Logger
@@ -66,6 +69,8 @@ type State struct {
 	Failed    map[pw.Label]string // the Swaps, Ends and Echoes that are not installed, and why
 	Routes    uint64              // grows when IP routes change, or the peers that their next hops are
 	Addresses []netip.Addr        // the host's own, IPv4 only
+	// Customers has an entry for each interface name that a circuit needs, even if there is no such interface.
+	Customers map[string]PortState
 	// Echoes has the tunnel echo's verdict for each target of SetEchoes.
 	Echoes map[pw.RouterID]pw.Liveness
 	// Assigned has the IPv4 addresses in the daemon's VRF, in order, but none of host scope.

@@ -18,10 +18,11 @@ type tables struct {
 	adopted    bool // an earlier run created the maps
 	egressID   ebpf.ProgramID
 
-	settings *bpfSettings
-	labels   []bpfBinding
-	tunnels  []bpfTunnel
-	circuits []bpfCircuit
+	settings  *bpfSettings
+	labels    []bpfBinding
+	tunnels   []bpfTunnel
+	circuits  []bpfCircuit
+	macOwners []bpfMacOwner
 }
 
 // openTables loads the programs. If a set of tables that was found has their
@@ -65,6 +66,7 @@ func openTables(found *found) (_ *tables, err error) {
 	if err := errors.Join(
 		mapArray(t, bpfMapMspwSettings, &settings), mapArray(t, bpfMapMspwLabels, &t.labels),
 		mapArray(t, bpfMapMspwTunnels, &t.tunnels), mapArray(t, bpfMapMspwCircuits, &t.circuits),
+		mapArray(t, bpfMapMspwMacOwners, &t.macOwners),
 	); err != nil {
 		return nil, err
 	}

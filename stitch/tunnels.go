@@ -139,15 +139,16 @@ func (h *host) tunnelStates() map[pw.RouterID]pw.TunnelState {
 			continue
 		}
 		state := t.state
-		hop, _ := h.tables.tunnels[t.slot].current()
-		if hop.Unconfirmed != 0 {
-			state.Fault = t.unconfirmedFault()
-		}
 		for _, index := range t.links {
 			l := h.links[index]
 			if l != nil && h.ports[index].err != nil && state.Fault == "" {
 				state.Fault = fmt.Sprintf("%s: %v", l.name, h.ports[index].err)
 			}
+		}
+		hop, _ := h.tables.tunnels[t.slot].current()
+		if hop.Unconfirmed != 0 {
+			state.Unconfirmed = state.Fault == ""
+			state.Fault = t.unconfirmedFault()
 		}
 		states[peer] = state
 	}

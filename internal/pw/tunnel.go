@@ -22,6 +22,8 @@ type TunnelState struct {
 	Labels    []Label
 	MTU       int
 	Multipath bool // the route has other usable next hops
+	// Unconfirmed is set if the only fault is that no tunnel echo has confirmed the next hop's labels.
+	Unconfirmed bool
 	// Exits has every next hop of the kernel's route that the tunnel follows, also those that it cannot use.
 	Exits []Exit
 }

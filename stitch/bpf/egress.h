@@ -1,4 +1,4 @@
-// What may leave by a customer's port: frames from pseudowires, and the host's own only outside the circuits.
+// What may leave by a customer's port: frames from pseudowires, the leader's announcements, and the host's own only outside the circuits.
 #pragma once
 
 #include "packet.h"
@@ -24,10 +24,19 @@ INLINE __u32 outgoing_vlan(struct __sk_buff *skb)
 	return tag >> 16 == ETH_P_8021Q ? tag & VID_MASK : 0;
 }
 
+// An announcement draws the customer's frames to this port, so it may leave only while we would forward them.
+INLINE int pass_announcement(void)
+{
+	const struct settings *settings = lookup(&mspw_settings, 0);
+	return settings && has_lease(settings) ? NOT_OURS : drop(DROP_NOT_LEADER);
+}
+
 INLINE int to_customer(struct __sk_buff *skb)
 {
 	if (came_from_core(skb))
 		return NOT_OURS;
+	if (skb->mark == ANNOUNCEMENT_MARKER)
+		return pass_announcement();
 	if (find_circuit(skb->ifindex, outgoing_vlan(skb)))
 		return drop(DROP_HOST_FRAME);
 

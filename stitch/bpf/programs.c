@@ -23,6 +23,10 @@ int mspw_border(struct __sk_buff *skb)
 SEC("tc")
 int mspw_customer(struct __sk_buff *skb)
 {
+	// The far site's switch would learn from an announcement that its own hosts are at this site.
+	if (is_announcement(skb))
+		return drop(DROP_HOST_FRAME);
+
 	__u32 vlan = skb->vlan_present ? skb->vlan_tci & VID_MASK : 0;
 	const __u32 *index = find_circuit(skb->ifindex, skb->vlan_proto == bpf_htons(ETH_P_8021Q) ? vlan : 0);
 

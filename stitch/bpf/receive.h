@@ -3,6 +3,7 @@
 
 #include <linux/ipv6.h>
 
+#include "macs.h"
 #include "probe.h"
 
 // After this many frames out of order in a row, we assume that the sender has restarted its numbers.
@@ -181,6 +182,9 @@ static __noinline int receive(struct __sk_buff *skb, __u32 entry, __u32 value, _
 	__u32 payload = skb->len - ETH_HLEN;
 	if (payload > port.mtu + (port.layer3 ? 0 : 2 * TAG_LEN))
 		return drop_counted(traffic, DROP_TOO_BIG);
+	__u32 minute = settings->mac_minute;
+	if (minute && !port.layer3)
+		learn_source(skb, value >> LABEL_SHIFT, minute);
 	count_traffic(traffic, 1, port.layer3 ? payload : skb->len + (circuit->vlan ? TAG_LEN : 0));
 	return bpf_redirect(port.ifindex, 0);
 }

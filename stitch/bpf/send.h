@@ -4,6 +4,7 @@
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 
+#include "macs.h"
 #include "tunnel.h"
 
 #define MAX_TAGS 8
@@ -134,6 +135,11 @@ INLINE int send(struct __sk_buff *skb, __u32 index)
 
 	if (!has_lease(settings))
 		return drop_counted(traffic, DROP_NOT_LEADER);
+	// This comes after the lease: to a follower's port, the customer's switch floods the far site's own frames.
+	if (settings->mac_minute) {
+		if (!circuit->attachment.layer3)
+			forget_source(skb, index);
+	}
 	struct path path = SNAPSHOT(&circuit->path);
 	if (!(path.value & LABEL_MASK))
 		return drop_counted(traffic, DROP_NO_PATH);

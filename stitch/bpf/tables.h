@@ -22,6 +22,14 @@ enum limit {
 	TUNNEL_LABELS = 8,
 	HOP_VERSIONS = 4,
 	PROBE_BYTES = 9216 + 4, // the largest ping and its ACH
+	MACS = 1 << 17,
+	CIRCUIT_MACS = 1 << 12, // so that one customer's flood leaves room for the others
+};
+
+// An announcement of a far site's address has this value, "mspw" in ASCII, in its padding and as its skb->mark.
+// Members of a cluster may run different versions, so the value must not change.
+enum marker {
+	ANNOUNCEMENT_MARKER = 0x6d737077,
 };
 
 // The flags in the low bits of binding.value and path.value.
@@ -93,6 +101,20 @@ struct circuit_key {
 	__u32 ifindex, vlan;
 };
 
+// A MAC address of a circuit's far site. Its value in the table is the settings.mac_minute at which it was last seen.
+struct mac_key {
+	__u32 generation; // of the circuit's mac_owner
+	__u16 circuit;
+	__u16 tpid, vlan; // the outermost tag on the port; both are zero if there is none
+	__u8 mac[ETH_ALEN];
+};
+
+// Each slot of the circuit table has one of these, which outlives the slot's circuits.
+struct mac_owner {
+	__u32 generation; // grows when a circuit goes, which makes all its addresses invalid at once
+	__u32 count;      // the slot's addresses of any generation; whoever adds or deletes one changes it
+};
+
 struct hop {
 	__u32 ifindex; // zero while the tunnel is down
 	__u32 mtu;
@@ -153,7 +175,8 @@ struct settings {
 	__u32 label_lo, label_hi;
 	__u32 segmenter; // the ifindex of the end that packets enter by
 	__u32 standby;
-	__u32 unused;
+	__u32 mac_minute;  // a clock that the daemon advances; zero while no MAC addresses are learned
+	__u64 mac_changes; // grows whenever an address is added or forgotten
 };
 
 // The start of a record in the ring. The payload follows it.
@@ -209,6 +232,8 @@ SHARED_ARRAY(mspw_tunnels, struct tunnel, TUNNELS);
 SHARED_ARRAY(mspw_circuits, struct circuit, CIRCUITS);
 HASH(mspw_attached, struct circuit_key, __u32, CIRCUITS);
 HASH(mspw_ports, __u32, struct port, PORTS);
+HASH(mspw_macs, struct mac_key, __u32, MACS);
+SHARED_ARRAY(mspw_mac_owners, struct mac_owner, CIRCUITS);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
@@ -225,6 +250,7 @@ struct {
 // These keep the types in the object, so that bpf2go generates Go types from them.
 struct exported {
 	enum limit limit;
+	enum marker marker;
 	enum flag flag;
 	enum role role;
 	enum port_flag port_flag;
