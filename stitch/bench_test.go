@@ -2,6 +2,7 @@ package stitch
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"net"
@@ -117,8 +118,10 @@ func BenchmarkReroute(b *testing.B) {
 	b.ReportMetric(compare(b, "x-one-switch", reroute(50_000), reroute(1)).Seconds()*1e3, "ms")
 }
 
-// flood returns a function that sends the frames and waits until they have all left by the other wire.
-func (r *rig) flood(frames [][]byte) func() time.Duration {
+func (r *rig) flood(frames [][]byte) func() time.Duration { return r.floodFrom(r.west, "east", frames) }
+
+// floodFrom returns a function that sends the frames and waits until they have all left by an interface.
+func (r *rig) floodFrom(from *wire, out string, frames [][]byte) func() time.Duration {
 	type mmsghdr struct {
 		unix.Msghdr
 		_ uint32
@@ -129,9 +132,9 @@ func (r *rig) flood(frames [][]byte) func() time.Duration {
 		messages[i].Iovlen = 1
 		messages[i].Iov.SetLen(len(frame))
 	}
-	conn, err := r.west.file.SyscallConn()
+	conn, err := from.file.SyscallConn()
 	must(r.tb, err)
-	sent := func() uint64 { return r.link("east").Attrs().Statistics.TxPackets }
+	sent := func() uint64 { return r.link(out).Attrs().Statistics.TxPackets }
 	return func() time.Duration {
 		before := sent()
 		took := threadTime(func() {
@@ -223,4 +226,60 @@ func BenchmarkTCPBesideVXLAN(b *testing.B) {
 	theirs.bridgeWithVXLAN()
 	took := compare(b, "x-vxlan", transfer(ours), transfer(theirs))
 	b.ReportMetric(size*8/took.Seconds()/1e9, "Gbit/s")
+}
+
+// BenchmarkLearningBesideNone times a frame's whole way through the kernel, from one veth to another, with known addresses.
+// Program.Run would not do, since it repeats a program on the packet that the last run has rewritten.
+func BenchmarkLearningBesideNone(b *testing.B) {
+	const packets = 50_000
+	for _, direction := range []string{"receive", "send"} {
+		for _, hosts := range []uint32{1, uint32(bpfLimitCIRCUIT_MACS)} {
+			b.Run(fmt.Sprintf("%s/%d hosts", direction, hosts), func(b *testing.B) {
+				r := newLearningRig(b, wholePort)
+				must(b, r.AddRemoteMACs(farHosts(hosts, 0)))
+				var received, sent [][]byte
+				for _, i := range rand.Perm(packets) {
+					far := uint32(i) % hosts
+					received = append(received, r.west.labelled(bottom(100, 255), frameFrom(hostMAC(far))))
+					sent = append(sent, frameFrom(hostMAC(hosts+far)))
+				}
+				flood, sink := r.floodFrom(r.west, "ce", received), r.ce
+				if direction == "send" {
+					flood, sink = r.floodFrom(r.ce, "west", sent), r.west
+				}
+				must(b, sink.file.Close())
+				learning := func(on bool) func() time.Duration {
+					return func() time.Duration {
+						r.LearnMACs(on)
+						return flood()
+					}
+				}
+				off := compare(b, "on/off", learning(false), learning(true))
+				b.ReportMetric(float64(off.Nanoseconds())/packets, "ns/frame-off")
+			})
+		}
+	}
+}
+
+// BenchmarkRemoteMACs times each operation on a full table.
+func BenchmarkRemoteMACs(b *testing.B) {
+	r := newRig(b, EBPF)
+	var all []RemoteMAC
+	for vlan := range pw.VLAN(bpfLimitMACS / bpfLimitCIRCUIT_MACS) {
+		r.apply(pw.Forwarding{Circuits: []pw.Circuit{{Attachment: pw.Attachment{Interface: "ce", VLAN: vlan + 1}}}})
+		all = append(all, farHosts(uint32(bpfLimitCIRCUIT_MACS), vlan+1)...)
+	}
+	took := make(map[string]time.Duration)
+	for b.Loop() {
+		took["add"] += timed(func() { must(b, r.AddRemoteMACs(all)) })
+		took["list"] += timed(func() {
+			_, err := r.RemoteMACs()
+			must(b, err)
+		})
+		took["announce"] += timed(func() { must(b, r.AnnounceMACs([]string{"ce"})) })
+		took["forget"] += timed(func() { must(b, r.ForgetRemoteMACs()) })
+	}
+	for step, total := range took {
+		b.ReportMetric(total.Seconds()*1e3/float64(b.N), "ms-"+step)
+	}
 }

@@ -67,6 +67,11 @@ var (
 		maps["mspw_extra"] = &ebpf.MapSpec{Name: "mspw_extra", Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1}
 	})
 	missingMap = edited(func(maps map[string]*ebpf.MapSpec) { maps[bpfMapMspwProbes].Name = "other" })
+	// In withoutMACs, the tables of MAC addresses are not found.
+	withoutMACs = edited(func(maps map[string]*ebpf.MapSpec) {
+		maps[bpfMapMspwMacs].Name = "other"
+		maps[bpfMapMspwMacOwners].Name = "other"
+	})
 	// In unreadable, no map tells its types.
 	unreadable = edited(func(maps map[string]*ebpf.MapSpec) {
 		for name, spec := range maps {

@@ -22,7 +22,7 @@ var (
 
 	readableLayouts = map[string]layout{
 		"older": numbered(0), "newer": numbered(99), "smaller maps": smallerMaps,
-		"extra map": extraMap, "missing map": missingMap, "other structs": otherStructs,
+		"extra map": extraMap, "missing map": missingMap, "other structs": otherStructs, "no MAC tables": withoutMACs,
 	}
 )
 

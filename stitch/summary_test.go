@@ -60,6 +60,7 @@ func (r *summaryRig) confirm() {
 func (r *summaryRig) expectCarried() {
 	r.tb.Helper()
 	must(r.tb, differ(r.State().Tunnels[eastID].Fault, ""))
+	must(r.tb, differ(r.State().Tunnels[eastID].Unconfirmed, false))
 	r.ce.send(sample)
 	r.east.expectAmongProbes(above(500, 255), bottom(200, 255), sample)
 }
@@ -67,6 +68,7 @@ func (r *summaryRig) expectCarried() {
 func (r *summaryRig) expectOnlyEchoCarried() {
 	r.tb.Helper()
 	r.awaitTunnelFault(eastID, unconfirmedFault)
+	must(r.tb, differ(r.State().Tunnels[eastID].Unconfirmed, true))
 	r.labels.withRoutes((*routes).followTunnels)
 	before := r.Drops()["no_tunnel"]
 	r.ce.send(sample)
