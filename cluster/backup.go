@@ -115,6 +115,7 @@ func (d *dataDir) recover() error {
 	// order, it would lead under the old cluster ID, and the old members would follow it.
 	id.Cluster = randomID()
 	id.Member = raft.ServerID(randomID())
+	id.Origin = joined
 	if err := d.writeIdentity(id); err != nil {
 		return err
 	}

@@ -16,6 +16,7 @@ import (
 	"iter"
 	"log/slog"
 	"math"
+	"net"
 	"net/netip"
 	"os"
 	"slices"
@@ -37,8 +38,18 @@ type Config struct {
 	// is a cluster of one and opens no port.
 	Address netip.AddrPort
 	Secret  Secret
-	// Join lists members of the cluster. With it, an empty Dir never starts a new one.
+	// OldSecret, if not zero, is accepted too, while the secret is being changed.
+	OldSecret Secret
+	// Join lists members of the cluster. With it, an empty Dir starts a new one only as Expect says.
 	Join []netip.AddrPort
+	// Expect, if not zero, is the number of members in Join, counting this one whether it is
+	// listed or not. They form a cluster once all of them are running with empty directories.
+	Expect int
+
+	// Witness makes a member that stores and votes, and is never given a Term.
+	Witness bool
+	// Hold is how long a Term is suspended after the loss of its quorum, before it ends. It may be zero or [Forever].
+	Hold time.Duration
 
 	Log *slog.Logger // nil discards
 
@@ -60,6 +71,12 @@ func (cfg Config) check() error {
 		return fmt.Errorf("cluster address %s: other members need one address and port to reach", cfg.Address)
 	case listens && cfg.Secret == Secret{}:
 		return errors.New("a cluster address needs a cluster secret: make one with `mspw cluster keygen`")
+	case cfg.Witness && len(cfg.Join) == 0:
+		return errors.New("a witness cannot form a cluster: give it the members to join")
+	case cfg.Expect != 0 && !listens:
+		return errors.New("expecting other members needs a cluster address")
+	case cfg.Expect != len(foundersOf(cfg)):
+		return fmt.Errorf("%d members are expected, but the list to join has %d with this one: list exactly those that form the cluster", cfg.Expect, len(foundersOf(cfg)))
 	case cfg.Name != "":
 		return checkName(cfg.Name)
 	}
@@ -69,15 +86,17 @@ func (cfg Config) check() error {
 type timers struct {
 	election time.Duration // a leader that is silent for this long is replaced
 	stall    time.Duration // the disk counts as stalled once a write has taken this long
+	listen   time.Duration // a member with nobody to join listens this long for a cluster before it forms one
 }
 
-var defaultTimers = timers{election: 300 * time.Millisecond, stall: 3 * time.Second}
+var defaultTimers = timers{election: 300 * time.Millisecond, stall: 3 * time.Second, listen: 1500 * time.Millisecond}
 
 // Cluster is this machine's member. Its methods may be called from any goroutine.
 type Cluster struct {
 	self          endpoint
 	routerID      netip.Addr
-	secret        Secret
+	witness       bool
+	hold          time.Duration
 	joinAddresses []netip.AddrPort
 	timers        timers
 	reads         formats
@@ -95,6 +114,20 @@ type Cluster struct {
 	gossip     gossip
 	memberlist atomic.Pointer[memberlist.Memberlist]
 	joinError  atomic.Pointer[error]
+
+	// These go with the Hellos.
+	run        string
+	opened     time.Time
+	helloDue   wakeup
+	roster     roster
+	secondPath secondSockets
+	shared     shared
+	deference  deference
+	faults     atomic.Int64
+	isLeaving  atomic.Bool
+
+	superseded   chan struct{}
+	supersededBy atomic.Pointer[string] // the other cluster's ID
 
 	term           atomic.Pointer[Term] // the latest, which may be over
 	leadershipLock chan struct{}        // a mutex that can be awaited with a context: see lockLeadership
@@ -117,7 +150,8 @@ func open(cfg Config, t timers, clusterFormat Format) (*Cluster, error) {
 	}
 	c := &Cluster{
 		routerID:       cfg.RouterID,
-		secret:         cfg.Secret,
+		witness:        cfg.Witness,
+		hold:           cfg.Hold,
 		joinAddresses:  slices.DeleteFunc(slices.Clone(cfg.Join), func(a netip.AddrPort) bool { return a == cfg.Address }),
 		timers:         t,
 		log:            cmp.Or(cfg.Log, slog.New(slog.DiscardHandler)),
@@ -126,10 +160,17 @@ func open(cfg Config, t timers, clusterFormat Format) (*Cluster, error) {
 		leases:         newLeases(t.election),
 		started:        make(chan struct{}),
 		gossip:         gossip{alive: make(map[endpoint]struct{}), metadata: make(map[raft.ServerID][]byte)},
+		run:            randomID(),
+		opened:         time.Now(),
+		helloDue:       newWakeup(),
+		roster:         roster{members: make(map[raft.ServerID]heard)},
+		secondPath:     secondSockets{sockets: make(map[netip.AddrPort]*net.UDPConn)},
+		shared:         shared{copies: make(map[sharedKey]sharedCopy)},
+		superseded:     make(chan struct{}),
 		leadershipLock: make(chan struct{}, 1),
 		events:         make(chan Event),
 	}
-	if len(cfg.Join) > 0 && len(c.joinAddresses) == 0 {
+	if len(cfg.Join) > 0 && len(c.joinAddresses) == 0 && (cfg.Expect == 0 || cfg.Witness) {
 		return nil, fmt.Errorf("%s is this member's own address: join another member, or none to start a new cluster", cfg.Address)
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
@@ -154,7 +195,9 @@ func (c *Cluster) start(cfg Config) (err error) {
 	c.network.handshaker = &handshaker{
 		dir: c.dir, id: id, isRemoved: c.fsm.isRemoved,
 		reads: c.reads, required: c.requiredFormats, announced: c.announced,
+		founders: foundersOf(cfg), witness: cfg.Witness, joinsCallers: len(c.joinAddresses) == 0,
 	}
+	c.shared.self = c.self.id
 	if err := c.startRaft(); err != nil {
 		return fmt.Errorf("starting Raft in %s: %w", cfg.Dir, err)
 	}
@@ -162,9 +205,12 @@ func (c *Cluster) start(cfg Config) (err error) {
 		// Listen before probing: the other member may be probing this one.
 		c.workers.Go(c.network.serve)
 	}
+	if err := c.finishFounding(); err != nil {
+		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
+	}
 	joining := len(c.servers()) == 0
 	switch {
-	case joining && len(c.joinAddresses) == 0:
+	case joining && !cfg.Address.IsValid():
 		return fmt.Errorf("data directory %s: its member has not finished joining a cluster, and needs an address to join", cfg.Dir)
 	case !c.Alone() && !cfg.Address.IsValid():
 		return fmt.Errorf("data directory %s belongs to a cluster of several members: give a cluster address, or run `mspw cluster recover` if the others are gone for good", cfg.Dir)
@@ -179,7 +225,10 @@ func (c *Cluster) start(cfg Config) (err error) {
 	c.workers.Go(c.runTerms)
 	c.workers.Go(c.compact)
 	if cfg.Address.IsValid() {
-		for _, work := range []func(){c.transport.relay, c.runGossip, c.reconcileMembers, c.trackAnnouncements, c.monitorLeader} {
+		for _, work := range []func(){
+			c.transport.relay, c.receiveDatagrams, c.runGossip, c.sendHellos, c.serveShared,
+			c.reconcileMembers, c.trackAnnouncements, c.monitorLeader,
+		} {
 			c.workers.Go(work)
 		}
 	}
@@ -209,7 +258,7 @@ func (c *Cluster) openDir(cfg Config) (id identity, err error) {
 	c.self = endpoint{id.Member, cmp.Or(cfg.Name, id.Name), cfg.Address}
 	if fresh {
 		var founder *raft.Server
-		if len(c.joinAddresses) == 0 {
+		if !cfg.Address.IsValid() {
 			id.Cluster = randomID()
 			founder = new(c.self.server())
 		}
@@ -272,25 +321,11 @@ func (c *Cluster) compact() {
 }
 
 // Close stops the member. A leader lets queued commits finish and, if there is
-// another voter, steps down first.
+// another voter, steps down first. One of two voters gives up its vote until it
+// returns, so that the other keeps a quorum.
 func (c *Cluster) Close() error {
 	c.leaving.Do(c.leave)
 	return c.stop()
-}
-
-func (c *Cluster) leave() {
-	ctx, cancel := context.WithTimeout(c.ctx, c.timers.stall)
-	defer cancel()
-	if t := c.term.Load(); t != nil && t.Err() == nil && len(c.voters()) < 2 {
-		_ = t.closeQueue(ctx, nil) // a failed commit is reported to whoever made it
-	} else if c.raft.State() == raft.Leader && len(c.voters()) > 1 {
-		if err := c.StepDown(ctx); err != nil {
-			c.log.Warn("stopping without a successor", "error", err)
-		}
-	}
-	if list := c.memberlist.Load(); list != nil && c.ctx.Err() == nil {
-		_ = list.Leave(c.timers.election) // if this fails, the others detect the absence a little later
-	}
 }
 
 // shutDown stops whatever has been started, and does not tell the other members.
@@ -299,6 +334,7 @@ func (c *Cluster) shutDown() error {
 	if c.network != nil {
 		c.network.close()
 	}
+	c.secondPath.close()
 	c.workers.Wait()
 	if c.dir == nil {
 		return nil
@@ -315,12 +351,13 @@ func (c *Cluster) shutDown() error {
 	})
 }
 
-// Role returns "leader", "follower" or "candidate".
+// Role returns "leader", "follower" or "candidate". A witness is never called the leader.
 func (c *Cluster) Role() string {
 	switch c.raft.State() {
 	case raft.Leader:
-		if c.mustStopLeading() {
-			return "follower" // Raft learns that it was replaced only when its write returns
+		// Raft learns that it was replaced only when its write returns.
+		if c.witness || c.mustStopLeading() {
+			return "follower"
 		}
 		return "leader"
 	case raft.Candidate:

@@ -40,7 +40,18 @@ type identity struct {
 	// lost its disk cannot vote under its old ID.
 	Member raft.ServerID `json:"member"`
 	Name   string        `json:"name"`
+	Origin origin        `json:"origin,omitzero"`
 }
+
+// origin says how a member came by its cluster ID.
+type origin string
+
+const (
+	// joined also stands for a single machine, a recovered member and any member of the first release.
+	joined origin = ""
+	// founded is a member that started with a cluster address, found no cluster, and formed one.
+	founded origin = "founded"
+)
 
 func randomID() string {
 	var b [memberIDLength / 2]byte

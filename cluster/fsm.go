@@ -25,6 +25,7 @@ type position struct {
 type fsm struct {
 	mu sync.Mutex
 	position
+	previous    position // where the Term before the latest ended; not in a snapshot
 	records     tables
 	parts       [][]byte // of a commit whose last entry is yet to come
 	loggedBytes int      // bytes of log since the last snapshot
@@ -65,6 +66,7 @@ func (f *fsm) Apply(log *raft.Log) any {
 	case err != nil:
 		return err
 	case e.kind == entryBegin:
+		f.previous = f.position
 		f.position = position{Index: log.Index, RaftTerm: log.Term, Term: log.Index}
 		f.parts = nil
 		return f.position
@@ -115,6 +117,12 @@ func (f *fsm) advance(index uint64, size int) {
 		f.snapshotDue.signal()
 	}
 	f.feed.wake.signal()
+}
+
+func (f *fsm) endOfPreviousTerm() position {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.previous
 }
 
 func (f *fsm) isRemoved(id raft.ServerID) bool {

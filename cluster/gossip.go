@@ -3,6 +3,7 @@ package cluster
 import (
 	"bytes"
 	"errors"
+	"iter"
 	"log/slog"
 	"maps"
 	"net"
@@ -69,22 +70,36 @@ func (g *gossip) locate(p endpoint) endpoint {
 
 const rejoinInterval = 500 * time.Millisecond
 
-// probe does a handshake with each address. It returns nil if one belongs to this
-// member's cluster. Otherwise it returns a refusal, or failing that another error.
-func (c *Cluster) probe(addresses []netip.AddrPort) error {
-	results := make(chan error, len(addresses))
+// probeEach does a handshake with each address, all at once, and yields the results as they come.
+func (c *Cluster) probeEach(addresses []netip.AddrPort) iter.Seq2[netip.AddrPort, error] {
+	type result struct {
+		address netip.AddrPort
+		err     error
+	}
+	results := make(chan result, len(addresses))
 	for _, address := range addresses {
 		go func() {
 			conn, err := c.network.dial(c.ctx, forProbe, address, "")
 			if err == nil {
 				_ = conn.Close()
 			}
-			results <- err
+			results <- result{address, err}
 		}()
 	}
-	var worst error
-	for range addresses {
-		err := <-results
+	return func(yield func(netip.AddrPort, error) bool) {
+		for range addresses {
+			r := <-results
+			if !yield(r.address, r.err) {
+				return
+			}
+		}
+	}
+}
+
+// probe returns nil if one of the addresses belongs to this member's cluster.
+// Otherwise it returns a refusal, or failing that another error.
+func (c *Cluster) probe(addresses []netip.AddrPort) (worst error) {
+	for _, err := range c.probeEach(addresses) {
 		if err == nil {
 			return nil
 		}
@@ -97,11 +112,9 @@ func (c *Cluster) probe(addresses []netip.AddrPort) error {
 
 // runGossip takes part in gossip until the member closes.
 func (c *Cluster) runGossip() {
-	for c.network.handshaker.own().Cluster == "" {
-		c.setJoinError(c.probe(c.joinAddresses))
-		if !sleep(c.ctx, rejoinInterval/5) {
-			return
-		}
+	found := c.findCluster()
+	if !found {
+		return
 	}
 	list, err := c.startGossip()
 	c.setJoinError(err)
@@ -154,18 +167,11 @@ func (c *Cluster) setJoinError(err error) {
 }
 
 func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
-	key, err := c.secret.derive("gossip")
-	if err != nil {
-		return nil, err
-	}
-	t := &gossipTransport{c.network, make(chan *memberlist.Packet)}
-	c.workers.Go(t.receive)
-
 	conf := memberlist.DefaultLANConfig()
 	conf.Name = c.self.String()
 	conf.Label = c.network.handshaker.own().Cluster
-	conf.SecretKey = key
-	conf.Transport = t
+	conf.Keyring = c.network.keys.gossip
+	conf.Transport = &gossipTransport{c.network}
 	conf.Events, conf.Delegate = &c.gossip, &c.gossip
 	conf.Logger = slog.NewLogLogger(c.log.With("library", "memberlist").Handler(), slog.LevelDebug)
 	conf.TCPTimeout = handshakeTimeout
@@ -180,31 +186,7 @@ func (c *Cluster) startGossip() (*memberlist.Memberlist, error) {
 }
 
 // gossipTransport gives memberlist the UDP socket and its share of the TCP port.
-type gossipTransport struct {
-	network *network
-	packets chan *memberlist.Packet
-}
-
-func (t *gossipTransport) receive() {
-	buf := make([]byte, 1<<16)
-	for {
-		n, from, err := t.network.udp.ReadFrom(buf)
-		if err != nil {
-			if !sleep(t.network.ctx, 50*time.Millisecond) {
-				return
-			}
-			continue
-		}
-		if n == 0 {
-			continue
-		}
-		select {
-		case t.packets <- &memberlist.Packet{Buf: bytes.Clone(buf[:n]), From: from, Timestamp: time.Now()}:
-		case <-t.network.ctx.Done():
-			return
-		}
-	}
-}
+type gossipTransport struct{ network *network }
 
 func (t *gossipTransport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
 	return t.network.address.Addr().AsSlice(), int(t.network.address.Port()), nil
@@ -226,7 +208,7 @@ func (t *gossipTransport) DialTimeout(to string, _ time.Duration) (net.Conn, err
 	return t.network.dial(t.network.ctx, forGossip, address, "")
 }
 
-func (t *gossipTransport) PacketCh() <-chan *memberlist.Packet { return t.packets }
+func (t *gossipTransport) PacketCh() <-chan *memberlist.Packet { return t.network.packets }
 
 func (t *gossipTransport) StreamCh() <-chan net.Conn { return t.network.listeners[forGossip].conns }
 

@@ -26,6 +26,10 @@ type handshake struct {
 	RecordFormat Format  `json:"record_format,omitzero"`
 	Reads        formats `json:"reads,omitzero"`
 
+	// From a member that has no cluster yet.
+	Founders []netip.AddrPort `json:"founders,omitempty"`
+	Witness  bool             `json:"witness,omitzero"`
+
 	// From the end that dials.
 	Purpose purpose       `json:"purpose,omitzero"`
 	To      raft.ServerID `json:"to,omitzero"`
@@ -48,6 +52,13 @@ func (h handshake) requires() formats {
 // errRefused marks a mismatch that trying again will not fix.
 var errRefused = errors.New("refused")
 
+// notJoinedError holds the handshake of a member that has no cluster either.
+type notJoinedError struct{ handshake }
+
+func (notJoinedError) Error() string { return "it has not joined a cluster yet" }
+
+var errOtherSecret = fmt.Errorf("%w: its cluster secret is not this member's", errRefused)
+
 var errRemoved = errors.New("this member was removed from the cluster: empty its data directory to join again")
 
 // handshaker does the handshake on both ends of a connection. It holds the
@@ -58,6 +69,10 @@ type handshaker struct {
 	reads     formats
 	required  func() formats
 	announced *announcements
+	founders  []netip.AddrPort
+	witness   bool
+	// joinsCallers says that the member has nobody to call, so it joins a cluster that calls it as a member.
+	joinsCallers bool
 
 	mu sync.Mutex
 	id identity
@@ -65,16 +80,26 @@ type handshaker struct {
 
 func (g *handshaker) own() handshake {
 	required := g.required()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return handshake{
-		RouterID: g.id.RouterID, Cluster: g.id.Cluster, Member: g.id.Member,
+	id := g.identity()
+	own := handshake{
+		RouterID: id.RouterID, Cluster: id.Cluster, Member: id.Member,
 		Format: required.Cluster, RecordFormat: required.Records, Reads: g.reads,
 	}
+	if id.Cluster == "" {
+		own.Founders = g.founders
+		own.Witness = g.witness
+	}
+	return own
 }
 
-// joinCluster makes a joining member part of the first cluster that it reaches.
-func (g *handshaker) joinCluster(cluster string) error {
+func (g *handshaker) identity() identity {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.id
+}
+
+// joinCluster makes a joining member part of the first cluster that it reaches or forms.
+func (g *handshaker) joinCluster(cluster string, how origin) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.id.Cluster != "" {
@@ -82,6 +107,7 @@ func (g *handshaker) joinCluster(cluster string) error {
 	}
 	id := g.id
 	id.Cluster = cluster
+	id.Origin = how
 	if err := g.dir.writeIdentity(id); err != nil {
 		return err
 	}
@@ -95,7 +121,7 @@ func (h handshake) check(other handshake) error {
 	case other.RouterID != h.RouterID:
 		return fmt.Errorf("%w: its router ID is %s and this member's is %s", errRefused, other.RouterID, h.RouterID)
 	case h.Cluster == "" || other.Cluster == "":
-		return errors.New("it has not joined a cluster yet")
+		return notJoinedError{other}
 	case other.Cluster != h.Cluster:
 		return fmt.Errorf("%w: it belongs to a cluster that was formed or recovered apart from this member's; a member can join one only with an empty data directory", errRefused)
 	case h.Removed || other.Removed:
@@ -116,7 +142,7 @@ func (g *handshaker) initiate(conn io.ReadWriter, p purpose, id raft.ServerID) e
 	own.Purpose, own.To = p, id
 	if err := writeHandshake(conn, own); err != nil {
 		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-			return fmt.Errorf("%w: its cluster secret is not this member's", errRefused)
+			return errOtherSecret
 		}
 		return err
 	}
@@ -129,7 +155,7 @@ func (g *handshaker) initiate(conn io.ReadWriter, p purpose, id raft.ServerID) e
 	if own.Cluster == "" && p == forProbe {
 		own.Cluster = other.Cluster
 		if own.check(other) == nil {
-			return g.joinCluster(other.Cluster)
+			return g.joinCluster(other.Cluster, joined)
 		}
 	}
 	return own.check(other)
@@ -140,6 +166,12 @@ func (g *handshaker) respond(conn io.ReadWriter) (purpose, error) {
 	other, err := g.receive(conn)
 	if err != nil {
 		return "", err
+	}
+	// A caller that names a member expects one at this address. The first release sends no Hello that would show it.
+	if g.joinsCallers && other.To != "" && other.Cluster != "" && other.RouterID == g.identity().RouterID {
+		if err := g.joinCluster(other.Cluster, joined); err != nil {
+			return "", err
+		}
 	}
 	own := g.own()
 	// A removed member keeps its Raft connections: a leader that removes itself needs them to commit that.

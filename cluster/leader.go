@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 	"time"
 
@@ -41,44 +40,52 @@ func (c *Cluster) leads(raftTerm uint64) bool {
 	return c.raft.State() == raft.Leader && c.raft.CurrentTerm() == raftTerm
 }
 
-// runTerms begins a Term whenever Raft leads and there is none. LeaderCh drops
-// events, so it serves only as a wakeup, and Raft's state decides.
+// runTerms begins or resumes a Term whenever Raft leads and none is in progress.
+// LeaderCh drops events, so it serves only as a wakeup, and Raft's state decides.
 func (c *Cluster) runTerms() {
 	for c.ctx.Err() == nil {
-		if c.raft.State() != raft.Leader {
-			select {
-			case <-c.raft.LeaderCh():
-			case <-c.ctx.Done():
+		c.checkSuspendedTerm()
+		t := c.term.Load()
+		inProgress := t != nil && t.leading()
+		if c.raft.State() == raft.Leader && !inProgress {
+			if err := c.takeLeadership(); err != nil {
+				c.log.Debug("cannot begin a term", "error", err)
+				sleep(c.ctx, c.timers.election/10)
 			}
 			continue
 		}
-		t, err := c.begin()
-		if err != nil {
-			c.log.Debug("cannot begin a term", "error", err)
-			sleep(c.ctx, c.timers.election/10)
-			continue
+		var over <-chan struct{}
+		if inProgress {
+			over = t.Done()
 		}
-		c.log.Info("leading the cluster", "term", t.id)
-		for t.leading() {
-			select {
-			case <-c.raft.LeaderCh():
-			case <-t.Done():
-			}
+		select {
+		case <-c.raft.LeaderCh():
+		case <-over:
+		case <-c.ctx.Done():
 		}
-		t.end(c.explain(raft.ErrLeadershipLost))
-		c.log.Info("no longer leading the cluster", "term", t.id, "reason", t.Err())
 	}
 }
 
-// begin commits the entry that starts a Term. The state machine rejects the
-// commits of earlier Terms after it. Once it is applied, so is everything before it.
-func (c *Cluster) begin() (*Term, error) {
+// takeLeadership acts on an election that this member has won.
+func (c *Cluster) takeLeadership() error {
 	if err := c.lockLeadership(c.ctx); err != nil {
-		return nil, err
+		return err
 	}
 	defer c.unlockLeadership()
+	if c.witness {
+		return c.passOn()
+	}
+	c.checkSuspendedTerm()
+	if t := c.term.Load(); t != nil && t.Err() == nil {
+		return c.resume(t)
+	}
+	return c.begin()
+}
+
+// commitBegin commits the entry that starts a Term. The state machine rejects the
+// commits of earlier Terms after it. Once it is applied, so is everything before it.
+func (c *Cluster) commitBegin() (position, error) {
 	c.fsm.target.Store(nil)
-	serial := c.leases.acquire()
 	var at position
 	err := await(c.ctx, func() error {
 		f := c.raft.Apply(entry{kind: entryBegin}.encode(), 0)
@@ -89,25 +96,39 @@ func (c *Cluster) begin() (*Term, error) {
 		return err
 	})
 	if err != nil {
-		return nil, err
+		return position{}, err
 	}
-	t := &Term{
-		c: c, id: at.Term, claim: claim{at.RaftTerm, serial},
-		wake: newWakeup(), formatRaised: newWakeup(), last: newBatch(entryCommit),
+	return at, nil
+}
+
+// begin starts a Term and announces it. The caller holds the leadership lock.
+func (c *Cluster) begin() error {
+	serial := c.leases.acquire()
+	at, err := c.commitBegin()
+	if err != nil {
+		return err
 	}
+	t := &Term{c: c, wake: newWakeup(), formatRaised: newWakeup(), last: newBatch(entryCommit)}
+	t.stretch.Store(newStretch(at, serial))
 	// A lone member has nobody to wait for, so its Term starts with the newest formats.
 	// Otherwise reconcileMembers raises them, after Raft has connected to the live members.
 	if c.Alone() {
 		if err := await(c.ctx, func() error { return c.raiseFormats(t) }); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	t.last.finish(nil)
 	t.ctx, t.end = context.WithCancelCause(c.ctx)
 	c.term.Store(t)
-	c.workers.Go(t.write)
+	c.helloDue.signal()
+	c.log.Info("leading the cluster", "term", t.id())
+	c.workers.Go(func() {
+		t.write()
+		c.helloDue.signal()
+		c.log.Info("no longer leading the cluster", "term", t.id(), "reason", t.Err())
+	})
 	c.fsm.announce(t)
-	return t, nil
+	return nil
 }
 
 // lockLeadership takes the lock that is held to begin a Term, to end one on
@@ -156,67 +177,6 @@ func (c *Cluster) withTerm(ctx context.Context, do func(*Term) error) error {
 	return c.explain(do(t))
 }
 
-// StepDown hands the leadership to the voter that is furthest along, and
-// returns once another member leads. It lets queued commits finish, ends the
-// Term, and waits for [Term.Release] or the end of the lease.
-func (c *Cluster) StepDown(ctx context.Context) error {
-	return c.withTerm(ctx, func(t *Term) error {
-		next, err := c.readySuccessor(ctx, t)
-		if err != nil {
-			return err
-		}
-		c.resign(ctx, t)
-		// Heartbeats tell the voters that the lease is released. Wait until the successor has
-		// acknowledged one, or an earlier heartbeat could arrive later and renew its promise.
-		c.triggerHeartbeat()
-		poll(ctx, c.timers.election, func() bool {
-			return !c.leases.lastAck(next.ID, t.claim.raftTerm).claim.held()
-		})
-		for try := 0; try < 3 && c.leads(t.claim.raftTerm) && ctx.Err() == nil; try++ {
-			err = await(ctx, func() error { return c.raft.LeadershipTransferToServer(next.ID, next.Address).Error() })
-		}
-		if c.leads(t.claim.raftTerm) {
-			return fmt.Errorf("handing over to %s: %w", endpointOf(next).name, errors.Join(err, ctx.Err()))
-		}
-		if !poll(ctx, c.timers.stall, c.hasOtherLeader) {
-			return fmt.Errorf("%s did not take over", endpointOf(next).name)
-		}
-		return nil
-	})
-}
-
-// readySuccessor waits for another voter to hold all that is committed now.
-func (c *Cluster) readySuccessor(ctx context.Context, t *Term) (next raft.Server, err error) {
-	if len(c.voters()) < 2 {
-		return next, errors.New("there is no other voter to take over")
-	}
-	asked := time.Now()
-	committed := c.raft.CommitIndex()
-	c.triggerHeartbeat()
-	poll(ctx, c.timers.stall, func() bool {
-		best := committed
-		for _, v := range c.voters() {
-			if a := c.leases.lastAck(v.ID, t.claim.raftTerm); a.sent.After(asked) && a.match >= best {
-				next = v
-				best = a.match
-			}
-		}
-		return next.ID != "" || t.Err() != nil
-	})
-	if next.ID == "" {
-		return next, errors.New("no other voter is reachable and up to date")
-	}
-	return next, nil
-}
-
-// resign lets a Term's queued commits finish, ends it, and returns once nothing relies on its lease.
-func (c *Cluster) resign(ctx context.Context, t *Term) {
-	_ = t.closeQueue(ctx, nil) // a failed commit is reported to whoever made it
-	t.end(errSteppedDown)
-	poll(context.WithoutCancel(ctx), c.leases.length, c.leases.expired)
-	t.Release()
-}
-
 // triggerHeartbeat makes a leader send heartbeats now, and a follower check now
 // whether its leader has timed out. Raft does both when its heartbeat timeout is
 // lowered, so this raises the timeout by a nanosecond and lowers it again.
@@ -242,12 +202,13 @@ func (c *Cluster) monitorLeader() {
 			}
 			wait = max(left, c.timers.election/50)
 		}
+		c.checkSuspendedTerm()
 		t := c.term.Load()
 		switch {
 		case t == nil:
 		case c.mustStopLeading():
 			t.end(errStalled)
-		case t.stuck(2*c.timers.stall) && len(c.voters()) > 1:
+		case t.leading() && t.stuck(2*c.timers.stall) && len(c.voters()) > 1:
 			t.end(errNotStored)
 		}
 	}

@@ -3,6 +3,7 @@ package cluster
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/netip"
 	"regexp"
@@ -83,6 +84,19 @@ func (c *Cluster) Alone() bool {
 	return len(servers) == 1 && servers[0].ID == c.self.id
 }
 
+// OnlyVoter reports whether no other member has a vote, so that none can take over from this one.
+func (c *Cluster) OnlyVoter() bool {
+	voters := c.voters()
+	return len(voters) == 1 && voters[0].ID == c.self.id
+}
+
+func (c *Cluster) isWitness(id raft.ServerID) bool {
+	if id == c.self.id {
+		return c.witness
+	}
+	return c.roster.get(id).Witness
+}
+
 // Members returns the members as this one knows them, by name.
 func (c *Cluster) Members() []Member {
 	_, leader := c.raft.LeaderWithID()
@@ -100,7 +114,7 @@ func (c *Cluster) Members() []Member {
 			Name:    p.name,
 			Address: p.addressText(),
 			Voter:   s.Suffrage == raft.Voter,
-			Leader:  s.ID == leader,
+			Leader:  s.ID == leader && !c.isWitness(s.ID),
 			Alive:   p == c.self || s.ID == leader || c.gossip.isAlive(p),
 		}
 	}
@@ -110,11 +124,11 @@ func (c *Cluster) Members() []Member {
 
 // answering reports whether a member has answered this leader lately.
 func (t *Term) answering(id raft.ServerID) bool {
-	return id == t.c.self.id || time.Since(t.c.leases.lastAck(id, t.claim.raftTerm).sent) < 2*t.c.timers.election
+	return id == t.c.self.id || time.Since(t.c.leases.lastAck(id, t.claim().RaftTerm).sent) < 2*t.c.timers.election
 }
 
 func (t *Term) caughtUp(id raft.ServerID, committed uint64) bool {
-	return t.answering(id) && t.c.leases.lastAck(id, t.claim.raftTerm).match >= committed
+	return t.answering(id) && t.c.leases.lastAck(id, t.claim().RaftTerm).match >= committed
 }
 
 // Remove takes a member out of the cluster for good: it can join again only
@@ -130,6 +144,9 @@ func (c *Cluster) Remove(ctx context.Context, name string) error {
 		rest := slices.DeleteFunc(c.voters(), func(s raft.Server) bool { return s.ID == id })
 		if len(rest) == 0 {
 			return fmt.Errorf("%s is the only voter", name)
+		}
+		if !slices.ContainsFunc(rest, func(s raft.Server) bool { return !c.isWitness(s.ID) }) {
+			return fmt.Errorf("%s is the only voter that is no witness", name)
 		}
 		answering := 0
 		for _, s := range rest {
@@ -166,7 +183,7 @@ func (c *Cluster) reconcileMembers() {
 	for sleep(c.ctx, reconcileInterval) {
 		if t := c.term.Load(); t != nil && t.leading() {
 			err := c.withTerm(c.ctx, func(t *Term) error {
-				index := max(committed, t.id) // a copy, because await may return before its call does
+				index := max(committed, t.id()) // a copy, because await may return before its call does
 				return await(t.ctx, func() error { return c.reconcileOnce(t, index) })
 			})
 			if err != nil && t.leading() {
@@ -192,7 +209,10 @@ func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 		case p != endpointOf(s) && len(conflicting(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
 			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
 			return c.changeAddress(t.ctx, p)
-		case s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
+		case c.isStopping(s.ID) && s.Suffrage == raft.Voter && len(c.voters()) == 2:
+			c.log.Info("the other voter is stopping, and has no vote until it returns", "member", p.name)
+			return c.raft.DemoteVoter(s.ID, 0, 0).Error()
+		case !c.isStopping(s.ID) && s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
 			c.log.Info("a member has caught up and now votes", "member", p.name)
 			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()
 		}
@@ -238,6 +258,9 @@ func (c *Cluster) Fault() error {
 	}
 	if c.fsm.isRemoved(c.self.id) && c.raft.State() != raft.Leader {
 		return errRemoved
+	}
+	if c.witness && c.OnlyVoter() {
+		return errors.New("a witness is the only voter, and never serves: start this member without --witness")
 	}
 	if c.hasOtherLeader() || c.raft.State() == raft.Leader {
 		return nil

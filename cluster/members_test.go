@@ -65,8 +65,8 @@ func TestMismatchedMembersAreRefused(t *testing.T) {
 	}
 
 	// A client that trusts the member must still prove itself.
-	for _, certificates := range [][]tls.Certificate{nil, start(t, Config{Address: newAddress(), Secret: NewSecret()}, slowTimers).network.tls.Certificates} {
-		client := m.network.tls.Clone()
+	for _, certificates := range [][]tls.Certificate{nil, start(t, Config{Address: newAddress(), Secret: NewSecret()}, slowTimers).network.keys.all()[0].tls.Certificates} {
+		client := m.network.keys.all()[0].tls.Clone()
 		client.Certificates = certificates
 		dialer := tls.Dialer{Config: client}
 		conn, err := dialer.DialContext(t.Context(), "tcp", m.cfg.Address.String())

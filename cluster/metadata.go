@@ -14,6 +14,7 @@ const MaxNote = memberlist.MetaMaxSize
 type Note struct {
 	Text  []byte // must not be changed
 	Alive bool
+	Name  string // the member's
 }
 
 // SetNote replaces this member's gossip metadata.
@@ -37,7 +38,7 @@ func (c *Cluster) Notes() (notes []Note) {
 		alive := c.gossip.isAlive(c.gossip.locate(endpointOf(s)))
 		c.gossip.mu.Lock()
 		if text := c.gossip.metadata[s.ID]; s.ID != c.self.id && len(text) > 0 {
-			notes = append(notes, Note{text, alive})
+			notes = append(notes, Note{Text: text, Alive: alive, Name: endpointOf(s).name})
 		}
 		c.gossip.mu.Unlock()
 	}

@@ -7,10 +7,13 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
+	"github.com/hashicorp/memberlist"
 	"github.com/hashicorp/raft"
 	"golang.org/x/sys/unix"
 )
@@ -25,6 +28,7 @@ const (
 	forRaft   purpose = "raft"
 	forGossip purpose = "gossip"
 	forCaller purpose = "api"
+	forShared purpose = "shared"
 	forProbe  purpose = "probe" // closed after the handshake
 )
 
@@ -41,10 +45,11 @@ const (
 type network struct {
 	ctx        context.Context // its end closes every connection
 	handshaker *handshaker
-	tls        *tls.Config
+	keys       *keyring // nil without an address
 	address    netip.AddrPort
 	tcp        net.Listener // nil without an address, as is udp
 	udp        *net.UDPConn
+	packets    chan *memberlist.Packet // the datagrams for gossip
 	listeners  map[purpose]*listener
 
 	mu     sync.Mutex
@@ -54,7 +59,8 @@ type network struct {
 
 func newNetwork(ctx context.Context, cfg Config) (n *network, err error) {
 	n = &network{ctx: ctx, address: cfg.Address, listeners: make(map[purpose]*listener), conns: make(map[*trackedConn]struct{})}
-	for _, p := range []purpose{forRaft, forGossip, forCaller} {
+	n.packets = make(chan *memberlist.Packet, maxGossipPackets)
+	for _, p := range []purpose{forRaft, forGossip, forCaller, forShared} {
 		l := &listener{address: net.TCPAddrFromAddrPort(cfg.Address), conns: make(chan net.Conn)}
 		l.ctx, l.cancel = context.WithCancel(ctx)
 		n.listeners[p] = l
@@ -62,7 +68,11 @@ func newNetwork(ctx context.Context, cfg Config) (n *network, err error) {
 	if !cfg.Address.IsValid() {
 		return n, nil
 	}
-	if n.tls, err = cfg.Secret.tlsConfig(); err != nil {
+	secrets := []Secret{cfg.Secret}
+	if cfg.OldSecret != (Secret{}) {
+		secrets = append(secrets, cfg.OldSecret)
+	}
+	if n.keys, err = newKeyring(secrets); err != nil {
 		return nil, err
 	}
 	var lc net.ListenConfig
@@ -93,12 +103,13 @@ func (n *network) close() {
 type trackedConn struct {
 	net.Conn
 	network *network
+	key     atomic.Pointer[key] // nil until the TLS handshake has chosen one
 }
 
-func (n *network) track(conn net.Conn) net.Conn {
+func (n *network) track(conn net.Conn) *trackedConn {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	c := &trackedConn{conn, n}
+	c := &trackedConn{Conn: conn, network: n}
 	n.conns[c] = struct{}{}
 	if n.closed {
 		_ = conn.Close()
@@ -111,6 +122,27 @@ func (c *trackedConn) Close() error {
 	defer c.network.mu.Unlock()
 	delete(c.network.conns, c)
 	return c.Conn.Close()
+}
+
+func (n *network) closeConnectionsOf(id keyID) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for c := range n.conns {
+		if k := c.key.Load(); k != nil && k.id == id {
+			_ = c.Conn.Close()
+		}
+	}
+}
+
+// acceptTLS uses the secret that the caller names in place of an application protocol. The first release names none.
+func (n *network) acceptTLS(conn *trackedConn) net.Conn {
+	return tls.Server(conn, &tls.Config{GetConfigForClient: func(caller *tls.ClientHelloInfo) (*tls.Config, error) {
+		keys := n.keys.inOrderOfUse()
+		named := slices.IndexFunc(keys, func(k *key) bool { return slices.Contains(caller.SupportedProtos, k.id.String()) })
+		k := keys[max(named, 0)]
+		conn.key.Store(k)
+		return k.tls, nil
+	}})
 }
 
 func (n *network) serve() {
@@ -127,7 +159,7 @@ func (n *network) serve() {
 		case slots <- struct{}{}:
 			go func() {
 				defer func() { <-slots }()
-				conn := tls.Server(n.track(raw), n.tls)
+				conn := n.acceptTLS(n.track(raw))
 				if err := n.dispatch(conn); err != nil {
 					_ = conn.Close()
 				}
@@ -166,10 +198,20 @@ func (n *network) dispatch(conn net.Conn) error {
 }
 
 // dial connects to the given member, or with no ID to whichever has the address.
-func (n *network) dial(ctx context.Context, p purpose, address netip.AddrPort, id raft.ServerID) (net.Conn, error) {
+func (n *network) dial(ctx context.Context, p purpose, address netip.AddrPort, id raft.ServerID) (conn net.Conn, err error) {
 	if n.tcp == nil || !address.IsValid() {
 		return nil, errors.New("no cluster address")
 	}
+	for _, k := range n.keys.inOrderOfUse() {
+		conn, err = n.dialWith(ctx, k, p, address, id)
+		if !errors.Is(err, errOtherSecret) {
+			break
+		}
+	}
+	return conn, err
+}
+
+func (n *network) dialWith(ctx context.Context, k *key, p purpose, address netip.AddrPort, id raft.ServerID) (net.Conn, error) {
 	dialer := net.Dialer{
 		Timeout: connectTimeout,
 		// The kernel might otherwise choose the floating address, which moves.
@@ -180,7 +222,11 @@ func (n *network) dial(ctx context.Context, p purpose, address netip.AddrPort, i
 	if err != nil {
 		return nil, err
 	}
-	conn := tls.Client(n.track(raw), n.tls)
+	tracked := n.track(raw)
+	tracked.key.Store(k)
+	config := k.tls.Clone()
+	config.NextProtos = []string{k.id.String()}
+	conn := tls.Client(tracked, config)
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
@@ -235,7 +281,7 @@ func (c *Cluster) Listener() net.Listener { return c.network.listeners[forCaller
 // if no other member leads, or the leader cannot be reached.
 func (c *Cluster) DialLeader(ctx context.Context) (net.Conn, error) {
 	leader, ok := c.otherLeader()
-	if !ok {
+	if !ok || c.isWitness(leader.id) {
 		return nil, ErrNoLeader
 	}
 	conn, err := c.network.dial(ctx, forCaller, leader.address, leader.id)

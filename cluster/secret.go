@@ -21,6 +21,8 @@ import (
 // Secret is what the members of a cluster share. The zero value is no secret.
 type Secret struct{ key [32]byte }
 
+var errNotASecret = errors.New("not a cluster secret: make one with `mspw cluster keygen`")
+
 // NewSecret returns a random secret.
 func NewSecret() Secret {
 	var s Secret
@@ -34,34 +36,65 @@ func ParseSecret(text string) (Secret, error) {
 	b, err := base64.StdEncoding.DecodeString(strings.TrimSpace(text))
 	copy(s.key[:], b)
 	if err != nil || len(b) != len(s.key) || s == (Secret{}) {
-		return Secret{}, errors.New("not a cluster secret: make one with `mspw cluster keygen`")
+		return Secret{}, errNotASecret
 	}
 	return s, nil
 }
 
-// ReadSecretFile reads a secret from a file that is closed to other users.
+// ReadSecretFile reads the first secret of a file that is closed to other users.
 func ReadSecretFile(path string) (Secret, error) {
+	secrets, err := ReadSecretsFile(path)
+	if err != nil {
+		return Secret{}, err
+	}
+	return secrets[0], nil
+}
+
+// ReadSecretsFile reads a file that is closed to other users. It has a secret on each line, the newest first.
+func ReadSecretsFile(path string) ([]Secret, error) {
 	f, err := os.Open(path)
 	if err != nil {
-		return Secret{}, fmt.Errorf("cluster key file: %w", err)
+		return nil, fmt.Errorf("cluster key file: %w", err)
 	}
 	defer func() { _ = f.Close() }()
 	info, err := f.Stat()
 	if err != nil {
-		return Secret{}, fmt.Errorf("cluster key file: %w", err)
+		return nil, fmt.Errorf("cluster key file: %w", err)
 	}
 	if mode := info.Mode().Perm(); mode&0o077 != 0 && !info.IsDir() {
-		return Secret{}, fmt.Errorf("cluster key file %s is open to other users (mode %04o): run `chmod 600 %[1]s`", path, mode)
+		return nil, fmt.Errorf("cluster key file %s is open to other users (mode %04o): run `chmod 600 %[1]s`", path, mode)
 	}
 	text, err := io.ReadAll(io.LimitReader(f, 1024))
 	if err != nil {
-		return Secret{}, fmt.Errorf("cluster key file: %w", err)
+		return nil, fmt.Errorf("cluster key file: %w", err)
 	}
-	s, err := ParseSecret(string(text))
+	secrets, err := parseSecrets(string(text))
 	if err != nil {
-		return Secret{}, fmt.Errorf("cluster key file %s: %w", path, err)
+		return nil, fmt.Errorf("cluster key file %s: %w", path, err)
 	}
-	return s, nil
+	return secrets, nil
+}
+
+func parseSecrets(text string) (secrets []Secret, err error) {
+	text = strings.TrimPrefix(text, "\uFEFF") // An editor may add a byte order mark.
+	// One secret may be folded over several lines, as base64 often is.
+	if only, err := ParseSecret(text); err == nil {
+		return []Secret{only}, nil
+	}
+	for _, word := range strings.Fields(text) {
+		s, err := ParseSecret(word)
+		if err != nil {
+			return nil, err
+		}
+		secrets = append(secrets, s)
+	}
+	switch {
+	case len(secrets) == 0:
+		return nil, errNotASecret
+	case len(secrets) > MaxSecrets:
+		return nil, fmt.Errorf("it has %d secrets: keep only the new one and the one in use", len(secrets))
+	}
+	return secrets, nil
 }
 
 // String returns the secret itself, in base64.

@@ -1,10 +1,12 @@
 package cluster
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -13,13 +15,12 @@ import (
 // Term is one period of this member's leadership, and the only way to write.
 // Its methods may be called from any goroutine.
 type Term struct {
-	c     *Cluster
-	id    uint64
-	claim claim
-	ctx   context.Context
-	end   context.CancelCauseFunc
-	wake  wakeup
-	lease time.Time // guarded by leases.mu
+	c       *Cluster
+	stretch atomic.Pointer[stretch]
+	ctx     context.Context
+	end     context.CancelCauseFunc
+	wake    wakeup
+	lease   time.Time // guarded by leases.mu
 
 	formatRaised wakeup
 
@@ -28,6 +29,7 @@ type Term struct {
 	last        *batch
 	queueClosed bool      // no more commits are taken
 	progress    time.Time // when the batch being written last advanced; zero when idle
+	suspendedAt time.Time // zero unless the Term is known to be suspended
 }
 
 const (
@@ -37,11 +39,18 @@ const (
 	window = 64
 )
 
+func (t *Term) id() uint64 { return t.stretch.Load().id }
+
+func (t *Term) claim() claim { return t.stretch.Load().claim }
+
 // Done is closed when the Term is over.
 func (t *Term) Done() <-chan struct{} { return t.ctx.Done() }
 
 // Err returns why the Term is over, or nil while it lasts.
 func (t *Term) Err() error { return context.Cause(t.ctx) }
+
+// End ends the Term for a reason of the caller's. The lease stands until it runs out or is released.
+func (t *Term) End(cause error) { t.end(cause) }
 
 // Commit queues changes and returns at once; the caller may then reuse the
 // slice. They are applied all or none, after those of every earlier call. wait returns
@@ -105,7 +114,6 @@ func (t *Term) closeQueue(ctx context.Context, final *batch) error {
 
 // write gives Raft one batch at a time; commits made meanwhile share the next.
 func (t *Term) write() {
-	var sequence uint64
 	for live := true; live; {
 		live = t.wake.wait(t.ctx)
 		t.mu.Lock()
@@ -114,22 +122,52 @@ func (t *Term) write() {
 		t.mu.Unlock()
 
 		for _, b := range queue {
-			parts := b.parts
-			for i, part := range parts {
-				sequence++
-				e := entry{kind: entryPart, term: t.id, sequence: sequence}
-				if i == len(parts)-1 {
-					e.kind = b.last
-				}
-				e.putHeader(part)
-			}
-			err := await(t.ctx, func() error { return t.apply(parts) })
+			err := t.writeBatch(b)
 			if err != nil {
 				t.end(t.c.explain(err))
 				err = t.Err()
 			}
 			b.finish(err)
 		}
+	}
+}
+
+// writeBatch returns once a batch is applied. If the Term is suspended meanwhile, and resumes without the batch, it writes it again.
+func (t *Term) writeBatch(b *batch) error {
+	parts := b.parts
+	for {
+		s := t.stretch.Load()
+		s.number(parts, b.last)
+		entries := parts
+		err := await(t.ctx, func() error { return t.apply(entries) })
+		if err == nil || !t.wasInterrupted(s, err) {
+			return err
+		}
+		select {
+		case <-s.resumed:
+		case <-t.Done():
+			return t.Err()
+		}
+		if s.applied == s.sequence {
+			return nil
+		}
+		// Raft may still hold the old entries, so their headers must not be written again.
+		parts = make([][]byte, len(entries))
+		for i := range entries {
+			parts[i] = bytes.Clone(entries[i])
+		}
+	}
+}
+
+// number fills in the headers of a batch's parts.
+func (s *stretch) number(parts [][]byte, last entryKind) {
+	for i, part := range parts {
+		s.sequence++
+		e := entry{kind: entryPart, term: s.id, sequence: s.sequence}
+		if i == len(parts)-1 {
+			e.kind = last
+		}
+		e.putHeader(part)
 	}
 }
 
@@ -176,10 +214,14 @@ func (t *Term) stuck(limit time.Duration) bool {
 	return !t.progress.IsZero() && time.Since(t.progress) > limit
 }
 
-func (t *Term) leading() bool { return t.Err() == nil && t.c.leads(t.claim.raftTerm) }
+func (t *Term) leading() bool { return t.Err() == nil && t.c.leads(t.claim().RaftTerm) }
 
 func (t *Term) confirmed() time.Time {
-	return t.c.leases.confirmed(t.claim, t.c.self.id, t.c.voters())
+	return t.c.leases.confirmed(t.claim(), t.c.self.id, t.c.voters())
+}
+
+func (t *Term) acknowledged() time.Time {
+	return t.c.leases.acknowledged(t.claim(), t.c.self.id, t.c.voters())
 }
 
 // Verify returns nil once a quorum has confirmed, since the call, that this
@@ -190,7 +232,7 @@ func (t *Term) Verify(ctx context.Context) error {
 	t.c.triggerHeartbeat()
 	var ok bool
 	poll(ctx, t.c.timers.stall, func() bool {
-		ok = !t.confirmed().Before(asked) && t.leading()
+		ok = !t.acknowledged().Before(asked) && t.leading()
 		return ok || t.Err() != nil
 	})
 	switch {
@@ -205,16 +247,22 @@ func (t *Term) Verify(ctx context.Context) error {
 }
 
 // Lease returns the time before which no other member can begin a Term, unless
-// Release is called. It stops moving when the quorum is lost or the Term ends.
+// Release is called. It stops moving when no path leads to a quorum, or the Term ends.
 func (t *Term) Lease() time.Time {
 	// The margin is for clocks that run at different rates.
 	until := t.confirmed().Add(t.c.leases.length * 99 / 100)
-	return t.c.leases.extend(&t.lease, until, t.leading)
+	return t.c.leases.extend(&t.lease, until, t.ownVoteCounts)
+}
+
+// ownVoteCounts reports whether the Term lasts, and this member has not moved on to a later election.
+func (t *Term) ownVoteCounts() bool {
+	return t.Err() == nil && t.c.raft.CurrentTerm() == t.claim().RaftTerm
 }
 
 // Release says that the caller no longer acts as the leader, so a successor
 // need not wait for the lease to run out. It ends the Term if need be.
 func (t *Term) Release() {
 	t.end(errors.New("the leader gave up its term"))
-	t.c.leases.release(t.claim.serial)
+	t.c.leases.release(t.claim().Serial)
+	t.c.helloDue.signal()
 }

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"encoding/binary"
-	"errors"
 	"io"
 	"net"
 	"slices"
@@ -98,7 +97,7 @@ func (t *transport) appendOnce(id raft.ServerID, target raft.ServerAddress, req 
 	a := ack{claim: t.c.leases.currentClaim(req.Term), sent: time.Now()}
 	// Raft ignores the deprecated Leader field when the header has an address. So it carries
 	// the claim and the current commit index: the index in a retried request may be old.
-	extra := binary.BigEndian.AppendUint64(nil, a.claim.serial)
+	extra := binary.BigEndian.AppendUint64(nil, a.claim.Serial)
 	req.Leader = binary.BigEndian.AppendUint64(extra, t.c.raft.CommitIndex()) //nolint:staticcheck // see above
 	if err := t.NetworkTransport.AppendEntries(id, target, &req, resp); err != nil {
 		return err
@@ -117,7 +116,7 @@ func (t *transport) inspectAppend(req *raft.AppendEntriesRequest) {
 	if len(extra) != 16 {
 		return
 	}
-	t.c.leases.acceptClaim(claim{req.Term, binary.BigEndian.Uint64(extra)})
+	t.c.leases.acceptClaim(claim{req.Term, binary.BigEndian.Uint64(extra)}, raft.ServerID(req.ID))
 	if req.Term >= t.c.raft.CurrentTerm() {
 		t.c.fsm.setCatchUpTarget(req.Term, binary.BigEndian.Uint64(extra[8:]))
 	}
@@ -149,7 +148,7 @@ func (t *transport) relay() {
 		case *raft.AppendEntriesRequest:
 			t.inspectAppend(req)
 		case *raft.RequestVoteRequest:
-			rpc.RespChan = t.delayVote(rpc.RespChan)
+			rpc.RespChan = t.delayVote(raft.ServerID(req.ID), rpc.RespChan)
 		}
 		select {
 		case t.inbound <- rpc:
@@ -160,13 +159,13 @@ func (t *transport) relay() {
 }
 
 // delayVote returns a channel that forwards a response to out. A granted vote first waits out the lease.
-func (t *transport) delayVote(out chan<- raft.RPCResponse) chan<- raft.RPCResponse {
+func (t *transport) delayVote(candidate raft.ServerID, out chan<- raft.RPCResponse) chan<- raft.RPCResponse {
 	in := make(chan raft.RPCResponse, 1)
 	go func() {
 		select {
 		case r := <-in:
 			if vote, ok := r.Response.(*raft.RequestVoteResponse); ok && vote.Granted {
-				if err := t.c.leases.waitOutLease(t.c.ctx); err != nil {
+				if err := t.c.waitOutLease(candidate); err != nil {
 					return
 				}
 			}
@@ -180,7 +179,7 @@ func (t *transport) delayVote(out chan<- raft.RPCResponse) chan<- raft.RPCRespon
 // RequestVote waits out the lease first. Raft counts a candidate's own vote at
 // once, so the only way to delay that vote is to delay asking for the others.
 func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
-	err := t.c.leases.waitOutLease(t.c.ctx)
+	err := t.c.waitOutLease(t.c.self.id)
 	if err != nil {
 		return err
 	}
@@ -190,40 +189,6 @@ func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, re
 		}
 	}
 	return err
-}
-
-// RequestPreVote lets an election finish in one round. The voters detect a dead
-// leader at nearly the same time, so each waits its turn to avoid a split vote.
-// A voter that has not detected it yet refuses, so it is asked again.
-func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
-	target := t.target(id, address)
-	if err := t.c.dir.store.recentFailure(t.c.timers.stall); err != nil {
-		return err // let a member with a working disk lead
-	}
-	err := errors.New("the election is over")
-	timeout := t.c.timers.election
-	deadline := time.Now().Add(timeout)
-	for wait := time.Duration(t.electionOrder()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
-		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
-			break
-		}
-		err = t.NetworkTransport.RequestPreVote(id, target, req, resp)
-		if err == nil && (resp.Granted || resp.Term > req.Term) || time.Now().After(deadline) {
-			break
-		}
-	}
-	return err
-}
-
-// electionOrder is this member's place among the voters other than the last leader.
-func (t *transport) electionOrder() (n int) {
-	last := t.leader.Load()
-	for _, v := range t.c.voters() {
-		if v.ID < t.c.self.id && (last == nil || v.ID != *last) {
-			n++
-		}
-	}
-	return n
 }
 
 func (t *transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress, req *raft.InstallSnapshotRequest, resp *raft.InstallSnapshotResponse, data io.Reader) error {

@@ -204,7 +204,7 @@ func TestAnOpenConnectionCarriesNothingThatItsMemberCannotRead(t *testing.T) {
 	leader.dir.store.raiseFormats(nextRecords)
 
 	header := raft.RPCHeader{ProtocolVersion: raft.ProtocolVersionMax}
-	heartbeat := &raft.AppendEntriesRequest{RPCHeader: header, Term: term.claim.raftTerm}
+	heartbeat := &raft.AppendEntriesRequest{RPCHeader: header, Term: term.claim().RaftTerm}
 	wantError(t, leader.transport.AppendEntries(follower.ID, follower.Address, heartbeat, &raft.AppendEntriesResponse{}), "upgrade it")
 	install := &raft.InstallSnapshotRequest{RPCHeader: header}
 	wantError(t, leader.transport.InstallSnapshot(follower.ID, follower.Address, install, &raft.InstallSnapshotResponse{}, &bytes.Buffer{}), "upgrade it")

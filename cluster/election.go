@@ -1,0 +1,120 @@
+package cluster
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/raft"
+)
+
+// deference keeps this member from standing for election while the last leader may yet resume.
+type deference struct {
+	mu       sync.Mutex
+	isolated time.Time // This member last heard no quorum then.
+	// A pre-vote that was granted has gone unused at these two times, and often between them.
+	first, latest time.Time
+}
+
+// patience is the longest that a follower with a quorum leaves to a leader that is cut off.
+// It covers an outage of a second, and the second that ARP may need after it.
+func (t timers) patience() time.Duration { return 7 * t.election }
+
+// reunion is how much later than the other members the leader may be heard, after an outage of them all.
+func (t timers) reunion() time.Duration { return 4 * t.election }
+
+// noteIsolation notes the time if too few voters are heard on the members' own network to make a quorum.
+func (c *Cluster) noteIsolation() {
+	voters := c.voters()
+	reached := 0
+	for _, v := range voters {
+		h := c.roster.get(v.ID)
+		if !h.sendsHellos() || time.Since(h.onFirstPath) < c.timers.silence() {
+			reached++
+		}
+	}
+	if reached > len(voters)/2 {
+		return
+	}
+	c.deference.mu.Lock()
+	defer c.deference.mu.Unlock()
+	c.deference.isolated = time.Now()
+}
+
+// defersToLeader is called for each pre-vote that is granted. It reports whether to leave it unused.
+func (c *Cluster) defersToLeader() bool {
+	last := c.roster.latestLeader()
+	if c.suspendedTerm() != nil || !last.holdsTerm() {
+		return false
+	}
+	d := &c.deference
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	mayReturn := last.within(c.timers.silence()) || time.Since(d.isolated) < c.timers.reunion()
+	if !mayReturn {
+		return false
+	}
+	// The wait begins again after a time with a leader, or a time without a quorum.
+	if d.first.Before(c.raft.LastContact()) || time.Since(d.latest) > c.timers.reunion() {
+		d.first = time.Now()
+	}
+	d.latest = time.Now()
+	return time.Since(d.first) < c.timers.patience()
+}
+
+// RequestPreVote lets an election finish in one round. The voters detect a dead
+// leader at nearly the same time, so each waits its turn to avoid a split vote.
+// A voter that has not detected it yet refuses, so it is asked again.
+func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestPreVoteRequest, resp *raft.RequestPreVoteResponse) error {
+	target := t.target(id, address)
+	if err := t.c.dir.store.recentFailure(t.c.timers.stall); err != nil {
+		return err // let a member with a working disk lead
+	}
+	err := errors.New("the election is over")
+	timeout := t.c.timers.election
+	deadline := time.Now().Add(2 * timeout) // By then Raft has begun another round.
+	for wait := time.Duration(t.electionOrder()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
+		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
+			break
+		}
+		err = t.NetworkTransport.RequestPreVote(id, target, req, resp)
+		if err == nil && resp.Granted {
+			resp.Granted = !t.c.defersToLeader()
+		}
+		if err == nil && (resp.Granted || resp.Term > req.Term) || time.Now().After(deadline) {
+			break
+		}
+	}
+	return err
+}
+
+// electionOrder is this member's place among the voters other than the last leader. The fittest is first.
+func (t *transport) electionOrder() int {
+	if t.c.suspendedTerm() != nil {
+		return 0
+	}
+	last := t.leader.Load()
+	voters := slices.DeleteFunc(t.c.voters(), func(v raft.Server) bool { return last != nil && v.ID == *last && v.ID != t.c.self.id })
+	slices.SortFunc(voters, func(a, b raft.Server) int {
+		return cmp.Or(cmp.Compare(t.c.faultsOf(a.ID), t.c.faultsOf(b.ID)), cmp.Compare(a.ID, b.ID))
+	})
+	return max(0, slices.IndexFunc(voters, func(v raft.Server) bool { return v.ID == t.c.self.id }))
+}
+
+// cannotServe stands for the faults of a member that would hand the leadership on at once.
+const cannotServe = math.MaxInt
+
+// faultsOf returns what a member has given to SetFaults, or cannotServe.
+func (c *Cluster) faultsOf(id raft.ServerID) int {
+	h := c.roster.get(id).hello
+	if id == c.self.id {
+		h = hello{Witness: c.witness, Leaving: c.isLeaving.Load(), Faults: int(c.faults.Load())}
+	}
+	if h.Witness || h.Leaving {
+		return cannotServe
+	}
+	return h.Faults
+}
