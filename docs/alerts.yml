@@ -107,7 +107,7 @@ groups:
         for: 30s
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.router_id }} has no leader, so it neither signals nor serves attachment circuits"
+          summary: "{{ $labels.router_id }} has no leader, so it signals nothing, and forwards only with --without-quorum forward"
       - alert: MspwMemberDown
         expr: max by (router_id, member) (mspw_cluster_member_alive) == 0
         for: 5m
@@ -132,6 +132,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has no tunnel to {{ $labels.peer }}, and would lose it after a takeover"
+      - alert: MspwMemberUnfit
+        expr: max by (router_id) (mspw_cluster_member_faults) > min by (router_id) (mspw_cluster_member_faults)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A member of {{ $labels.router_id }} lacks tunnels or customer ports that another has: see mspw cluster members"
+      - alert: MspwMemberSettingsDiffer
+        expr: max by (router_id) (mspw_cluster_settings_differences) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The members of {{ $labels.router_id }} have different settings: mspw status names them"
       - alert: MspwKernelRefusesEntries
         expr: mspw_dataplane_failed_entries > 0
         for: 2m

@@ -11,7 +11,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/mspw/mspw/cluster"
-	"github.com/mspw/mspw/internal/report"
 )
 
 func clusterCommand() *cli.Command {
@@ -25,8 +24,8 @@ func clusterCommand() *cli.Command {
 				Action:      keygen,
 				Description: "(umask 077; mspw cluster keygen > /etc/mspw/cluster.key)",
 			},
-			{Name: "members", Usage: "list the members", Action: listMembers},
-			{Name: "step-down", Usage: "make the leader hand over to another member", Action: stepDown},
+			{Name: "members", Usage: "list the members, with their fitness, versions and settings", Action: listMembers},
+			{Name: "step-down", Usage: "make the leader hand over to the fittest other member", Action: stepDown},
 			{
 				Name:        "remove",
 				Usage:       "take a member out of the cluster permanently",
@@ -69,19 +68,6 @@ func keygen(c *cli.Context) error {
 	}
 	secret := cluster.NewSecret().String()
 	return present(c, map[string]string{"secret": secret}, func(p *printer, _ map[string]string) { p.line("%s", secret) })
-}
-
-func listMembers(c *cli.Context) error {
-	members, err := client(c).Members(c.Context)
-	if err != nil {
-		return err
-	}
-	return present(c, members, func(p *printer, members []report.Member) {
-		p.row("NAME", "ADDRESS", "LEADER", "VOTER", "ALIVE")
-		for _, m := range members {
-			p.row(m.Name, cell(m.Address), yesNo(m.Leader), yesNo(m.Voter), yesNo(m.Alive))
-		}
-	})
 }
 
 func stepDown(c *cli.Context) error {

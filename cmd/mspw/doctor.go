@@ -20,9 +20,10 @@ func doctorCommand() *cli.Command {
 		Usage: "check this machine, and say how to fix what is wrong",
 		Description: "It works with or without a daemon; with one, it also checks that the core's MTU is enough for the pseudowires, " +
 			"and that the echo or BFD would find a silent failure. " +
+			"In a cluster it says what a crash would cost, and compares the members' settings and fitness. " +
 			"It takes its settings as run does, and by default from " + serviceConfig + " if that exists. " +
 			"The exit status is 1 if a check failed, and 0 if there are only warnings.",
-		Flags: settingsFlags("router-id", "data-dir", "dataplane", "labels", "core-interfaces", "floating-interface"),
+		Flags: settingsFlags("router-id", "data-dir", "dataplane", "labels", "core-interfaces", "floating-interface", "witness"),
 		Action: func(c *cli.Context) error {
 			if _, err := os.Stat(serviceConfig); err == nil && cmp.Or(c.String("config"), os.Getenv(envName("config"))) == "" {
 				_ = c.Set("config", serviceConfig) // the flag exists, and takes any text

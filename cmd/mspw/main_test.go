@@ -127,7 +127,13 @@ func busy() apitest.State {
 			{Peer: pe(5), Source: "route 198.51.100.0/24", Dropped: "it is down"}, {Peer: pe(2), Source: "gateway"},
 		}},
 		Members: []report.Member{
-			{Name: "a", Address: "192.0.2.11:7646", Voter: true, Leader: true, Alive: true}, {Name: "b", Address: "192.0.2.12:7646", Voter: true},
+			{
+				Name: "a", Address: "192.0.2.11:7646", Voter: true, Leader: true, Alive: true, Version: "v1.1.0", Secrets: []string{"0a1b2c3d"},
+				Fitness:  &report.Fitness{Tunnels: report.Count{Total: 2, Up: 1}, Ports: report.Count{Total: 3, Up: 2}, UnreachedPeers: []pw.RouterID{pe(3)}, FailedPorts: []string{"eth2"}},
+				Settings: &report.Settings{AS: 65001, Labels: pw.LabelRange{Lo: 1000, Hi: 1999}, PopLabels: []pw.Label{16, 17}, Transit: true}, WithoutQuorum: report.Stop,
+			},
+			{Name: "b", Address: "192.0.2.12:7646", Voter: true},
+			{Name: "w", Address: "192.0.2.13:7646", Voter: true, Alive: true, Version: "v1.1.0", Witness: true},
 		},
 		Events: events,
 	}

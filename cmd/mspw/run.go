@@ -5,8 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"os"
+	"runtime/debug"
 
 	"github.com/urfave/cli/v2"
 
@@ -37,11 +36,9 @@ func runCommand(run func(context.Context, node.Config) error) *cli.Command {
 			if c.Bool("json") {
 				cfg.Log = slog.New(slog.NewJSONHandler(c.App.ErrWriter, options))
 			}
-			cfg.Ready = func() {
-				if err := notifySystemd("READY=1"); err != nil {
-					cfg.Log.Warn("systemd was not told that we are ready", "error", err)
-				}
-			}
+			reportToSystemd(&cfg)
+			// A panic would exit with 2, which means wrong usage and is not restarted. This makes it end with SIGABRT.
+			debug.SetTraceback("crash")
 			err = run(c.Context, cfg)
 			if c.Err() != nil && (errors.Is(err, context.Canceled) || errors.Is(err, context.Cause(c.Context))) {
 				return nil // a daemon that stops on a signal has not failed
@@ -49,21 +46,6 @@ func runCommand(run func(context.Context, node.Config) error) *cli.Command {
 			return err
 		},
 	}
-}
-
-// notifySystemd sends a state to systemd as sd_notify(3) does, if systemd asked for that.
-func notifySystemd(state string) error {
-	path := os.Getenv("NOTIFY_SOCKET")
-	if path == "" {
-		return nil
-	}
-	conn, err := net.Dial("unixgram", path)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	_, err = conn.Write([]byte(state))
-	return err
 }
 
 func purgeCommand() *cli.Command {

@@ -17,29 +17,33 @@ import (
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/node"
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
 
 // settings are the machine's own settings, which a cluster does not replicate. Each key is a flag of run, a key of --config and an MSPW_* variable.
 type settings struct {
-	RouterID          pw.RouterID     `json:"router-id"`
-	AS                pw.ASN          `json:"as"`
-	DataDir           string          `json:"data-dir"`
-	Socket            string          `json:"socket"`
-	Dataplane         stitch.Backend  `json:"dataplane"`
-	Labels            pw.LabelRange   `json:"labels"`
-	PopLabels         []pw.Label      `json:"pop-labels"`
-	CoreInterfaces    []string        `json:"core-interfaces"`
-	Transit           bool            `json:"transit"`
-	GracefulRestart   config.Duration `json:"graceful-restart"`
-	MemberName        string          `json:"member-name"`
-	ClusterAddress    memberAddress   `json:"cluster-address"`
-	ClusterKeyFile    string          `json:"cluster-key-file"`
-	Join              []memberAddress `json:"join"`
-	FloatingInterface string          `json:"floating-interface"`
-	HTTP              web.Address     `json:"http"`
-	LogLevel          slog.Level      `json:"log-level"`
+	RouterID          pw.RouterID          `json:"router-id"`
+	AS                pw.ASN               `json:"as"`
+	DataDir           string               `json:"data-dir"`
+	Socket            string               `json:"socket"`
+	Dataplane         stitch.Backend       `json:"dataplane"`
+	Labels            pw.LabelRange        `json:"labels"`
+	PopLabels         []pw.Label           `json:"pop-labels"`
+	CoreInterfaces    []string             `json:"core-interfaces"`
+	Transit           bool                 `json:"transit"`
+	GracefulRestart   config.Duration      `json:"graceful-restart"`
+	MemberName        string               `json:"member-name"`
+	ClusterAddress    memberAddress        `json:"cluster-address"`
+	ClusterKeyFile    string               `json:"cluster-key-file"`
+	Join              []memberAddress      `json:"join"`
+	FloatingInterface string               `json:"floating-interface"`
+	BootstrapExpect   int                  `json:"bootstrap-expect"`
+	Witness           bool                 `json:"witness"`
+	WithoutQuorum     report.WithoutQuorum `json:"without-quorum"`
+	HTTP              web.Address          `json:"http"`
+	LogLevel          slog.Level           `json:"log-level"`
 }
 
 var defaults = settings{
@@ -65,9 +69,12 @@ var settingsUsage = map[string]string{
 	"graceful-restart":   "wait this `TIME` for a restarting PE (RFC 3478), or off (default: " + defaults.GracefulRestart.String() + ")",
 	"member-name":        "this member's `NAME` in the cluster (default: made from the host's name, and then kept)",
 	"cluster-address":    fmt.Sprintf("the `IP[:PORT]` where other members reach this one; the default port is %d", cluster.DefaultPort),
-	"cluster-key-file":   "the `FILE` with the cluster's secret, from mspw cluster keygen",
+	"cluster-key-file":   "the `FILE` with the cluster's secret, from mspw cluster keygen; a change takes effect without a restart",
 	"join":               "join the cluster of these `MEMBERS`, each IP[:PORT]",
 	"floating-interface": "while leading, hold the router ID on the interface with this `NAME`",
+	"bootstrap-expect":   "form a new cluster once these `N` members, which --join lists, all run with empty data directories",
+	"witness":            "only vote, and never serve; this needs no core link, customer port or eBPF",
+	"without-quorum":     "the `ACTION` of a leader that has lost its quorum: stop, or forward read-only (default: stop)",
 	"http":               "serve metrics, health and a read-only status page on `[IP]:PORT`, such as 127.0.0.1:9646 (default: off)",
 	"log-level":          "the lowest `LEVEL` to log: debug, info, warn or error (default: info)",
 }
@@ -122,10 +129,11 @@ func readSettings(c *cli.Context) (settings, error) {
 	}
 	fromFile := s.Socket
 	_, err := readFlags(c, fields)
-	// These three settings are needed, so an empty value does not clear them.
+	// These four settings are needed, so an empty value does not clear them.
 	s.Socket = cmp.Or(s.Socket, fromFile, defaults.Socket)
 	s.DataDir = cmp.Or(s.DataDir, defaults.DataDir)
 	s.Labels = cmp.Or(s.Labels, defaults.Labels)
+	s.WithoutQuorum = cmp.Or(s.WithoutQuorum, report.Stop)
 	return s, err
 }
 
@@ -139,6 +147,13 @@ func (s *settings) check() error {
 	case !clustered && (len(s.Join) > 0 || s.ClusterKeyFile != ""):
 		return usagef("--join and --cluster-key-file need --cluster-address: " +
 			"this machine's own address, where the other members reach it")
+	case s.Witness && len(s.Join) == 0:
+		return usagef("--witness needs --cluster-address and --join: a witness only votes in a cluster that other members form")
+	case s.BootstrapExpect > 0 && !clustered:
+		return usagef("--bootstrap-expect needs --cluster-address and --join")
+	case s.BootstrapExpect > 0 && s.BootstrapExpect != s.countMembers():
+		return usagef("--bootstrap-expect is %d, but --join and --cluster-address name %d members: list exactly those that form the cluster",
+			s.BootstrapExpect, s.countMembers())
 	case s.GracefulRestart > maxGracefulRestart:
 		return usagef("--graceful-restart %s is longer than %s", s.GracefulRestart, maxGracefulRestart)
 	}
@@ -148,6 +163,15 @@ func (s *settings) check() error {
 		}
 	}
 	return nil
+}
+
+// countMembers counts this member and those that it joins.
+func (s *settings) countMembers() int {
+	members := map[memberAddress]bool{s.ClusterAddress: true}
+	for _, member := range s.Join {
+		members[member] = true
+	}
+	return len(members)
 }
 
 func (s *settings) node() node.Config {
@@ -166,7 +190,11 @@ func (s *settings) node() node.Config {
 		ClusterAddress:    s.ClusterAddress.AddrPort,
 		ClusterKeyFile:    s.ClusterKeyFile,
 		FloatingInterface: s.FloatingInterface,
+		BootstrapExpect:   s.BootstrapExpect,
+		Witness:           s.Witness,
+		WithoutQuorum:     s.WithoutQuorum,
 		HTTP:              s.HTTP,
+		Version:           thisBuild().Version,
 	}
 	for _, member := range s.Join {
 		cfg.Join = append(cfg.Join, member.AddrPort)

@@ -50,8 +50,10 @@ type Backend interface {
 	Backup(context.Context, io.Writer) error
 	Restore(context.Context, io.Reader) error
 
-	// Leading reports whether this member is the leader.
+	// Leading reports whether this member runs the PE, as the leader or as one that has lost its quorum.
 	Leading() bool
+	// LostQuorum returns nil unless this member runs the PE without a quorum.
+	LostQuorum() error
 	// DialLeader connects to the leader's MemberHandler, or says why it cannot.
 	DialLeader(context.Context) (net.Conn, error)
 }

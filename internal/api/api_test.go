@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -70,7 +71,7 @@ func TestFollowerForwards(t *testing.T) {
 		t.Errorf("got %v, %v", peer, err)
 	}
 	status, err := client.Status(t.Context())
-	if want := (report.Status{Ready: true, Role: "follower", Dataplane: "kernel", LabelsUsed: 7}); status != want || err != nil {
+	if want := (report.Status{Ready: true, Role: "follower", Dataplane: "kernel", LabelsUsed: 7}); !reflect.DeepEqual(status, want) || err != nil {
 		t.Errorf("got %v, %v; want %v", status, err, want)
 	}
 	var backup bytes.Buffer

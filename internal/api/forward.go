@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -42,6 +43,8 @@ func MemberHandler(b Backend) http.Handler {
 func Handler(b Backend) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {
+		case needsQuorum(r) && b.LostQuorum() != nil:
+			forwardWrite(b, w, r)
 		case b.Leading():
 			serveLeading(b, w, r)
 		case r.Method != http.MethodGet || r.URL.Path == backupPath:
@@ -55,7 +58,25 @@ func Handler(b Backend) http.Handler {
 	})
 }
 
+// needsQuorum reports whether a request changes or copies the records. A probe or a switchover does neither.
+func needsQuorum(r *http.Request) bool {
+	if r.Method == http.MethodGet {
+		return r.URL.Path == backupPath
+	}
+	return !slices.Contains([]string{pingPath, tracePath, switchoverPath}, r.URL.Path)
+}
+
+type confirmationKey struct{}
+
+// NeedsConfirming reports whether a request's answer goes out as the latest, so that a quorum must confirm it.
+func NeedsConfirming(ctx context.Context) bool { return ctx.Value(confirmationKey{}) != nil }
+
 func serveLeading(b Backend, w http.ResponseWriter, r *http.Request) {
+	if err := b.LostQuorum(); err != nil && !needsQuorum(r) {
+		markStale(w, err)
+	} else {
+		r = r.WithContext(context.WithValue(r.Context(), confirmationKey{}, true))
+	}
 	serveUntil(b, w, r, func(context.Context) bool { return !b.Leading() })
 }
 
@@ -93,7 +114,7 @@ func forwardWrite(b Backend, w http.ResponseWriter, r *http.Request) {
 				"nothing was done, as the cluster has no leader within reach (%v): see `mspw cluster members`", err))
 			return
 		}
-		if b.Leading() {
+		if b.Leading() && b.LostQuorum() == nil {
 			serveLeading(b, w, r)
 			return
 		}
@@ -145,6 +166,7 @@ func serveFollowerStatus(b Backend, w http.ResponseWriter, r *http.Request) {
 	leader.Role = status.Role
 	leader.Dataplane = status.Dataplane
 	leader.Started = status.Started
+	leader.Witness = status.Witness
 	leader.Ready = status.Ready && leader.Ready
 	leader.Reason = cmp.Or(status.Reason, leader.Reason)
 	writeJSON(w, http.StatusOK, leader)

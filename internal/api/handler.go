@@ -26,6 +26,8 @@ const (
 	statusPath = "/v1/status"
 	eventsPath = "/v1/events"
 	backupPath = "/v1/cluster/backup"
+
+	switchoverPath = "/v1/pseudowires/switchover"
 )
 
 var routes = []route{
@@ -35,7 +37,7 @@ var routes = []route{
 	{http.MethodGet, "/v1/routes", serveList(Backend.Routes)},
 	{http.MethodGet, "/v1/routes/lookup", serveLookup},
 	{http.MethodGet, "/v1/pseudowires", serveFilteredList(Backend.Pseudowires)},
-	{http.MethodPost, "/v1/pseudowires/switchover", serveAction(Backend.Switchover)},
+	{http.MethodPost, switchoverPath, serveAction(Backend.Switchover)},
 	{http.MethodPost, pingPath, serveProbe(Backend.Ping)},
 	{http.MethodPost, tracePath, serveProbe(Backend.Trace)},
 	{http.MethodGet, "/v1/switches", serveFilteredList(Backend.Switches)},

@@ -57,9 +57,49 @@ type machine struct {
 	status    *report.Status // nil unless the daemon answered
 	daemonErr error          // why it did not
 
+	members     []report.Member
 	peers       []report.Peer
 	pseudowires []report.Pseudowire
 	switches    []report.Switch
+}
+
+// concern says which members a check applies to.
+type concern uint8
+
+const (
+	anyMember  concern = iota
+	forwarding         // A witness is spared these.
+)
+
+type check struct {
+	name     string
+	concerns concern
+	run      func() findings
+}
+
+func (m *machine) checks() []check {
+	return []check{
+		{"kernel", forwarding, kernelVersion},
+		{"privileges", forwarding, privileges},
+		{"data-plane", forwarding, m.dataPlane},
+		{"tc", forwarding, otherPrograms},
+		{"sysctls", forwarding, m.sysctls},
+		{"disk", anyMember, m.disk},
+		{"router-id", forwarding, m.routerID},
+		{"ldp-port", forwarding, m.ldpPort},
+		{"labels", forwarding, m.labels},
+		{"daemon", anyMember, m.daemon},
+		{"quorum", anyMember, m.quorum},
+		{"settings", anyMember, m.memberSettings},
+		{"fitness", anyMember, m.memberFitness},
+		{"second-path", anyMember, m.secondPath},
+		{"md5", forwarding, m.md5},
+		{"tunnels", anyMember, m.tunnels},
+		{"mtu", forwarding, m.mtu},
+		{"echo", anyMember, m.echo},
+		{"bfd", anyMember, m.bfd},
+		{"backups", anyMember, m.backups},
+	}
 }
 
 // Run checks the machine for a daemon with these settings. If a daemon is running, its own settings are used instead.
@@ -67,27 +107,10 @@ type machine struct {
 func Run(ctx context.Context, settings node.Config) (all []Finding) {
 	m := &machine{Config: settings}
 	m.daemonErr = m.queryDaemon(ctx)
-	for _, check := range []struct {
-		name string
-		run  func() findings
-	}{
-		{"kernel", kernelVersion},
-		{"privileges", privileges},
-		{"data-plane", m.dataPlane},
-		{"tc", otherPrograms},
-		{"sysctls", m.sysctls},
-		{"disk", m.disk},
-		{"router-id", m.routerID},
-		{"ldp-port", m.ldpPort},
-		{"labels", m.labels},
-		{"daemon", m.daemon},
-		{"md5", m.md5},
-		{"tunnels", m.tunnels},
-		{"mtu", m.mtu},
-		{"echo", m.echo},
-		{"bfd", m.bfd},
-		{"backups", m.backups},
-	} {
+	for _, check := range m.checks() {
+		if m.Witness && check.concerns == forwarding {
+			continue
+		}
 		for _, f := range check.run() {
 			f.Check = check.name
 			all = append(all, f)
@@ -107,11 +130,15 @@ func (m *machine) queryDaemon(ctx context.Context) error {
 	if status.LabelRange.Hi != 0 {
 		m.Labels = status.LabelRange
 	}
-	var errs [4]error
-	errs[0] = m.Dataplane.UnmarshalText([]byte(status.Dataplane))
+	m.Witness = status.Witness
+	var errs [5]error
+	if !m.Witness {
+		errs[0] = m.Dataplane.UnmarshalText([]byte(status.Dataplane))
+	}
 	m.peers, errs[1] = daemon.Peers(ctx, report.Filter{})
 	m.pseudowires, errs[2] = daemon.Pseudowires(ctx, report.Filter{})
 	m.switches, errs[3] = daemon.Switches(ctx, report.Filter{})
+	m.members, errs[4] = daemon.Members(ctx)
 	return errors.Join(errs[:]...)
 }
 

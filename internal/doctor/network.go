@@ -61,6 +61,8 @@ func (m *machine) routerID() findings {
 		return findings{found(OK, "%s is an address of this machine, in %s", m.RouterID, daemons)}
 	case len(holders) > 0, canBind(m.RouterID):
 		return findings{found(OK, "%s is an address of this machine", m.RouterID)}
+	case m.leading() && m.status.Peers.Total == 0 && len(m.members) == 1 && m.members[0].Address != "":
+		return findings{found(Skipped, "a new cluster takes %s once it has a peer or a second member", m.RouterID)}
 	case !m.leading() && (m.status != nil || m.FloatingInterface != "" || m.ClusterAddress.IsValid()):
 		return findings{found(Skipped, "only the leader needs to have %s", m.RouterID)}
 	}

@@ -112,9 +112,14 @@ func (o *ownAddresses) facing(gateway netip.Addr) []netip.Addr {
 	return ours
 }
 
-// coreAddresses returns the addresses that the leader should announce for this member. Those that move with the leadership are not among them.
+// fixedAddresses is ownAddresses without those that move with the leadership.
+func (n *node) fixedAddresses(kernel stitch.State) *ownAddresses {
+	return newOwnAddresses(slices.DeleteFunc(slices.Clone(kernel.Assigned), n.floating.mayBeOurs), n.plane.NextHops(dummyAddress))
+}
+
+// coreAddresses returns the addresses that the leader should announce for this member.
 func (n *node) coreAddresses(kernel stitch.State) []netip.Addr {
-	own := newOwnAddresses(slices.DeleteFunc(slices.Clone(kernel.Assigned), n.floating.mayBeOurs), n.plane.NextHops(dummyAddress))
+	own := n.fixedAddresses(kernel)
 	addresses := own.onInterfaces(n.CoreInterfaces...)
 	for _, tunnel := range kernel.Tunnels {
 		addresses = append(addresses, own.onExits(tunnel, false)...)
@@ -128,7 +133,7 @@ func (n *node) coreAddresses(kernel stitch.State) []netip.Addr {
 func (l *leader) announceMembers() {
 	var others []netip.Addr
 	for _, note := range l.cluster.Notes() {
-		others = append(others, decodeMachine(note.Text).addresses...)
+		others = append(others, decodeNote(note.Text).addresses...)
 	}
 	l.speaker.SetAddresses(others)
 	l.floating.setTaken(others, l.plane.State().Assigned)

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/vrf"
 	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
@@ -43,12 +44,21 @@ type Config struct {
 	ClusterKeyFile    string
 	Join              []netip.AddrPort
 	FloatingInterface string
+	BootstrapExpect   int
+	Witness           bool // only vote, and never serve
+	WithoutQuorum     report.WithoutQuorum
 
 	// HTTP is where to serve metrics, health and the status page, if anywhere.
 	HTTP web.Address
 
-	Log   *slog.Logger
-	Ready func() // if not nil, called once, when the member is ready
+	Version string
+	Log     *slog.Logger
+
+	// Started, if not nil, is called once: when the member is ready, or has waited a little for the rest of its cluster.
+	Started func()
+	// FeedWatchdog is called by the event loop every WatchdogInterval, unless that is zero.
+	FeedWatchdog     func()
+	WatchdogInterval time.Duration
 }
 
 // checkRouterID keeps a mistyped router ID from being bound into a new data directory.

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -30,6 +29,7 @@ const (
 type floatingAddress struct {
 	link    string
 	address netip.Addr
+	onLAN   bool // The interface has ARP, unlike lo or a dummy.
 	log     *slog.Logger
 	locals  *floatingLocals // It is nil outside a cluster.
 
@@ -43,10 +43,12 @@ func newFloatingAddress(c Config) (*floatingAddress, error) {
 	if c.FloatingInterface == "" {
 		return nil, nil
 	}
-	if _, err := netlink.LinkByName(c.FloatingInterface); err != nil {
+	link, err := netlink.LinkByName(c.FloatingInterface)
+	if err != nil {
 		return nil, fmt.Errorf("--floating-interface %s: %w", c.FloatingInterface, err)
 	}
 	f := &floatingAddress{link: c.FloatingInterface, address: c.RouterID.Addr(), log: c.Log}
+	f.onLAN = link.Attrs().RawFlags&(unix.IFF_BROADCAST|unix.IFF_NOARP) == unix.IFF_BROADCAST
 	if c.ClusterAddress.IsValid() {
 		f.locals = &floatingLocals{held: map[netip.Addr]*heldLocal{}}
 	}
@@ -78,14 +80,22 @@ func (f *floatingAddress) hold(taken time.Time, forever bool, tunnels map[pw.Rou
 	return renewInterval
 }
 
+func (f *floatingAddress) isOnLAN() bool { return f != nil && f.onLAN }
+
+// drop ends a term's hold on the addresses.
 func (f *floatingAddress) drop() {
 	if f == nil {
 		return
 	}
+	// The next term must not take the local addresses before it has read the peers.
+	f.setLocals(nil)
+	f.setTaken(nil, nil)
+	f.release()
+}
+
+// release takes the addresses off the interface, until hold is called again.
+func (f *floatingAddress) release() {
 	if f.locals != nil {
-		// The next term must not take them before it has read the peers.
-		f.setLocals(nil)
-		f.setTaken(nil, nil)
 		f.locals.dropAllBut(nil)
 	}
 	f.index = 0
@@ -141,22 +151,8 @@ func (f *floatingAddress) announce(tunnels map[pw.RouterID]pw.TunnelState) error
 		link, missing := netlink.LinkByName(name)
 		// A missing interface is reported as a fault of its tunnel.
 		if missing == nil {
-			err = errors.Join(err, gratuitousARP(fd, link.Attrs(), f.address))
+			err = errors.Join(err, sendARP(fd, link.Attrs(), f.address, f.address))
 		}
 	}
 	return err
-}
-
-func gratuitousARP(fd int, link *netlink.LinkAttrs, address netip.Addr) error {
-	const usable = unix.IFF_BROADCAST | unix.IFF_LOWER_UP
-	if link.RawFlags&usable != usable || len(link.HardwareAddr) != 6 {
-		return nil
-	}
-	request := slices.Concat([]byte{0, 1, 8, 0, 6, 4, 0, 1}, link.HardwareAddr, address.AsSlice(), make([]byte, 6), address.AsSlice())
-	const arp = 0x0608 // ETH_P_ARP in network order
-	to := &unix.SockaddrLinklayer{Protocol: arp, Ifindex: link.Index, Halen: 6, Addr: [8]byte{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}}
-	if err := unix.Sendto(fd, request, 0, to); err != nil {
-		return fmt.Errorf("send ARP on %s: %w", link.Name, err)
-	}
-	return nil
 }

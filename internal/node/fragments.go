@@ -15,7 +15,7 @@ const fragmentsReason = "the peer fragments large frames (RFC 4623), and mspw dr
 
 // describeFragments adds what only the data plane knows to a pseudowire's report: that its large frames arrive in pieces.
 func (n *node) describeFragments(p *report.Pseudowire) {
-	if p.State == report.Up {
+	if p.State == report.Up && !n.Witness {
 		addFragmentsReason(p, n.plane.LastFragment(p.Config.Attachment()))
 	}
 }

@@ -36,7 +36,7 @@ func (h *host) NextHops(target pw.RouterID) []netip.Addr { return h.nextHops(tar
 func (h *host) ReplaceEntries(circuits []pw.Circuit) {
 	h.recorded.Circuits = circuits
 	h.plane.SetTunnels(h.pe.Tunnels())
-	h.logRefusal(h.plane.Replace(h.recorded))
+	h.replaceEntries(h.recorded)
 	h.recorded = nil
 }
 
@@ -47,7 +47,7 @@ func (h *host) ChangeCircuits(f *pw.Forwarding) { h.apply(f) }
 const routeMoveTime = (addressLifetime + 2) * time.Second
 
 func (h *host) SetEchoes(targets []pw.EchoTarget) {
-	if !h.cluster.Alone() {
+	if !h.cluster.OnlyVoter() {
 		for i := range targets {
 			targets[i].Grace = routeMoveTime
 		}
@@ -119,7 +119,7 @@ const (
 // waitForOldLabels returns how long a PE without peers installs nothing. It may have lost its disk a
 // moment ago, and its neighbours then send with its old labels until their echoes have failed.
 func (l *leader) waitForOldLabels() time.Duration {
-	mayOverlap := l.plane.RanBefore() || l.Labels.Size() <= smallRange
+	mayOverlap := l.plane.RanBefore() || l.settings.Load().Labels.Size() <= smallRange
 	if len(l.pe.Peers()) > 0 || !mayOverlap {
 		return 0
 	}

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"fmt"
+	"iter"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -30,6 +31,11 @@ type leader struct {
 	loop    *loop.Loop
 	speaker *speaker.Speaker
 	bfd     *bfd.Server
+
+	reload         func()           // It ends the event loop, and has the PE loaded again in the same term.
+	storedSettings *report.Settings // It is nil if the records have none.
+	atRisk         atomic.Bool      // Another member could be serving.
+	rival          rivalWatch
 
 	calls      chan func()
 	committing chan commit
@@ -60,12 +66,33 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	defer stop()
+	term := event.Term
 	// The kernel is programmed already, so frames need not wait for the records to load.
-	wg.Go(func() { n.holdLease(ctx, event.Term) })
+	wg.Go(func() { n.holdLease(ctx, term) })
 
+	for records := event.Records; ; records = n.cluster.Records() {
+		if err := n.runPE(ctx, term, records); err != nil || ctx.Err() != nil {
+			return err
+		}
+		// If the term goes on, the PE is to be loaded with new settings, from all that it has written.
+		flush := term.Commit(nil)
+		if flush() != nil {
+			n.announceLeader(report.Condition{State: report.Down, Reason: term.Err().Error()})
+			return nil
+		}
+	}
+}
+
+// runPE loads the PE and runs it, until the term or ctx ends or the settings change.
+func (n *node) runPE(ctx context.Context, term *cluster.Term, records iter.Seq2[cluster.Key, []byte]) error {
+	ctx, stop := context.WithCancel(ctx)
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer stop()
 	l := &leader{
 		node:       n,
-		term:       event.Term,
+		term:       term,
+		reload:     stop,
 		epoch:      time.Now(),
 		calls:      make(chan func()),
 		committing: make(chan commit, loop.MaxInFlight),
@@ -75,13 +102,17 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 		peerStates: map[pw.RouterID]report.Condition{},
 		routedBy:   gatewaySet{},
 	}
-	var err error
+	err := l.chooseSettings(records)
+	if err != nil {
+		return err
+	}
 	l.bfd, err = bfd.Listen(bfd.Config{RouterID: n.RouterID, Log: n.Log})
 	if err != nil {
 		return err
 	}
 	defer l.bfd.Close()
-	restart := pw.Restart{Capable: n.GracefulRestart > 0, Reconnect: n.GracefulRestart, Recovery: n.GracefulRestart}
+	restartTime := time.Duration(n.settings.Load().GracefulRestart)
+	restart := pw.Restart{Capable: restartTime > 0, Reconnect: restartTime, Recovery: restartTime}
 	l.speaker, err = speaker.Listen(speaker.Config{RouterID: n.RouterID, Restart: restart, Log: n.Log, NextHops: n.plane.NextHops})
 	if err != nil {
 		return err
@@ -90,7 +121,7 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	defer n.plane.SetBFDFailures(nil)
 	defer n.plane.SetEchoes(nil)
 	l.vccv = bfd.NewVCCV(l.sendBFD, n.Log)
-	if err := l.restore(event); err != nil {
+	if err := l.restore(records); err != nil {
 		return err
 	}
 	if err := l.startOAM(ctx, &wg); err != nil {
@@ -105,9 +136,6 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	l.run(ctx)
 	n.leader.Store(nil)
 	close(l.stopped)
-	if err := l.term.Err(); err != nil {
-		n.announceLeader(report.Condition{State: report.Down, Reason: err.Error()})
-	}
 	return nil
 }
 
@@ -116,30 +144,31 @@ func (n *node) announceLeader(c report.Condition) {
 }
 
 func (n *node) peConfig() pe.Config {
+	s := n.settings.Load()
 	return pe.Config{
 		Config: segment.Config{
-			RouterID: n.RouterID, AS: n.AS, Labels: n.Labels, GracefulRestart: n.GracefulRestart,
-			FirstLabel: n.Labels.Lo + rand.N(pw.Label(n.Labels.Size())), Seed: rand.Uint64(),
+			RouterID: n.RouterID, AS: s.AS, Labels: s.Labels, GracefulRestart: time.Duration(s.GracefulRestart),
+			FirstLabel: s.Labels.Lo + rand.N(pw.Label(s.Labels.Size())), Seed: rand.Uint64(),
 		},
-		Transit:    n.Transit,
-		PopLabels:  n.PopLabels,
-		Interfaces: n.plane.State().Ports,
+		Transit:    s.Transit,
+		PopLabels:  s.PopLabels,
+		Interfaces: n.kernelState().Ports,
 	}
 }
 
 // restore rebuilds the PE from the records, and only then prunes the kernel.
-func (l *leader) restore(event cluster.Event) (err error) {
-	l.pe, err = pe.Load(l.peConfig(), changes(event.Records))
+func (l *leader) restore(records iter.Seq2[cluster.Key, []byte]) (err error) {
+	l.pe, err = pe.Load(l.peConfig(), changes(records))
 	if err != nil {
 		return fmt.Errorf("read the records: %w", err)
 	}
-	recorded, err := entries(pe.NewMirror(l.AS), event.Records)
+	recorded, err := entries(pe.NewMirror(l.settings.Load().AS), records)
 	if err != nil {
 		return err
 	}
-	// Only a single machine that has just started can find circuits that are newer than its records.
+	// Only a sole voter that has just started can find circuits that are newer than its records.
 	var adopted []pw.Circuit
-	if !l.caughtUp.Load() && l.cluster.Alone() {
+	if !l.caughtUp.Load() && l.cluster.OnlyVoter() {
 		adopted = l.plane.Adopted()
 	}
 	l.own = l.ownAddresses(l.plane.State())
@@ -173,6 +202,9 @@ func (l *leader) run(ctx context.Context) {
 			l.kernelChanged()
 		case <-l.term.RecordFormatRaised():
 			l.formatsChanged()
+			l.storeSettings()
+		case <-l.watchdog:
+			l.FeedWatchdog()
 		case <-l.installed:
 			l.loop.Step(pe.RefusedEntries(l.plane.State().Failed))
 			l.loop.Installed()

@@ -3,56 +3,121 @@ package node
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/report"
 )
 
 const (
 	leaseInterval = 40 * time.Millisecond
 	// aloneInterval only has to notice a joiner before it has caught up and can vote.
 	aloneInterval = 100 * time.Millisecond
+
+	// ownLease is how far a leader without a quorum lets itself go on. The kernel stops it then if the daemon has frozen.
+	ownLease = 300 * time.Millisecond
+	// A leader gives itself that lease when less than this is left of the quorum's.
+	leaseMargin = ownLease / 2
+	// wakingTime lets a daemon that was frozen find out whether another member serves, before it gives itself a lease.
+	wakingTime = 1500 * time.Millisecond
 )
+
+// lease is this member's right to serve during one term.
+type lease struct {
+	*node
+	term *cluster.Term
+
+	renewed     time.Time
+	wakingUntil time.Time
+	// addressUntil is how long this member may have the router ID.
+	addressUntil atomic.Pointer[time.Time]
+}
 
 // holdLease serves the attachment circuits and holds the router ID for as long
 // as a term lasts. It does not depend on the event loop, however busy that is.
 func (n *node) holdLease(ctx context.Context, term *cluster.Term) {
-	var address sync.WaitGroup
-	address.Go(func() { n.holdAddress(ctx, term) })
-	repeatDuring(ctx, term, func() time.Duration {
-		if n.cluster.Alone() {
-			n.plane.ServeAlways()
-			return aloneInterval
-		}
-		n.plane.Serve(term.Lease())
-		return leaseInterval
-	})
+	l := &lease{node: n, term: term, renewed: time.Now()}
+	l.renew()
+	// All of these wait for the kernel's locks, so they run apart from the renewals.
+	var address, ports, switches sync.WaitGroup
+	address.Go(func() { l.holdAddress(ctx) })
+	ports.Go(n.plane.RaisePorts)
+	switches.Go(func() { n.keepSwitchesInformed(ctx, term) })
+	defer switches.Wait()
+	repeatDuring(ctx, term, l.renew)
+
 	address.Wait()
-	if n.cluster.Alone() {
-		// A single machine has no successor, so it goes on forwarding.
+	if n.cluster.OnlyVoter() {
+		// Such a member has no successor, so it goes on forwarding.
 		term.Release()
+		ports.Wait()
 		return
 	}
 	// Taking ports down is slow, and the successor need not wait for it.
 	n.floating.drop()
-	n.plane.Serve(time.Time{})
+	n.plane.Renew(time.Time{})
 	term.Release()
+	ports.Wait()
 	n.plane.StandBy()
 }
 
-// holdAddress renews the router ID. It runs apart from the circuits' lease, because it waits for the kernel's locks.
-func (n *node) holdAddress(ctx context.Context, term *cluster.Term) {
-	if n.floating == nil {
+// renew lets the circuits and the address go on as long as they may. It returns when to do so again.
+func (l *lease) renew() time.Duration {
+	now := time.Now()
+	if now.Sub(l.renewed) > ownLease {
+		l.wakingUntil = now.Add(wakingTime)
+	}
+	l.renewed = now
+	if l.cluster.OnlyVoter() {
+		l.plane.RenewForever()
+		l.addressUntil.Store(new(now.Add(ownLease)))
+		return aloneInterval
+	}
+	circuitsUntil := l.term.Lease()
+	addressUntil := circuitsUntil
+	if time.Until(circuitsUntil) < leaseMargin && now.After(l.wakingUntil) {
+		forwards := l.WithoutQuorum == report.Forward
+		if forwards {
+			circuitsUntil = now.Add(ownLease)
+		}
+		// On a LAN a successor's ARP takes the address from us. With routes it could not, so there we let go with the circuits.
+		if forwards || l.floating.isOnLAN() {
+			addressUntil = now.Add(ownLease)
+		}
+	}
+	l.plane.Renew(circuitsUntil)
+	l.addressUntil.Store(&addressUntil)
+	return leaseInterval
+}
+
+// holdAddress keeps the router ID on the floating interface whenever the lease allows.
+func (l *lease) holdAddress(ctx context.Context) {
+	if l.floating == nil {
 		return
 	}
-	taken := time.Now()
-	repeatDuring(ctx, term, func() time.Duration {
-		alone := n.cluster.Alone()
-		// After a freeze, the term may not know yet that it is over.
-		if !alone && time.Now().After(term.Lease()) {
+	var taken, due time.Time
+	repeatDuring(ctx, l.term, func() time.Duration {
+		now := time.Now()
+		tunnels := l.plane.State().Tunnels
+		switch {
+		case len(tunnels) == 0 && l.cluster.Provisional():
+			// This may be a rebuilt member that has yet to hear from its cluster. A PE without peers has no use for the address.
+			return leaseInterval
+		case now.After(*l.addressUntil.Load()):
+			if !taken.IsZero() && l.term.Suspended() {
+				l.floating.release()
+				taken = time.Time{}
+				due = time.Time{}
+			}
 			return leaseInterval / 10
+		case now.After(due):
+			if taken.IsZero() {
+				taken = now
+			}
+			due = now.Add(l.floating.hold(taken, l.cluster.OnlyVoter(), tunnels))
 		}
-		return n.floating.hold(taken, alone, n.plane.State().Tunnels)
+		return min(time.Until(due), aloneInterval)
 	})
 }
 

@@ -31,6 +31,16 @@ func (f *floatingAddress) mayBeOurs(a stitch.Assigned) bool {
 	return f != nil && a.Interface == f.link && a.Subnet == netip.PrefixFrom(a.Address, 32)
 }
 
+// isLocalAddress reports whether an address is a peer's local address that floats.
+func (f *floatingAddress) isLocalAddress(address netip.Addr) bool {
+	if f == nil || f.locals == nil {
+		return false
+	}
+	f.locals.mu.Lock()
+	defer f.locals.mu.Unlock()
+	return slices.Contains(f.locals.wanted, address)
+}
+
 // setLocals takes the peers' local addresses. setTaken must follow.
 func (f *floatingAddress) setLocals(addresses []netip.Addr) {
 	if f == nil || f.locals == nil {

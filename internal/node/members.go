@@ -2,90 +2,49 @@ package node
 
 import (
 	"context"
-	"encoding/binary"
-	"maps"
+	"math"
 	"net/netip"
 	"slices"
 	"time"
 
-	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/fitness"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/stitch"
 )
 
 const (
-	shareInterval = 250 * time.Millisecond
-	// unpluggedTime lets the other members say that they have lost the same peer.
-	unpluggedTime = time.Second
+	shareInterval = 100 * time.Millisecond
+	// singleInterval is for a machine without a cluster address, which has only itself to inform.
+	singleInterval = time.Second
+	// electionTime is more than an election takes.
+	electionTime = time.Second
+	// unready stands for the faults of a member whose kernel does not match the records yet.
+	unready = math.MaxInt32
 )
 
-// machine is what a member tells the others by gossip. It is encoded as `reached:16`, then IPv4 addresses.
-type machine struct {
-	reached   int // The number of peers that it has a working tunnel to.
-	addresses []netip.Addr
+// sharer keeps the other members informed of this machine, and acts on what they say of theirs.
+type sharer struct {
+	*node
+	nextHops    nextHopChecks
+	keyFile     keyFile
+	handover    handover
+	leaderHeard time.Time
+	machine     *fitness.Machine // It was shared last.
+
+	loggedDifferences []string
 }
 
-func (n *node) machineOf(kernel stitch.State) machine {
-	m := machine{addresses: n.coreAddresses(kernel)}
-	for _, t := range kernel.Tunnels {
-		if t.Fault == "" {
-			m.reached++
-		}
-	}
-	return m
-}
-
-func (m machine) encode() []byte {
-	note := binary.BigEndian.AppendUint16(nil, uint16(m.reached))
-	for _, a := range m.addresses {
-		if len(note)+4 <= cluster.MaxNote {
-			note = append(note, a.AsSlice()...)
-		}
-	}
-	return note
-}
-
-func decodeMachine(note []byte) (m machine) {
-	if len(note) < 2 {
-		return m
-	}
-	m.reached = int(binary.BigEndian.Uint16(note))
-	for note = note[2:]; len(note) >= 4; note = note[4:] {
-		m.addresses = append(m.addresses, netip.AddrFrom4([4]byte(note)))
-	}
-	return m
-}
-
-// share keeps the other members informed of this machine, and acts on what they say of theirs.
+// share runs until ctx ends.
 func (n *node) share(ctx context.Context) {
+	s := &sharer{node: n, nextHops: nextHopChecks{arp: n.arp, checks: map[pw.Exit]*nextHopCheck{}}}
+	interval := shareInterval
 	if !n.ClusterAddress.IsValid() {
-		return
+		interval = singleInterval
 	}
-	ticker := time.NewTicker(shareInterval)
+	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
-	links := map[pw.RouterID]string{}
-	lastFit := time.Now()
 	for {
-		kernel := n.plane.State()
-		own := n.machineOf(kernel)
-		if err := n.cluster.SetNote(own.encode()); err != nil {
-			n.Log.Error("cannot inform the other members", "error", err)
-		}
-		l := n.leader.Load()
-		if l != nil {
-			l.announceMembers()
-		}
-		fault := unplugged(kernel, links)
-		rememberLinks(kernel, links)
-		if fault == "" || l == nil || !n.othersReachMore(own.reached) {
-			lastFit = time.Now()
-		} else if time.Since(lastFit) >= unpluggedTime {
-			n.Log.Warn("stepping down, as the other members reach more peers", "reason", fault)
-			if err := n.cluster.StepDown(ctx); err != nil {
-				n.Log.Warn("cannot step down", "error", err)
-			}
-			lastFit = time.Now()
-		}
+		s.round(ctx)
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():
@@ -94,31 +53,117 @@ func (n *node) share(ctx context.Context) {
 	}
 }
 
-// unplugged returns the fault of an interface whose failure has broken a tunnel, or "". links has the interface that each tunnel last used.
-func unplugged(kernel stitch.State, links map[pw.RouterID]string) string {
-	for peer, link := range links {
-		if fault := kernel.Ports[link].Fault; fault != "" && kernel.Tunnels[peer].Fault != "" {
-			return fault
-		}
+func (s *sharer) round(ctx context.Context) {
+	s.followKeyFile(&s.keyFile)
+	if s.Witness {
+		s.shareProfile(profile{KeyFileFault: s.keyFile.fault})
+		return
 	}
-	return ""
+	l, members, kernel := s.leader.Load(), s.members(), s.plane.State()
+	s.machine = s.examine(l, members, kernel)
+	s.shareProfile(profile{KeyFileFault: s.keyFile.fault, Leading: l != nil, Machine: s.machine})
+	if !s.ClusterAddress.IsValid() {
+		return
+	}
+	s.shareAddresses(kernel)
+	s.logDifferences()
+	s.plane.LearnMACs(!s.cluster.Alone())
+	if s.machine == nil {
+		s.cluster.SetFaults(unready)
+		return
+	}
+	s.cluster.SetFaults(s.machine.Faults())
+	if l == nil {
+		s.handover = handover{}
+		return
+	}
+	l.announceMembers()
+	l.watchForRival(ctx)
+	l.followAgreedSettings(ctx)
+	s.handover.consider(ctx, l, s.machine, members)
 }
 
-// rememberLinks notes each tunnel's interface, which the kernel no longer names once the route has gone.
-func rememberLinks(kernel stitch.State, links map[pw.RouterID]string) {
-	maps.DeleteFunc(links, func(peer pw.RouterID, _ string) bool {
-		_, wanted := kernel.Tunnels[peer]
-		return !wanted
-	})
-	for peer, t := range kernel.Tunnels {
-		if t.Interface != "" {
-			links[peer] = t.Interface
+// shareAddresses tells the others this machine's core addresses, and listens for their Hellos there.
+func (s *sharer) shareAddresses(kernel stitch.State) {
+	note := s.noteOf(kernel)
+	if err := s.cluster.SetNote(note.encode()); err != nil {
+		s.Log.Error("cannot inform the other members", "error", err)
+	}
+	var addresses []netip.Addr
+	for _, a := range kernel.Assigned {
+		floats := a.Address == s.RouterID.Addr() || s.floating.isLocalAddress(a.Address)
+		if a.Interface == s.FloatingInterface && !floats && !a.Address.IsLoopback() {
+			addresses = append(addresses, a.Address)
+		}
+	}
+	if err := s.cluster.SetSecondAddresses(slices.Concat(addresses, note.addresses)); err != nil {
+		s.Log.Debug("cannot listen for the other members", "error", err)
+	}
+}
+
+// examine returns which of this machine's tunnels and ports work, or nil if its kernel does not match the records yet.
+func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.State) *fitness.Machine {
+	if !s.caughtUp.Load() {
+		return nil
+	}
+	var leaders fitness.Machine
+	for _, m := range members {
+		if l == nil && m.Leading && m.Heard && !m.Self && m.Machine != nil {
+			leaders = *m.Machine
+			s.leaderHeard = time.Now()
+			s.plane.CheckPorts(leaders.FailedPorts) // Only a port that is up shows its carrier.
+		}
+	}
+	// Those ports stay up during an election, which this member may win.
+	if time.Since(s.leaderHeard) > electionTime {
+		s.plane.CheckPorts(nil)
+	}
+	own := &fitness.Machine{Tunnels: len(kernel.Tunnels), Ports: len(kernel.Customers)}
+	examinePorts(own, &leaders, kernel)
+	s.examineTunnels(own, &leaders, l, kernel)
+	return own
+}
+
+// examinePorts lists the ports that have failed here, and those that have failed on the leader and work here.
+func examinePorts(own, leaders *fitness.Machine, kernel stitch.State) {
+	for name, state := range kernel.Customers {
+		if state == stitch.PortFails {
+			own.FailedPorts = append(own.FailedPorts, name)
+		}
+	}
+	slices.Sort(own.FailedPorts)
+	for _, name := range leaders.FailedPorts {
+		if state, known := kernel.Customers[name]; known && state == stitch.PortWorks {
+			own.WorkingPorts = append(own.WorkingPorts, name)
 		}
 	}
 }
 
-// othersReachMore reports whether every other live member reaches more peers. Any of them may be the successor.
-func (n *node) othersReachMore(reached int) bool {
-	alive := slices.DeleteFunc(n.cluster.Notes(), func(note cluster.Note) bool { return !note.Alive })
-	return len(alive) > 0 && !slices.ContainsFunc(alive, func(note cluster.Note) bool { return decodeMachine(note.Text).reached <= reached })
+// examineTunnels has the leader check the next hops of the peers that it has lost, and a follower those that the leader cannot reach.
+// A follower that has anything to offer checks all its next hops, so that it does not take over with a fault of its own.
+func (s *sharer) examineTunnels(own, leaders *fitness.Machine, l *leader, kernel stitch.State) {
+	round := s.nextHops.begin(kernel, s.fixedAddresses(kernel), s.handover.isPending())
+	defer round.end()
+	checksAll := s.machine != nil && s.machine.Offers(leaders)
+	for peer, tunnel := range kernel.Tunnels {
+		_, leaderLacks := slices.BinarySearch(leaders.UnreachedPeers, peer)
+		works := resolves(tunnel)
+		if leaderLacks || checksAll || l != nil && l.suspects(peer, kernel) {
+			works = round.reaches(peer)
+		}
+		switch {
+		case !works:
+			own.UnreachedPeers = append(own.UnreachedPeers, peer)
+		case leaderLacks:
+			own.ReachedPeers = append(own.ReachedPeers, peer)
+		}
+	}
+	slices.Sort(own.UnreachedPeers)
+	slices.Sort(own.ReachedPeers)
+}
+
+// suspects reports whether frames may not be reaching a peer. Without another member, nothing could be done about it.
+func (l *leader) suspects(peer pw.RouterID, kernel stitch.State) bool {
+	failed := !resolves(kernel.Tunnels[peer]) || kernel.Echoes[peer].Verdict == pw.Failed || l.bfd.State(peer).Failed
+	return failed && l.arp != nil && !l.cluster.Alone()
 }

@@ -12,11 +12,12 @@ import (
 
 // Machine implements web.Backend.
 func (n *node) Machine() web.Machine {
-	kernel := n.plane.State()
-	return web.Machine{
-		Status: n.ownStatus(), HasLeader: n.hasLeader(),
-		Drops: n.plane.Drops(), Tunnels: kernel.Tunnels, FailedEntries: len(kernel.Failed),
+	kernel := n.kernelState()
+	m := web.Machine{Status: n.ownStatus(), HasLeader: n.hasLeader(), Tunnels: kernel.Tunnels, FailedEntries: len(kernel.Failed)}
+	if !n.Witness {
+		m.Drops = n.plane.Drops()
 	}
+	return m
 }
 
 // Health implements web.Backend. The lack of a leader is not this member's fault.
@@ -32,6 +33,9 @@ func (n *node) Health(ctx context.Context) error {
 
 // Counters implements web.Backend. A circuit that the kernel does not have yet has none.
 func (n *node) Counters(at pw.Attachment) *report.Counters {
+	if n.Witness {
+		return nil
+	}
 	c, err := n.plane.Counters(at)
 	if err != nil {
 		return nil

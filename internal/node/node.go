@@ -19,24 +19,35 @@ import (
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/record"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/internal/web"
 	"github.com/mspw/mspw/stitch"
 )
+
+// startWait is the longest that a member of a cluster holds up the machine's boot. The others may be booting too.
+const startWait = 2 * time.Second
 
 // node is one member of a PE.
 type node struct {
 	Config
 	started  time.Time
 	cluster  *cluster.Cluster
-	plane    *stitch.Plane
+	plane    *stitch.Plane // A witness has none.
 	floating *floatingAddress
+	arp      *arpListener // Only a member that may serve beside others has one.
 	events   *events
 	stale    staleView
+	profiles profiles
+	watchdog <-chan time.Time
 
-	leader   atomic.Pointer[leader] // It is nil unless this member leads.
-	caughtUp atomic.Bool            // This member's kernel matches the records.
-	ready    sync.Once
+	settings atomic.Pointer[report.Settings] // These are in force, in place of those in Config.
+	leader   atomic.Pointer[leader]          // It is nil unless this member leads.
+	caughtUp atomic.Bool                     // This member's kernel matches the records.
+	ledLast  atomic.Bool                     // No other member has led since this one did.
 }
+
+// errSuperseded makes Run start the member again, with the empty directory that it now has.
+var errSuperseded = errors.New("superseded")
 
 // Run runs the daemon until ctx ends. Forwarding goes on after it.
 func Run(ctx context.Context, c Config) error {
@@ -44,11 +55,59 @@ func Run(ctx context.Context, c Config) error {
 	runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
 	useHugePages()
 	paceCollector()
-	n := &node{Config: c, started: time.Now(), events: newEvents(c.Log)}
-
 	if err := c.checkRouterID(); err != nil {
 		return err
 	}
+	if c.Started == nil {
+		c.Started = func() {}
+	}
+	c.Started = sync.OnceFunc(c.Started)
+	var watchdog <-chan time.Time
+	if c.WatchdogInterval > 0 {
+		watchdog = time.Tick(c.WatchdogInterval)
+	}
+	for {
+		n := &node{Config: c, started: time.Now(), events: newEvents(c.Log), watchdog: watchdog}
+		n.settings.Store(c.ownSettings())
+		if err := n.runMember(ctx); !errors.Is(err, errSuperseded) {
+			return err
+		}
+	}
+}
+
+// openDataPlane opens what a member needs in order to serve, and returns a function that closes it.
+func (n *node) openDataPlane() (closeAll func(), err error) {
+	if n.Witness {
+		return func() {}, nil
+	}
+	n.floating, err = newFloatingAddress(n.Config)
+	if err != nil {
+		return nil, err
+	}
+	clustered := n.ClusterAddress.IsValid()
+	n.plane, err = stitch.Open(stitch.Config{
+		RouterID: n.RouterID, Backend: n.Dataplane, CoreInterfaces: n.CoreInterfaces, Log: n.Log,
+		Labels: n.Labels, PopLabels: n.PopLabels, KeepLabels: clustered,
+	})
+	if err != nil {
+		return nil, err
+	}
+	if clustered {
+		n.arp, err = listenForARP(n.RouterID.Addr())
+		if err != nil {
+			return nil, errors.Join(err, n.plane.Close())
+		}
+	}
+	return func() {
+		if n.arp != nil {
+			_ = n.arp.socket.Close()
+		}
+		_ = n.plane.Close()
+	}, nil
+}
+
+func (n *node) runMember(ctx context.Context) error {
+	c := n.Config
 	socket, err := api.Listen(c.Socket)
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w: run as root, or give a --socket that this user may make", err)
@@ -65,17 +124,11 @@ func Run(ctx context.Context, c Config) error {
 		}
 		defer monitoring.Close()
 	}
-	n.floating, err = newFloatingAddress(c)
+	closeDataPlane, err := n.openDataPlane()
 	if err != nil {
 		return err
 	}
-	n.plane, err = stitch.Open(stitch.Config{
-		RouterID: c.RouterID, Backend: c.Dataplane, Labels: c.Labels, PopLabels: c.PopLabels, CoreInterfaces: c.CoreInterfaces, Log: c.Log,
-	})
-	if err != nil {
-		return err
-	}
-	defer n.plane.Close()
+	defer closeDataPlane()
 	n.cluster, err = openCluster(c)
 	if err != nil {
 		return err
@@ -90,32 +143,60 @@ func Run(ctx context.Context, c Config) error {
 		defer stopMonitoring()
 		c.Log.Info("serving metrics and the status page", "address", monitoring.Addr().String())
 	}
-	c.Log.Info("started", "router_id", c.RouterID, "dataplane", n.plane.Backend(), "socket", c.Socket)
+	c.Log.Info("started", "router_id", c.RouterID, "dataplane", n.dataplaneName(), "socket", c.Socket)
+	if c.ClusterAddress.IsValid() {
+		waited := time.AfterFunc(startWait, c.Started)
+		defer waited.Stop()
+	}
+	return n.runUntilStopped(ctx)
+}
 
+func (n *node) runUntilStopped(ctx context.Context) (err error) {
 	// The loop outlasts the cluster, which hands over the leadership as it closes.
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
 	failed := make(chan error, 1)
 	go func() { failed <- n.run(running) }()
-	go n.share(running)
+	var sharing sync.WaitGroup
+	sharing.Go(func() { n.share(running) })
+	superseded := false
 	select {
 	case err = <-failed:
 		failed <- nil
+	case <-n.cluster.Superseded():
+		superseded = true
 	case <-ctx.Done():
 	}
 	err = errors.Join(err, n.cluster.Close())
 	stop()
-	return errors.Join(err, <-failed)
+	sharing.Wait()
+	err = errors.Join(err, <-failed)
+	if err != nil || !superseded {
+		return err
+	}
+	n.standBy()
+	folder, err := n.cluster.SetAside()
+	if err != nil {
+		return fmt.Errorf("another cluster has this member's address and router ID, and this member's own data cannot be set aside: %w", err)
+	}
+	n.Log.Warn("this member had formed a cluster of its own, and now rejoins the one that it belongs to", "own_data", folder)
+	return errSuperseded
 }
 
 func openCluster(c Config) (*cluster.Cluster, error) {
-	config := cluster.Config{Dir: c.DataDir, RouterID: c.RouterID.Addr(), Name: c.MemberName, Address: c.ClusterAddress, Join: c.Join, Log: c.Log}
-	config.RecordFormat = cluster.Format(record.LatestFormat)
+	config := cluster.Config{
+		Dir: c.DataDir, RouterID: c.RouterID.Addr(), Name: c.MemberName, Address: c.ClusterAddress, Log: c.Log,
+		Join: c.Join, Expect: c.BootstrapExpect, Witness: c.Witness, Hold: c.hold(), RecordFormat: cluster.Format(record.LatestFormat),
+	}
 	if c.ClusterKeyFile != "" {
-		secret, err := cluster.ReadSecretFile(c.ClusterKeyFile)
+		secrets, err := cluster.ReadSecretsFile(c.ClusterKeyFile)
 		if err != nil {
 			return nil, err
 		}
-		config.Secret = secret
+		config.Secret = secrets[0]
+		if len(secrets) > 1 {
+			config.OldSecret = secrets[1]
+		}
 	}
 	return cluster.Open(config)
 }
@@ -136,27 +217,25 @@ func (n *node) serve(listener net.Listener, handler http.Handler, timeout time.D
 
 // run follows the records, and leads whenever it is this member's turn.
 func (n *node) run(ctx context.Context) error {
-	if !n.cluster.Alone() {
+	if n.Witness {
+		return n.witness(ctx)
+	}
+	if !n.cluster.OnlyVoter() {
 		n.standBy()
 	}
 	var mirror *pe.Mirror
 	for {
-		var event cluster.Event
-		select {
-		case <-ctx.Done():
-			return nil
-		case event = <-n.cluster.Events():
-		}
-		n.stale.forget()
+		event, ok := n.nextEvent(ctx)
 		var err error
 		switch {
+		case !ok:
+			return nil
 		case event.Term != nil:
 			err = n.lead(ctx, event)
 		case event.Records != nil:
-			mirror = pe.NewMirror(n.AS)
-			err = n.replace(mirror, event.Records)
+			mirror, err = n.replace(event)
 		default:
-			err = n.follow(mirror, event.Changes)
+			err = n.follow(mirror, event)
 		}
 		if err != nil {
 			return err
@@ -164,11 +243,24 @@ func (n *node) run(ctx context.Context) error {
 	}
 }
 
+// nextEvent waits for the cluster, and feeds the watchdog meanwhile. It reports false when ctx ends.
+func (n *node) nextEvent(ctx context.Context) (cluster.Event, bool) {
+	for {
+		select {
+		case <-ctx.Done():
+			return cluster.Event{}, false
+		case <-n.watchdog:
+			n.FeedWatchdog()
+		case event := <-n.cluster.Events():
+			n.stale.forget()
+			return event, true
+		}
+	}
+}
+
 func (n *node) announceReady() {
 	n.caughtUp.Store(true)
-	if n.Ready != nil {
-		n.ready.Do(n.Ready)
-	}
+	n.Started()
 }
 
 func changes(records iter.Seq2[cluster.Key, []byte]) iter.Seq[record.Change] {
@@ -197,28 +289,38 @@ func entries(mirror *pe.Mirror, records iter.Seq2[cluster.Key, []byte]) (*pw.For
 }
 
 // replace makes a follower's kernel match the whole of the records.
-func (n *node) replace(mirror *pe.Mirror, records iter.Seq2[cluster.Key, []byte]) error {
-	f, err := entries(mirror, records)
-	if err != nil {
-		return err
+func (n *node) replace(event cluster.Event) (*pe.Mirror, error) {
+	if _, err := n.followSettings(event); err != nil {
+		return nil, err
 	}
-	if !n.cluster.Alone() {
+	mirror := pe.NewMirror(n.settings.Load().AS)
+	f, err := entries(mirror, event.Records)
+	if err != nil {
+		return nil, err
+	}
+	if !n.cluster.OnlyVoter() {
 		n.standBy()
 	}
 	n.plane.SetTunnels(mirror.Tunnels())
-	n.logRefusal(n.plane.Replace(f))
+	n.replaceEntries(f)
+	n.forgetMACs()
 	n.announceReady()
-	return nil
+	return mirror, nil
 }
 
 // follow applies the leader's commits, as one batch with each record's net change.
-func (n *node) follow(mirror *pe.Mirror, committed []cluster.Change) error {
+func (n *node) follow(mirror *pe.Mirror, event cluster.Event) error {
+	tunnelsChanged, err := n.followSettings(event)
+	if err != nil {
+		return err
+	}
+	mirror.SetAS(n.settings.Load().AS)
+	committed := event.Changes
 	latest := make(map[cluster.Key][]byte, len(committed))
 	for _, c := range committed {
 		latest[c.Key] = c.Value
 	}
 	var f pw.Forwarding
-	tunnelsChanged := false
 	for _, c := range committed {
 		value, first := latest[c.Key]
 		if !first {

@@ -29,6 +29,7 @@ func (l *leader) receive(event speaker.Event) {
 		}
 	case speaker.Down:
 		delete(l.sessions, event.Peer)
+		l.rival.sessionLost(event.Peer)
 		l.announceLinks(event.Peer)
 		l.loop.Step(pe.SessionDown{Peer: event.Peer, Shutdown: event.Shutdown})
 		l.observePeer(event.Peer)

@@ -131,11 +131,15 @@ func (n *node) Status(ctx context.Context) (report.Status, error) {
 
 // ownStatus is the status without the PE's counts.
 func (n *node) ownStatus() report.Status {
+	inForce := n.settings.Load()
 	status := report.Status{
-		Role: n.cluster.Role(), Dataplane: n.plane.Backend().String(), RouterID: n.RouterID, AS: n.AS, Started: n.started,
-		LabelsTotal: n.Labels.Size(), LabelRange: n.Labels,
+		Role: n.cluster.Role(), Witness: n.Witness, Dataplane: n.dataplaneName(), RouterID: n.RouterID, AS: inForce.AS, Started: n.started,
+		LabelsTotal: inForce.Labels.Size(), LabelRange: inForce.Labels, Differences: n.differences(),
 	}
-	switch fault := n.cluster.Fault(); {
+	switch fault, lostQuorum := n.cluster.Fault(), n.LostQuorum(); {
+	case lostQuorum != nil:
+		status.Stale = true
+		status.Reason = lostQuorum.Error()
 	case fault != nil:
 		status.Reason = fault.Error()
 	case n.leader.Load() != nil:
@@ -243,13 +247,4 @@ func (n *node) Export(ctx context.Context) (config.Document, error) {
 // Lookup implements api.Backend.
 func (n *node) Lookup(ctx context.Context, target pw.Prefix) (report.Lookup, error) {
 	return read(ctx, n, func(v view) report.Lookup { return v.loop.Lookup(target) })
-}
-
-// Members implements api.Backend.
-func (n *node) Members(context.Context) ([]report.Member, error) {
-	members := []report.Member{}
-	for _, m := range n.cluster.Members() {
-		members = append(members, report.Member(m))
-	}
-	return members, nil
 }

@@ -52,8 +52,8 @@ func (n *node) loadStale() (view, error) {
 	if err != nil {
 		return view{}, err
 	}
-	l := loop.Start(p, loop.IdleHost(n.plane.NextHops), nil)
-	l.Step(pe.Reachability{Tunnels: n.plane.State().Tunnels})
+	l := loop.Start(p, loop.IdleHost(n.kernelNextHops), nil)
+	l.Step(pe.Reachability{Tunnels: n.kernelState().Tunnels})
 	// We pretend that one batch is committed, so that nothing is shown as being installed.
 	l.Barrier()
 	l.EndTurn(false)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/api"
 	"github.com/mspw/mspw/internal/config"
 	"github.com/mspw/mspw/internal/pe"
 	"github.com/mspw/mspw/upe"
@@ -33,7 +34,7 @@ func poll(ctx context.Context, limit time.Duration, condition func() bool) bool 
 
 // Leading implements api.Backend. A member that is about to lead does not forward requests.
 func (n *node) Leading() bool {
-	return n.leader.Load() != nil || n.cluster.Fault() == nil && (n.cluster.Alone() || n.cluster.Role() == "leader")
+	return n.leader.Load() != nil || !n.Witness && n.cluster.Fault() == nil && (n.cluster.Alone() || n.cluster.Role() == "leader")
 }
 
 // DialLeader implements api.Backend.
@@ -85,20 +86,25 @@ func (l *leader) ended() error {
 	return errors.New("the daemon is stopping")
 }
 
-// await waits for a commit.
-func (l *leader) await(ctx context.Context, done <-chan struct{}) error {
-	select {
-	case <-done:
-		return nil
-	case <-l.stopped:
-	case <-ctx.Done():
-		return ctx.Err()
+// await waits for a commit. It gives up if the quorum is lost, although the commit is made if that returns.
+func (l *leader) await(ctx context.Context, done <-chan struct{}) (err error) {
+	for err == nil {
+		select {
+		case <-done:
+			return nil
+		case <-l.stopped:
+			err = l.ended()
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(quorumWait):
+			err = l.LostQuorum()
+		}
 	}
 	select {
 	case <-done:
 		return nil
 	default:
-		return l.ended()
+		return err
 	}
 }
 
@@ -188,6 +194,9 @@ func (l *leader) edit(makeEdit editMaker) (result pe.Result, changed bool) {
 
 // confirm returns once what has been read is known to be committed, and to have been the latest.
 func (l *leader) confirm(ctx context.Context, lastEdit <-chan struct{}) error {
+	if l.term.Suspended() && !api.NeedsConfirming(ctx) {
+		return nil
+	}
 	if lastEdit != nil {
 		if err := l.await(ctx, lastEdit); err != nil {
 			return err

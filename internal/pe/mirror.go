@@ -23,6 +23,9 @@ func NewMirror(as pw.ASN) *Mirror {
 	return &Mirror{as: as, peers: map[record.ID]config.Peer{}, addresses: map[record.ID][]netip.Addr{}}
 }
 
+// SetAS changes the PE's AS, and with it perhaps the Tunnels.
+func (m *Mirror) SetAS(as pw.ASN) { m.as = as }
+
 // Apply adds to f the entries that change when a record changes from the old value. It also says whether Tunnels may have changed.
 func (m *Mirror) Apply(f *pw.Forwarding, change record.Change, old []byte) (tunnelsChanged bool, err error) {
 	switch change.Table {

@@ -190,6 +190,14 @@ func (p *PE) Workload() Workload {
 	}
 }
 
+// Needs counts the circuits by what each needs of the machine. It takes time in proportion to their number.
+func (p *PE) Needs() map[pw.Need]int {
+	needs := map[pw.Need]int{}
+	p.upe.CountNeeds(needs)
+	p.spe.CountNeeds(needs)
+	return needs
+}
+
 // Deadline returns when the PE next needs a Tick.
 func (p *PE) Deadline() engine.Time {
 	return min(p.engine.Deadline(), p.table.Deadline(), p.spe.Deadline(), p.upe.Deadline(), p.kernel.deadline())

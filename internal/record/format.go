@@ -10,7 +10,7 @@ type Format uint8
 const (
 	// FirstFormat is that of the first release.
 	FirstFormat Format = 1
-	// SecondFormat adds the tunnel echo, what is known of each peer's liveness, path summaries and VCCV BFD.
+	// SecondFormat adds the tunnel echo, what is known of each peer's liveness, path summaries, VCCV BFD and the settings in force.
 	SecondFormat Format = 2
 	// LatestFormat is the newest that this program reads.
 	LatestFormat = SecondFormat
@@ -27,6 +27,7 @@ var tableFormats = [...]Format{
 	PeerAddresses:    FirstFormat,
 	Counters:         FirstFormat,
 	PeerStates:       SecondFormat,
+	Settings:         SecondFormat,
 }
 
 // LastTable is the highest table that this program knows.

@@ -11,7 +11,7 @@ import (
 // Table is a kind of record.
 type Table uint8
 
-// The tables. Provisioning and addresses are JSON; the others use a Codec.
+// The tables. Provisioning, addresses and settings are JSON; the others use a Codec.
 // Each also has a line in tableFormats.
 const (
 	Peers Table = iota + 1
@@ -23,6 +23,7 @@ const (
 	PeerAddresses
 	Counters
 	PeerStates
+	Settings
 )
 
 // ID numbers a record. An object's provisioning and state share one.

@@ -101,6 +101,9 @@ type Status struct {
 	LabelsUsed  int           `json:"labels_used"`
 	LabelsTotal int           `json:"labels_total"`
 	LabelRange  pw.LabelRange `json:"label_range,omitzero"`
+	Witness     bool          `json:"witness,omitzero"` // the member that was asked only votes
+	// Differences names each setting of a member that is not the one in force.
+	Differences []string `json:"differences,omitempty"`
 }
 
 // Pseudowire is one end of a circuit.
@@ -194,15 +197,6 @@ type Candidate struct {
 	Peer    pw.RouterID `json:"peer"`
 	Source  string      `json:"source"`           // what proposed it, such as "route 198.51.100.0/24"
 	Dropped string      `json:"dropped,omitzero"` // why it cannot be the next hop
-}
-
-// Member is one machine of the cluster.
-type Member struct {
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Voter   bool   `json:"voter"`
-	Leader  bool   `json:"leader"`
-	Alive   bool   `json:"alive"`
 }
 
 // Filter narrows a list. Zero fields match everything.

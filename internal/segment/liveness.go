@@ -148,6 +148,9 @@ func (p *Peer) keepsOurLabels() bool {
 	return p.lastSession.gracefulRestart && p.table.GracefulRestart > 0
 }
 
+// OutlastsSession reports whether the peer goes on forwarding on the segment while our LDP session restarts.
+func (s *Segment) OutlastsSession() bool { return s.Kind() == Static || s.peer.keepsOurLabels() }
+
 func (p *Peer) updateFault() {
 	l := &p.liveness
 	p.fault = 0

@@ -42,6 +42,8 @@ var (
 	scrapeError   = gauge("mspw_scrape_error", "Whether this member leads, and yet the PE's series are missing from this scrape.")
 	clusterRole   = gauge("mspw_cluster_role", "Whether this member has the role.", "role")
 	hasLeader     = gauge("mspw_cluster_has_leader", "Whether this member knows of a leader.")
+	withoutQuorum = gauge("mspw_cluster_serving_without_quorum", "Whether this member runs the PE although it has lost its quorum.")
+	differences   = gauge("mspw_cluster_settings_differences", "Settings of any member that are not those in force.")
 	dropped       = counter("mspw_dataplane_dropped_packets_total", "Packets that this machine's eBPF programs dropped.", "reason")
 	failedEntries = gauge("mspw_dataplane_failed_entries", "Label entries that this machine's kernel has refused.")
 	tunnelUp      = gauge("mspw_dataplane_tunnel_up", "Whether this machine has a tunnel to the peer.", "peer")
@@ -49,8 +51,9 @@ var (
 
 // Only the leader reports these metrics, which describe the whole PE.
 var (
-	memberAlive = gauge("mspw_cluster_member_alive", "Whether the leader hears the member.", "member")
-	memberVoter = gauge("mspw_cluster_member_voter", "Whether the member has a vote.", "member")
+	memberAlive  = gauge("mspw_cluster_member_alive", "Whether the leader hears the member.", "member")
+	memberVoter  = gauge("mspw_cluster_member_voter", "Whether the member has a vote.", "member")
+	memberFaults = gauge("mspw_cluster_member_faults", "Tunnels and customer ports that do not work on the member, if it has said.", "member")
 
 	labelsUsed     = gauge("mspw_labels_used", "Labels of the dynamic range that are in use.")
 	labelsCapacity = gauge("mspw_labels_capacity", "Labels in the dynamic range.")
@@ -134,6 +137,9 @@ func (c collector) collectPE(ctx context.Context, s scrape) error {
 	for _, m := range members {
 		s.put(memberAlive, boolValue(m.Alive), m.Name)
 		s.put(memberVoter, boolValue(m.Voter), m.Name)
+		if m.Fitness != nil {
+			s.put(memberFaults, float64(m.Fitness.Faults()), m.Name)
+		}
 	}
 	s.put(labelsUsed, float64(status.LabelsUsed))
 	s.put(labelsCapacity, float64(status.LabelsTotal))
@@ -178,6 +184,8 @@ func (s scrape) machine(m Machine) {
 	s.put(info, 1, numberLabel(m.AS), m.Dataplane)
 	s.put(ready, boolValue(m.Ready))
 	s.put(hasLeader, boolValue(m.HasLeader))
+	s.put(withoutQuorum, boolValue(m.Stale))
+	s.put(differences, float64(len(m.Differences)))
 	for _, role := range []string{"leader", "follower", "candidate"} {
 		s.put(clusterRole, boolValue(m.Role == role), role)
 	}

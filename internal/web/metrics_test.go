@@ -126,7 +126,7 @@ func TestAlertsNameRealMetricsAndLabels(t *testing.T) {
 	for _, group := range file.Groups {
 		for _, rule := range group.Rules {
 			// The words of PromQL that the rules use, and what Prometheus itself adds.
-			known := strings.Fields("and by increase max on rate sum up job instance")
+			known := strings.Fields("and by increase max min on rate sum up job instance")
 			words := word.FindAllString(quoted.ReplaceAllString(rule.Expr, ""), -1)
 			for _, name := range words {
 				if family := families[name]; family != nil {

@@ -50,7 +50,7 @@ func (f *fake) Leading() bool                           { return !f.follower }
 func (f *fake) Counters(pw.Attachment) *report.Counters { return &report.Counters{SentBytes: 7} }
 
 func (f *fake) Members(context.Context) ([]report.Member, error) {
-	return []report.Member{{Name: "m1"}}, nil
+	return []report.Member{{Name: "m1", Fitness: &report.Fitness{}}}, nil
 }
 
 func (f *fake) Status(context.Context) (report.Status, error) { return f.Machine().Status, nil }

@@ -40,6 +40,8 @@ type Backend struct {
 	State
 	// Leader, if not nil, makes it a follower of whatever listens on that socket.
 	Leader atomic.Pointer[string]
+	// NoQuorum, if not nil, makes it a leader that has lost its quorum.
+	NoQuorum error
 
 	mu  sync.Mutex
 	doc config.Document
@@ -164,6 +166,9 @@ func (b *Backend) Restore(ctx context.Context, r io.Reader) error {
 
 // Leading reports whether no Leader is set.
 func (b *Backend) Leading() bool { return b.Leader.Load() == nil }
+
+// LostQuorum returns NoQuorum.
+func (b *Backend) LostQuorum() error { return b.NoQuorum }
 
 // DialLeader connects to the Leader.
 func (b *Backend) DialLeader(ctx context.Context) (net.Conn, error) {

@@ -141,16 +141,24 @@ export function peerRow(peer, ownAS) {
   ]);
 }
 
-export const memberHeads = ['Member', 'State', 'Role', 'Address'];
+export const memberHeads = ['Member', 'State', 'Role', 'Fitness', 'Address'];
 
 function memberRole(member) {
   if (member.leader) return 'leader';
-  return member.voter ? 'voter' : 'catching up';
+  if (!member.voter) return member.stopped ? 'stopped' : 'catching up';
+  return member.witness ? 'witness' : 'voter';
+}
+
+function memberFitness({ fitness }) {
+  if (!fitness) return '–';
+  const { tunnels, ports } = fitness;
+  return `${tunnels.up}/${tunnels.total} tunnels, ${ports.up}/${ports.total} ports`;
 }
 
 export const memberRow = (member) => tableRow([
   html('bdi', { class: 'name' }, member.name),
   member.alive ? badge('alive', 'up') : badge('not heard', 'down'),
   memberRole(member),
+  memberFitness(member),
   member.address || '–',
 ]);

@@ -1,0 +1,124 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/mspw/mspw/cluster"
+	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/pw"
+	"github.com/mspw/mspw/internal/report"
+)
+
+const (
+	// stopHold is how long a leader that stops without a quorum keeps its ports and sessions. It covers an outage
+	// of a second, the second that ARP may need after it, and the election.
+	stopHold = 2500 * time.Millisecond
+	// peersLostTime is how long every peer may be out of touch with a leader that has no lease.
+	peersLostTime = time.Second
+	// maxSessionLosses is how often one peer may end its session meanwhile. A peer has only one, which two members would take from each other.
+	maxSessionLosses = 2
+	// quorumWait is how long a request waits for a lost quorum to return.
+	quorumWait = 2 * time.Second
+)
+
+var errLostQuorum = errors.New("no quorum: this member has lost touch with a majority of the voters")
+
+func (c *Config) hold() time.Duration {
+	if c.WithoutQuorum == report.Forward {
+		return cluster.Forever
+	}
+	return stopHold
+}
+
+// LostQuorum implements api.Backend.
+func (n *node) LostQuorum() error {
+	l := n.leader.Load()
+	switch {
+	case l == nil || !l.term.Suspended():
+		return nil
+	case n.WithoutQuorum == report.Forward:
+		return fmt.Errorf("%w, and goes on forwarding, read-only", errLostQuorum)
+	}
+	return fmt.Errorf("%w, and stops unless they return at once", errLostQuorum)
+}
+
+// rivalWatch looks for signs that another member serves, while this one has no lease from a quorum.
+// The cluster package watches the other members' Hellos. The event loop owns it.
+type rivalWatch struct {
+	since         time.Time // The lease ran out then. It is zero while there is one.
+	inTouch       time.Time // A peer was last in touch then.
+	sessionLosses map[pw.RouterID]int
+}
+
+func (w *rivalWatch) sessionLost(peer pw.RouterID) {
+	if w.sessionLosses != nil {
+		w.sessionLosses[peer]++
+	}
+}
+
+// watchForRival ends a suspended term if another member seems to serve.
+func (l *leader) watchForRival(ctx context.Context) {
+	// Of two voters, the other cannot be elected without this one.
+	atRisk := l.term.Suspended() && time.Now().After(l.term.Lease()) && l.countVoters() > 2
+	wasAtRisk := l.atRisk.Swap(atRisk)
+	if !atRisk && !wasAtRisk {
+		return
+	}
+	_ = l.call(ctx, func() { // If the loop has stopped, so has the term.
+		if !atRisk {
+			l.rival = rivalWatch{}
+			return
+		}
+		if l.rival.since.IsZero() {
+			l.rival = rivalWatch{since: time.Now(), sessionLosses: map[pw.RouterID]int{}}
+		}
+		if sign := l.signOfRival(); sign != "" {
+			l.term.End(fmt.Errorf("no quorum, and another member seems to serve: %s", sign))
+		}
+	})
+}
+
+func (n *node) countVoters() (voters int) {
+	for _, m := range n.cluster.Members() {
+		if m.Voter {
+			voters++
+		}
+	}
+	return voters
+}
+
+// signOfRival returns what shows that another member serves, or "".
+func (l *leader) signOfRival() string {
+	w := &l.rival
+	// A predecessor that was frozen may use the address until that expires.
+	if claim := l.arp.lastClaim(); claim.at.After(w.since.Add(-ownLease)) && claim.at.Sub(l.epoch) > announceTime {
+		return fmt.Sprintf("%s has announced the router ID", claim.by)
+	}
+	for peer, losses := range w.sessionLosses {
+		if losses >= maxSessionLosses && l.WithoutQuorum == report.Forward {
+			return fmt.Sprintf("the session with %s has ended %d times", peer, losses)
+		}
+	}
+	if slices.ContainsFunc(l.pe.Peers(), l.isInTouch) {
+		w.inTouch = time.Now()
+	}
+	if !w.inTouch.IsZero() && time.Since(w.inTouch) > peersLostTime && l.WithoutQuorum == report.Forward {
+		return "no peer answers any more"
+	}
+	return ""
+}
+
+// isInTouch reports whether what a peer sends to the router ID still comes to this machine.
+func (l *leader) isInTouch(c config.Peer) bool {
+	if echo := l.kernel.Echoes[c.Address].Verdict; echo.Watching() {
+		return echo == pw.Working
+	}
+	if bfd := l.bfd.State(c.Address).Liveness.Verdict; bfd.Watching() {
+		return bfd == pw.Working
+	}
+	return l.sessions[c.Address] != nil
+}
