@@ -123,6 +123,8 @@ func TestBadSettings(t *testing.T) {
 		"needs a cluster secret":  {Address: address},
 		"needs a cluster address": {Join: []netip.AddrPort{address}},
 		"one address and port":    {Address: netip.AddrPortFrom(address.Addr(), 0), Secret: secret},
+		"witness cannot form":     {Address: address, Secret: secret, Witness: true},
+		"3 members are expected":  {Address: address, Secret: secret, Join: []netip.AddrPort{newAddress()}, Expect: 3},
 		"own address":             {Address: address, Secret: secret, Join: []netip.AddrPort{address}},
 		"member name":             {Name: "a@b"},
 		"address already in use":  {Address: taken.cfg.Address, Secret: secret},

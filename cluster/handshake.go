@@ -71,7 +71,7 @@ type handshaker struct {
 	announced *announcements
 	founders  []netip.AddrPort
 	witness   bool
-	// joinsCallers says that the member has nobody to call, so it joins a cluster that calls it as a member.
+	// joinsCallers says that the member has nobody to call, so it joins a cluster that calls it.
 	joinsCallers bool
 
 	mu sync.Mutex
@@ -167,8 +167,8 @@ func (g *handshaker) respond(conn io.ReadWriter) (purpose, error) {
 	if err != nil {
 		return "", err
 	}
-	// A caller that names a member expects one at this address. The first release sends no Hello that would show it.
-	if g.joinsCallers && other.To != "" && other.Cluster != "" && other.RouterID == g.identity().RouterID {
+	// The caller's cluster is this PE already. The first release sends no Hello that would show it.
+	if g.joinsCallers && other.Cluster != "" && other.RouterID == g.identity().RouterID {
 		if err := g.joinCluster(other.Cluster, joined); err != nil {
 			return "", err
 		}

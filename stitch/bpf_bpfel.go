@@ -206,15 +206,16 @@ type bpfTraffic struct {
 }
 
 type bpfTunnel struct {
-	_          structs.HostLayout
-	Version    uint32
-	Routed     uint32
-	Hops       [4]bpfHop
-	ProbeTime  uint64
-	Peer       uint32
-	External   uint32
-	EchoToken  uint64
-	EchoAnswer uint64
+	_           structs.HostLayout
+	Version     uint32
+	Routed      uint32
+	Hops        [4]bpfHop
+	ProbeTime   uint64
+	Peer        uint32
+	External    uint32
+	EchoToken   uint64
+	EchoAnswer  uint64
+	OtherProbes uint64
 }
 
 // Names of all BPF objects in the ELF.

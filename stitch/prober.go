@@ -42,6 +42,22 @@ func (p *Plane) SetEchoes(targets []pw.EchoTarget) {
 	p.prober.setTargets(targets)
 }
 
+// OtherProbes counts the probes that a peer has sent back with our router ID, and that this machine was not waiting for.
+// A few are late answers. A count that keeps growing shows that another machine probes under this router ID.
+func (p *Plane) OtherProbes(peer pw.RouterID) uint64 {
+	if !p.lockOpen() {
+		return 0
+	}
+	defer p.unlockOpen()
+	p.prober.mu.Lock()
+	defer p.prober.mu.Unlock()
+	t := p.prober.targets[peer]
+	if t == nil || t.slot == 0 {
+		return 0
+	}
+	return atomic.LoadUint64(&p.prober.entry(t).OtherProbes)
+}
+
 // prober sends the probes of the tunnel echo to all peers, and publishes the verdicts.
 // It never waits for netlink or host.mu: it leaves changes of next hops to steering.
 type prober struct {

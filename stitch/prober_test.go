@@ -137,6 +137,7 @@ func TestOnlyOurOwnProbeIsAnAnswer(t *testing.T) {
 		r.east.sendLabelled(above(702, 1), echoHeader, token)
 		r.east.sendLabelled(above(702, 1), echoHeader, make([]byte, 8))
 		r.awaitDrops("stray_probe", 3)
+		must(t, errors.Join(differ(r.OtherProbes(eastID), 1), differ(r.OtherProbes(westID), 0)))
 		whole := r.east.labelled(above(returnLabel, 1), echoHeader, token)
 		for n := 18; n < len(whole); n++ {
 			r.east.send(whole[:n])

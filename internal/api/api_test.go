@@ -291,3 +291,20 @@ func TestBriefEditCountsManyChanges(t *testing.T) {
 		t.Errorf("120 changes gave %d objects and %v", many.New.Len(), many.Count())
 	}
 }
+
+func TestALeaderWithoutAQuorumIsReadOnly(t *testing.T) {
+	t.Parallel()
+	leader := &apitest.Backend{NoQuorum: errors.New("the quorum is lost")}
+	client, stale := api.NewClient(apitest.Serve(t, api.Handler(lostQuorum{leader}))), ""
+	client.OnStale = func(reason string) { stale = reason }
+	_, err := client.Edit(t.Context(), addPeer())
+	wantError(t, err, "nothing was done")
+	if peers, err := client.Peers(t.Context(), report.Filter{}); err != nil || len(peers) != 0 || stale != "the quorum is lost" {
+		t.Errorf("got %v, %v, stale because %q", peers, err, stale)
+	}
+}
+
+// lostQuorum knows of no other leader.
+type lostQuorum struct{ *apitest.Backend }
+
+func (l lostQuorum) DialLeader(context.Context) (net.Conn, error) { return nil, l.NoQuorum }

@@ -19,6 +19,8 @@ const (
 	ownLease = 300 * time.Millisecond
 	// A leader gives itself that lease when less than this is left of the quorum's.
 	leaseMargin = ownLease / 2
+	// routedHold, with the two leases, covers an outage of a second and the election after it.
+	routedHold = time.Second
 	// wakingTime lets a daemon that was frozen find out whether another member serves, before it gives itself a lease.
 	wakingTime = 1500 * time.Millisecond
 )
@@ -74,21 +76,26 @@ func (l *lease) renew() time.Duration {
 		l.addressUntil.Store(new(now.Add(ownLease)))
 		return aloneInterval
 	}
-	circuitsUntil := l.term.Lease()
-	addressUntil := circuitsUntil
-	if time.Until(circuitsUntil) < leaseMargin && now.After(l.wakingUntil) {
+	leaseEnd := l.term.Lease()
+	circuitsUntil, addressUntil := leaseEnd, leaseEnd
+	if time.Until(leaseEnd) < leaseMargin && now.After(l.wakingUntil) {
 		forwards := l.WithoutQuorum == report.Forward
 		if forwards {
 			circuitsUntil = now.Add(ownLease)
 		}
-		// On a LAN a successor's ARP takes the address from us. With routes it could not, so there we let go with the circuits.
-		if forwards || l.floating.isOnLAN() {
+		if forwards || l.keepsAddress(now.Sub(leaseEnd)) {
 			addressUntil = now.Add(ownLease)
 		}
 	}
 	l.plane.Renew(circuitsUntil)
 	l.addressUntil.Store(&addressUntil)
 	return leaseInterval
+}
+
+// keepsAddress reports whether a leader that has stopped its circuits still holds the router ID, so that its peers see no fault.
+// On a LAN a successor's ARP takes the address from it. With routes, it may keep the successor's customers from their frames.
+func (l *lease) keepsAddress(sinceLeaseEnd time.Duration) bool {
+	return l.floating.isOnLAN() || len(l.plane.State().Customers) == 0 || sinceLeaseEnd < routedHold
 }
 
 // holdAddress keeps the router ID on the floating interface whenever the lease allows.

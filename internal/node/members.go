@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"maps"
 	"math"
 	"net/netip"
 	"slices"
@@ -111,7 +112,7 @@ func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.Sta
 		if l == nil && m.Leading && m.Heard && !m.Self && m.Machine != nil {
 			leaders = *m.Machine
 			s.leaderHeard = time.Now()
-			s.plane.CheckPorts(leaders.FailedPorts) // Only a port that is up shows its carrier.
+			s.plane.CheckPorts(s.portsToCheck(&leaders, kernel))
 		}
 	}
 	// Those ports stay up during an election, which this member may win.
@@ -122,6 +123,16 @@ func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.Sta
 	examinePorts(own, &leaders, kernel)
 	s.examineTunnels(own, &leaders, l, kernel)
 	return own
+}
+
+// portsToCheck returns the ports that a follower raises, since only then can it see their carrier. They are those that have
+// failed on the leader. If the leader reaches no peer and this member does, no customer can suffer, so it is all of them.
+func (s *sharer) portsToCheck(leaders *fitness.Machine, kernel stitch.State) []string {
+	leaderCutOff := leaders.Tunnels > 0 && len(leaders.UnreachedPeers) == leaders.Tunnels
+	if leaderCutOff && s.machine != nil && len(s.machine.ReachedPeers) > 0 {
+		return slices.Sorted(maps.Keys(kernel.Customers))
+	}
+	return leaders.FailedPorts
 }
 
 // examinePorts lists the ports that have failed here, and those that have failed on the leader and work here.

@@ -91,7 +91,7 @@ func (n *node) memberReports() []report.Member {
 		said := known[m.Name]
 		r := report.Member{
 			Name: m.Name, Address: m.Address, Voter: m.Voter, Leader: m.Leader, Alive: m.Alive,
-			Version: said.Version, Witness: said.Witness, Stopped: said.Leaving && !said.Heard,
+			Version: said.Version, Witness: said.Witness, Stopped: said.Leaving,
 			Settings: said.Settings, WithoutQuorum: said.WithoutQuorum,
 			SecondPath: said.SecondPath, Secrets: said.Secrets, KeyFileFault: said.KeyFileFault,
 		}

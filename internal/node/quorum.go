@@ -21,6 +21,8 @@ const (
 	peersLostTime = time.Second
 	// maxSessionLosses is how often one peer may end its session meanwhile. A peer has only one, which two members would take from each other.
 	maxSessionLosses = 2
+	// maxSightings is how often one peer may send back another machine's echo probes meanwhile.
+	maxSightings = 3
 	// quorumWait is how long a request waits for a lost quorum to return.
 	quorumWait = 2 * time.Second
 )
@@ -49,14 +51,21 @@ func (n *node) LostQuorum() error {
 // rivalWatch looks for signs that another member serves, while this one has no lease from a quorum.
 // The cluster package watches the other members' Hellos. The event loop owns it.
 type rivalWatch struct {
-	since         time.Time // The lease ran out then. It is zero while there is one.
-	inTouch       time.Time // A peer was last in touch then.
-	sessionLosses map[pw.RouterID]int
+	since   time.Time // The lease ran out then. It is zero while there is one.
+	inTouch time.Time // A peer was last in touch then.
+	peers   map[pw.RouterID]*peerSigns
+}
+
+// peerSigns is what one peer has shown since the lease ran out.
+type peerSigns struct {
+	sessionLosses int
+	otherProbes   uint64 // It is the data plane's count at the last look.
+	sightings     int    // It counts the looks at which that had grown.
 }
 
 func (w *rivalWatch) sessionLost(peer pw.RouterID) {
-	if w.sessionLosses != nil {
-		w.sessionLosses[peer]++
+	if signs := w.peers[peer]; signs != nil {
+		signs.sessionLosses++
 	}
 }
 
@@ -74,7 +83,10 @@ func (l *leader) watchForRival(ctx context.Context) {
 			return
 		}
 		if l.rival.since.IsZero() {
-			l.rival = rivalWatch{since: time.Now(), sessionLosses: map[pw.RouterID]int{}}
+			l.rival = rivalWatch{since: time.Now(), peers: map[pw.RouterID]*peerSigns{}}
+			for _, c := range l.pe.Peers() {
+				l.rival.peers[c.Address] = &peerSigns{otherProbes: l.plane.OtherProbes(c.Address)}
+			}
 		}
 		if sign := l.signOfRival(); sign != "" {
 			l.term.End(fmt.Errorf("no quorum, and another member seems to serve: %s", sign))
@@ -98,18 +110,38 @@ func (l *leader) signOfRival() string {
 	if claim := l.arp.lastClaim(); claim.at.After(w.since.Add(-ownLease)) && claim.at.Sub(l.epoch) > announceTime {
 		return fmt.Sprintf("%s has announced the router ID", claim.by)
 	}
-	for peer, losses := range w.sessionLosses {
-		if losses >= maxSessionLosses && l.WithoutQuorum == report.Forward {
-			return fmt.Sprintf("the session with %s has ended %d times", peer, losses)
+	for peer, signs := range w.peers {
+		l.countOtherProbes(peer, signs)
+		switch {
+		case signs.sessionLosses >= maxSessionLosses:
+			return fmt.Sprintf("the session with %s has ended %d times", peer, signs.sessionLosses)
+		case signs.sightings >= maxSightings:
+			return fmt.Sprintf("%s sends back echo probes that this member has not sent", peer)
 		}
+	}
+	// A leader that stops does so soon enough, and must not take an outage of all its links for a sign.
+	if l.WithoutQuorum != report.Forward {
+		return ""
 	}
 	if slices.ContainsFunc(l.pe.Peers(), l.isInTouch) {
 		w.inTouch = time.Now()
 	}
-	if !w.inTouch.IsZero() && time.Since(w.inTouch) > peersLostTime && l.WithoutQuorum == report.Forward {
+	if !w.inTouch.IsZero() && time.Since(w.inTouch) > peersLostTime {
 		return "no peer answers any more"
 	}
 	return ""
+}
+
+// countOtherProbes looks for another member's probes, which come here while the peer's route still leads to this one.
+// Our own late answers look the same, but they come only while the echo is searching for a next hop.
+func (l *leader) countOtherProbes(peer pw.RouterID, signs *peerSigns) {
+	count := l.plane.OtherProbes(peer)
+	if l.kernel.Echoes[peer].Verdict != pw.Working {
+		signs.sightings = 0
+	} else if count > signs.otherProbes {
+		signs.sightings++
+	}
+	signs.otherProbes = count
 }
 
 // isInTouch reports whether what a peer sends to the router ID still comes to this machine.

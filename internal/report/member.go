@@ -21,7 +21,7 @@ type Member struct {
 
 	Version       string        `json:"version,omitzero"`
 	Witness       bool          `json:"witness,omitzero"`
-	Stopped       bool          `json:"stopped,omitzero"`  // it was stopped cleanly
+	Stopped       bool          `json:"stopped,omitzero"`  // it is being stopped, or was stopped cleanly
 	Fitness       *Fitness      `json:"fitness,omitzero"`  // of a live member that has caught up, and is no witness
 	Settings      *Settings     `json:"settings,omitzero"` // its own, which may not be those in force
 	WithoutQuorum WithoutQuorum `json:"without_quorum,omitzero"`

@@ -34,8 +34,14 @@ static __noinline int note_answer(struct __sk_buff *skb, __u32 from)
 		return drop(DROP_MALFORMED);
 	__u64 token = bpf_be64_to_cpu(bytes);
 	struct tunnel *tunnel = lookup(&mspw_tunnels, from);
-	if (!tunnel || !token || token != *(volatile __u64 *)&tunnel->echo_token)
+	if (!tunnel || !token)
 		return drop(DROP_STRAY_PROBE);
+	__u64 ours = *(volatile __u64 *)&tunnel->echo_token;
+	if (token != ours) {
+		if (token >> 32 == ours >> 32)
+			__sync_fetch_and_add(&tunnel->other_probes, 1);
+		return drop(DROP_STRAY_PROBE);
+	}
 	*(volatile __u64 *)&tunnel->echo_answer = token;
 	return CONSUMED;
 }

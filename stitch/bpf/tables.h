@@ -139,6 +139,7 @@ struct tunnel {
 	__u32 external;   // the peer is in another AS
 	__u64 echo_token;  // what our echo probes to the peer carry, or zero
 	__u64 echo_answer; // the token of a probe that has come back; the daemon clears it
+	__u64 other_probes; // those that came back with our router ID and another random number
 };
 
 // An interface's role says which program it has.

@@ -1,0 +1,70 @@
+package cluster
+
+import "testing"
+
+func TestTheFittestMemberTakesOver(t *testing.T) {
+	t.Parallel()
+	g := form(t, 3, slowTimers)
+	for _, unfit := range []int{1, 2} {
+		for i, m := range g {
+			m.SetFaults(map[bool]int{true: 1}[i == unfit])
+		}
+		for range 2 {
+			old, _ := g.leader()
+			eventually(t, "the faults to be known", func() bool {
+				return old.faultsOf(g[unfit].self.id) == 1 && old.faultsOf(g[3-unfit].self.id) == 0
+			})
+			must(t, old.StepDown(t.Context()))
+			if next, _ := g.without(old).leader(); next == g[unfit] {
+				t.Fatalf("%s has taken over", next.cfg.Name)
+			}
+		}
+	}
+	old, _ := g.leader()
+	must(t, old.StepDownTo(t.Context(), "m2"))
+	g[2].lead()
+}
+
+func TestOneOfTwoVotersStopsWithoutTakingTheQuorum(t *testing.T) {
+	t.Parallel()
+	g, want := form(t, 2, defaultTimers), state{}
+	for round := range uint64(4) {
+		g.waitHellos()
+		leader, _ := g.leader()
+		stopped := []*member{leader, g.without(leader)[0]}[round%2]
+		must(t, stopped.Close())
+		rest := g.without(stopped)
+		rest.commit(put(round, "meanwhile"))
+		g = append(rest, stopped.restart())
+		g.settle()
+		g.hold(want.apply(put(round, "meanwhile")))
+	}
+}
+
+func TestAWitnessPassesOnWhatOnlyItHas(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2, defaultTimers)
+	cfg := g[0].joining("witness")
+	cfg.Witness = true
+	witness := start(t, cfg, defaultTimers)
+	g = append(g, witness)
+	g.settle()
+	g.waitHellos()
+
+	leader, _ := g.leader()
+	behind := g.without(leader).without(witness)[0]
+	behind.crash()
+	group{leader}.commit(put(1, "only two have this"))
+	wantError(t, leader.StepDownTo(t.Context(), "witness"), "a witness cannot")
+	leader.crash()
+	behind = behind.restart()
+	behind.lead()
+	behind.holds(state{}.apply(put(1, "only two have this")))
+	if witness.term.Load() != nil {
+		t.Error("the witness has begun a term")
+	}
+
+	must(t, behind.Remove(t.Context(), leader.cfg.Name))
+	eventually(t, "the witness's Hello", func() bool { return behind.isWitness(witness.self.id) })
+	wantError(t, behind.Remove(t.Context(), behind.cfg.Name), "only voter that is no witness")
+}
