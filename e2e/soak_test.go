@@ -15,7 +15,6 @@ import (
 	"github.com/mspw/mspw/internal/lab/baddisk"
 	"github.com/mspw/mspw/internal/lab/inspect"
 	"github.com/mspw/mspw/internal/pw"
-	"github.com/mspw/mspw/internal/report"
 )
 
 const (
@@ -23,6 +22,9 @@ const (
 	soakStreams   = 3
 	// soakLabels is small, so that each label is soon given to another customer.
 	soakLabels = 600
+	// soakClusterLabels lasts for one round of each fault. A new leader holds every label that has been
+	// used down for 5 s, so once all have been used, each takeover makes its round that much longer.
+	soakClusterLabels = 2400
 	// soakGrowth covers the collector's slack and Raft's cache of its log.
 	soakGrowth = 24 << 20
 )
@@ -30,12 +32,12 @@ const (
 // soak is the two-AS network with a cluster of three in the place of a1.
 type soak struct {
 	*lab.Network
-	t       *testing.T
-	random  *rand.Rand
-	members []*lab.PE
-	others  []*lab.PE     // the S-PEs that are one machine
-	disk    *baddisk.Disk // a2's
-	live    map[pw.VLAN]bool
+	t      *testing.T
+	random *rand.Rand
+	a1     *soakCluster
+	others []*lab.PE     // the S-PEs that are one machine
+	disk   *baddisk.Disk // a2's
+	live   map[pw.VLAN]bool
 }
 
 // TestSoak runs rounds of churn under faults: one round for each kind, or for as long as
@@ -64,13 +66,14 @@ func TestSoak(t *testing.T) {
 	for start := time.Now(); rounds == 0 || time.Since(start) < length; {
 		for _, i := range s.random.Perm(len(faults)) {
 			rounds++
-			s.round(fmt.Sprintf("round %d, %s", rounds, faults[i].name), faults[i].make)
+			s.round(fmt.Sprintf("round %d, %s", rounds, faults[i].name), faults[i])
 		}
 	}
 
 	for vlan := range s.live {
 		s.toggle(vlan)
 	}
+	s.a1.deletePseudowire()
 	waitClean(l, s.PEs()...)
 	for _, pe := range watched {
 		t.Logf("%s: %d MiB at the start, and %d MiB after %d rounds", pe.Name, memory[pe]>>20, inspect.Memory(pe)>>20, rounds)
@@ -97,31 +100,21 @@ func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 	b1, b2, u2 := l.PE("b1", lab.ID(4), lab.East), l.PE("b2", lab.ID(5), lab.East), l.PE("u2", lab.ID(6), lab.East)
 	s := &soak{t: t, random: rand.New(rand.NewPCG(seed, 0)), others: []*lab.PE{a2, b1, b2}, disk: baddisk.New(a2), live: map[pw.VLAN]bool{}}
 
-	// The router ID floats on one LAN, so all the cluster's peers are on it. They join as
-	// plain hosts, which keeps them from becoming each other's peers.
-	lan := []lab.Machine{u1.Host, b1.Host, b2.Host}
-	for i := range 3 {
-		s.members = append(s.members, l.Member(fmt.Sprint("m", i+1), lab.ID(2), lab.West))
-		lan = append(lan, s.members[i])
-	}
-	link := l.LAN("lan", lan...)
-	key := l.File("key", u1.Output(binary, "cluster", "keygen"))
-	for i, m := range s.members {
-		m.Flags = []string{"--member-name", m.Name, "--cluster-address", link.Address(m).String(), "--cluster-key-file", key, "--floating-interface", "lan"}
-		if i > 0 {
-			m.Flags = append(m.Flags, "--join", link.Address(s.members[0]).String())
-		}
-	}
+	s.a1 = newSoakCluster(t, l, u1, b1, b2)
 	for _, pe := range l.PEs() {
 		labels := pw.LabelRange{Lo: pe.Labels().Lo, Hi: pe.Labels().Lo + soakLabels - 1}
+		if slices.Contains(s.a1.cluster, pe) {
+			labels.Hi = labels.Lo + soakClusterLabels - 1
+		}
 		pe.Flags = append(pe.Flags, "--labels", labels.String())
 	}
 
 	s.Network = l.Layers(lab.Direct, []*lab.PE{u1}, []*lab.PE{a2}, []*lab.PE{b1, b2}, []*lab.PE{u2})
+	s.a1.wireCustomers()
 	s.Start()
-	s.waitVoters()
+	s.a1.waitLeader()
 	s.AddPeers(bfd, "--bandwidth 10G")
-	a1 := s.members[0]
+	a1 := s.a1.cluster[0]
 	for _, peer := range []*lab.PE{u1, b1, b2} {
 		a1.AddPeer(peer, bfd, "--bandwidth 10G")
 		peer.AddPeer(a1, bfd, "--bandwidth 10G")
@@ -135,6 +128,7 @@ func newSoak(t *testing.T, l *lab.Lab, seed uint64) *soak {
 		b.Run("route add 198.51.100.1/32 --via 198.51.100.2,198.51.100.3")
 	}
 	s.WaitPeers()
+	s.a1.addPseudowire()
 	for range soakCustomers {
 		s.toggle(s.customer())
 	}
@@ -175,23 +169,15 @@ func (s *soak) churn() {
 	}
 }
 
-func (s *soak) waitVoters() (leader *lab.PE) {
-	s.Wait("three voters and a leader", func() error {
-		members, err := s.members[0].API.Members(s.t.Context())
-		i := slices.IndexFunc(members, func(m report.Member) bool { return m.Leader })
-		if err != nil || len(members) != 3 || i < 0 || slices.ContainsFunc(members, func(m report.Member) bool { return !m.Voter || !m.Alive }) {
-			return fmt.Errorf("the members are %+v (%w)", members, err)
-		}
-		leader = s.members[slices.IndexFunc(s.members, func(pe *lab.PE) bool { return pe.Name == members[i].Name })]
-		return nil
-	})
-	return leader
-}
-
 type fault struct {
 	name string
-	make func() (undo func())
+	// longest bounds the random time for which the fault lasts after make has returned.
+	longest time.Duration
+	make    func() (undo func())
 }
+
+// aroundBFD lets a fault end before or after BFD has noticed it.
+const aroundBFD = 2 * time.Second
 
 func (s *soak) faults() []fault {
 	onLink := func(f func(*lab.Link, *lab.PE)) func() func() {
@@ -203,20 +189,17 @@ func (s *soak) faults() []fault {
 		}
 	}
 	victim := func() *lab.PE { return s.others[s.random.IntN(2)] }
-	return []fault{
-		{"a link is cut", onLink(func(k *lab.Link, pe *lab.PE) { k.Cut(pe) })},
-		{"a link is silent", onLink(func(k *lab.Link, pe *lab.PE) { k.Silence(pe) })},
-		{"a link is silent one way", onLink(func(k *lab.Link, pe *lab.PE) { k.DropTo(pe) })},
-		{"labelled packets die one way", onLink(func(k *lab.Link, pe *lab.PE) { k.DropLabelledTo(pe) })},
-		{"labelled packets die", onLink(func(k *lab.Link, _ *lab.PE) { k.DropLabelledTo() })},
-		{"an S-PE is rebuilt", func() func() { return s.rebuild(victim()) }},
-		{"an S-PE is killed", func() func() { pe := victim(); pe.Kill(); return pe.Start }},
-		{"an S-PE is frozen", func() func() { pe := victim(); pe.Freeze(); return pe.Thaw }},
-		{"a disk hangs", func() func() { s.disk.Stall(s.random.IntN(4)); return s.disk.Resume }},
-		{"the leader is killed", func() func() { pe := s.waitVoters(); pe.Kill(); return pe.Start }},
-		{"the leader is cut off", func() func() { pe := s.waitVoters(); pe.Isolate(); return pe.Reconnect }},
-		{"the leader steps down", func() func() { s.waitVoters().Run("cluster step-down"); return func() {} }},
-	}
+	return append(s.clusterFaults(), []fault{
+		{"a link is cut", aroundBFD, onLink(func(k *lab.Link, pe *lab.PE) { k.Cut(pe) })},
+		{"a link is silent", aroundBFD, onLink(func(k *lab.Link, pe *lab.PE) { k.Silence(pe) })},
+		{"a link is silent one way", aroundBFD, onLink(func(k *lab.Link, pe *lab.PE) { k.DropTo(pe) })},
+		{"labelled packets die one way", aroundBFD, onLink(func(k *lab.Link, pe *lab.PE) { k.DropLabelledTo(pe) })},
+		{"labelled packets die", aroundBFD, onLink(func(k *lab.Link, _ *lab.PE) { k.DropLabelledTo() })},
+		{"an S-PE is rebuilt", aroundBFD, func() func() { return s.rebuild(victim()) }},
+		{"an S-PE is killed", aroundBFD, func() func() { pe := victim(); pe.Kill(); return pe.Start }},
+		{"an S-PE is frozen", aroundBFD, func() func() { pe := victim(); pe.Freeze(); return pe.Thaw }},
+		{"a disk hangs", aroundBFD, func() func() { s.disk.Stall(s.random.IntN(4)); return s.disk.Resume }},
+	}...)
 }
 
 // rebuild gives an S-PE an empty disk, and all its peers but one. Until the rest is provisioned,
@@ -234,8 +217,10 @@ func (s *soak) rebuild(pe *lab.PE) (provisionTheRest func()) {
 	return func() { pe.Provision(whole) }
 }
 
-func (s *soak) round(name string, fault func() (undo func())) {
+func (s *soak) round(name string, f fault) {
+	start := time.Now()
 	defer func() {
+		s.t.Logf("%s: %v", name, time.Since(start).Round(time.Millisecond))
 		if s.t.Failed() {
 			s.t.Fatalf("in %s", name)
 		}
@@ -249,28 +234,40 @@ func (s *soak) round(name string, fault func() (undo func())) {
 			streams[vlan] = s.Stream(s.CE1.VLAN(vlan), s.CE2.VLAN(vlan))
 		}
 	}
+	own := s.Stream(s.a1.ce1, s.a1.ce2)
 	s.churn()
-	undo := fault()
+	undo := f.make()
 	s.churn()
-	time.Sleep(time.Duration(s.random.Int64N(int64(2 * time.Second)))) // shorter or longer than BFD takes
+	time.Sleep(time.Duration(s.random.Float64() * float64(f.longest)))
 	s.churn()
 	undo()
 	s.churn()
 	s.converge()
 
+	carried := []*lab.Stream{own}
 	for vlan, stream := range streams {
 		if s.live[vlan] {
-			stream.Flowing()
+			carried = append(carried, stream)
 		}
-		if tally := stream.Stop(); tally.Misdelivered+tally.Duplicated != 0 {
-			s.t.Errorf("%s: %v", soakName(vlan), tally)
-		}
+	}
+	s.AllFlowing(carried...)
+	for vlan, stream := range streams {
+		s.checkFrames(soakName(vlan), stream)
+	}
+	s.checkFrames("the cluster's own customer", own)
+}
+
+// checkFrames ends a stream, and checks that no frame came twice or to the wrong place.
+func (s *soak) checkFrames(customer string, stream *lab.Stream) {
+	tally := stream.StopAtOnce()
+	if tally.Misdelivered+tally.Duplicated != 0 {
+		s.t.Errorf("%s: %v", customer, tally)
 	}
 }
 
-// converge waits until every pseudowire is protected, and the PEs hold only the labels for that.
+// converge waits until every pseudowire is protected, the PEs hold only the labels for that, and one member of the cluster serves.
 func (s *soak) converge() {
-	s.waitVoters()
+	s.a1.waitLeader()
 	s.WaitPeers()
 	s.Wait("the labels to add up", func() error {
 		for vlan := range s.live {
@@ -278,8 +275,12 @@ func (s *soak) converge() {
 		}
 		// A disjoint pair crosses all four S-PEs, so every PE has two labels for it.
 		for _, pe := range s.PEs() {
-			if used := pe.Status().LabelsUsed; used != 2*len(s.live) {
-				return fmt.Errorf("%s has %d for %d pseudowires", pe.Name, used, len(s.live))
+			want := 2 * len(s.live)
+			if pe == s.U1 || slices.Contains(s.a1.cluster, pe) {
+				want++ // They are the two ends of the cluster's own pseudowire.
+			}
+			if used := pe.Status().LabelsUsed; used != want {
+				return fmt.Errorf("%s has %d, want %d", pe.Name, used, want)
 			}
 		}
 		return nil
@@ -287,4 +288,5 @@ func (s *soak) converge() {
 	for _, pe := range s.PEs() {
 		waitKernel(s.Lab, pe)
 	}
+	s.a1.waitOneServer()
 }
