@@ -47,7 +47,7 @@ func (c *Cluster) noteIsolation() {
 // defersToLeader is called for each pre-vote that is granted. It reports whether to leave it unused.
 func (c *Cluster) defersToLeader() bool {
 	last := c.roster.latestLeader()
-	if c.suspendedTerm() != nil || !last.holdsTerm() {
+	if c.suspendedTerm() != nil || !last.holdsTerm() || last.Stalled {
 		return false
 	}
 	d := &c.deference

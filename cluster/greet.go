@@ -83,7 +83,7 @@ func (c *Cluster) ownHello() hello {
 	h := hello{
 		RouterID: c.routerID, Cluster: c.network.handshaker.identity().Cluster, Member: c.self.id,
 		Run: c.run, Sent: time.Since(c.opened),
-		Witness: c.witness, Leaving: c.isLeaving.Load(), Faults: int(c.faults.Load()),
+		Witness: c.witness, Leaving: c.isLeaving.Load(), Stalled: c.mustStopLeading(), Faults: int(c.faults.Load()),
 		RaftTerm: c.raft.CurrentTerm(), Promise: c.leases.latestPromise(),
 		SecondPath: c.secondPath.addresses(), Revisions: c.shared.revisions(),
 	}

@@ -204,11 +204,7 @@ func (c *Cluster) monitorLeader() {
 		}
 		c.checkSuspendedTerm()
 		t := c.term.Load()
-		switch {
-		case t == nil:
-		case c.mustStopLeading():
-			t.end(errStalled)
-		case t.leading() && t.stuck(2*c.timers.stall) && len(c.voters()) > 1:
+		if t != nil && !t.Suspended() && t.stuck(2*c.timers.stall) && len(c.voters()) > 1 {
 			t.end(errNotStored)
 		}
 	}

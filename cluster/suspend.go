@@ -31,9 +31,11 @@ func newStretch(at position, serial uint64) *stretch {
 	return &stretch{id: at.Term, claim: claim{at.RaftTerm, serial}, resumed: make(chan struct{})}
 }
 
-// Suspended reports whether the Term lasts although this member has lost its quorum.
+// Suspended reports whether the Term lasts although this member has lost its quorum, or its disk has stalled.
 // Another member may then be elected once [Term.Lease] has passed.
-func (t *Term) Suspended() bool { return t.Err() == nil && !t.c.leads(t.claim().RaftTerm) }
+func (t *Term) Suspended() bool {
+	return t.Err() == nil && (!t.c.leads(t.claim().RaftTerm) || t.c.mustStopLeading())
+}
 
 // suspendedTerm returns this member's Term if that is suspended, or else nil.
 func (c *Cluster) suspendedTerm() *Term {
@@ -45,17 +47,25 @@ func (c *Cluster) suspendedTerm() *Term {
 
 // checkSuspendedTerm ends a suspended Term that cannot resume, or has waited long enough.
 func (c *Cluster) checkSuspendedTerm() {
-	t := c.suspendedTerm()
+	t := c.term.Load()
 	if t == nil {
 		return
 	}
+	since, suspended := t.noteSuspension()
+	if !suspended {
+		return
+	}
 	cause := c.explain(raft.ErrLeadershipLost)
+	diskFailed := !errors.Is(cause, errNoQuorum)
+	if c.mustStopLeading() {
+		cause = errStalled
+	}
 	switch {
-	case c.hold == 0, !errors.Is(cause, errNoQuorum):
+	case c.hold == 0, diskFailed:
 		t.end(cause)
 	case c.isReplaced(t):
 		t.end(errReplaced)
-	case t.noteSuspension() > c.hold:
+	case time.Since(since) > c.hold:
 		t.end(cause)
 	}
 }
@@ -66,18 +76,19 @@ func (c *Cluster) isReplaced(t *Term) bool {
 	return c.hasOtherLeader() || othersTerm > c.raft.CurrentTerm() || c.roster.latestLeader().Term > t.id()
 }
 
-// noteSuspension returns how long the Term has been suspended.
-func (t *Term) noteSuspension() time.Duration {
+// noteSuspension returns whether the Term is suspended, and since when.
+func (t *Term) noteSuspension() (since time.Time, suspended bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.Suspended() {
-		return 0
+		t.suspendedAt = time.Time{}
+		return time.Time{}, false
 	}
 	if t.suspendedAt.IsZero() {
 		t.suspendedAt = time.Now()
 		t.c.log.Warn("the quorum is lost, and this member waits to be elected again", "term", t.id())
 	}
-	return time.Since(t.suspendedAt)
+	return t.suspendedAt, true
 }
 
 // resume continues a suspended Term. The caller holds the leadership lock.

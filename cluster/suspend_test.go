@@ -145,3 +145,15 @@ func TestMembersShareDataAndFindASecondPath(t *testing.T) {
 		t.Errorf("a dead member's data is %q", kept)
 	}
 }
+
+func TestAStalledLeaderServesUntilAnotherIsElected(t *testing.T) {
+	t.Parallel()
+	g := formHolding(t, Forever)
+	g.waitHellos()
+	old, term := g.leader()
+	old.stall()
+	if err := term.Commit([]Change{put(1, "stuck")})(); !errors.Is(err, errReplaced) {
+		t.Errorf("the commit gave %v", err)
+	}
+	g.without(old).commit(put(2, "b"))
+}

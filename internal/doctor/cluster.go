@@ -37,7 +37,7 @@ func (m *machine) quorum() findings {
 			withRemedy("start %s, or wait until it has caught up", absent)}
 	case len(live) == majority && absent == "":
 		return findings{found(Warning, "there are two voters, so %s; a clean stop of either costs nothing", m.costOfACrash()).
-			withRemedy("add a third vote, on any machine: mspw run --witness")}
+			withRemedy("add a third vote, on any machine: mspw run --witness; --without-quorum forward outlives only the follower")}
 	case len(live) == majority:
 		return findings{found(Warning, "%d of %d voters are in reach, so %s", len(live), len(voters), m.costOfACrash()).
 			withRemedy("start or reconnect %s", absent)}

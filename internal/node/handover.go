@@ -10,7 +10,7 @@ import (
 
 const (
 	// settleTime is how long another member must be the better one. A link that comes back for all then reaches the leader too.
-	settleTime = 400 * time.Millisecond
+	settleTime = 300 * time.Millisecond
 	// recountInterval spares the event loop while a takeover is possible but not worth its cost.
 	recountInterval = time.Second
 )

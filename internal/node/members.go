@@ -15,6 +15,9 @@ import (
 
 const (
 	shareInterval = 100 * time.Millisecond
+	// For handoverTime after a change in the leader's fitness, the members look more often.
+	handoverInterval = 30 * time.Millisecond
+	handoverTime     = time.Second
 	// singleInterval is for a machine without a cluster address, which has only itself to inform.
 	singleInterval = time.Second
 	// electionTime is more than an election takes.
@@ -26,32 +29,38 @@ const (
 // sharer keeps the other members informed of this machine, and acts on what they say of theirs.
 type sharer struct {
 	*node
-	nextHops    nextHopChecks
-	keyFile     keyFile
-	handover    handover
-	leaderHeard time.Time
-	machine     *fitness.Machine // It was shared last.
+	nextHops nextHopChecks
+	keyFile  keyFile
+	handover handover
+	machine  *fitness.Machine // It was shared last.
 
+	leaderHeard       time.Time
+	leadersFaults     int
+	leaderChanged     time.Time // leadersFaults last changed then.
 	loggedDifferences []string
 }
 
 // share runs until ctx ends.
 func (n *node) share(ctx context.Context) {
 	s := &sharer{node: n, nextHops: nextHopChecks{arp: n.arp, checks: map[pw.Exit]*nextHopCheck{}}}
-	interval := shareInterval
-	if !n.ClusterAddress.IsValid() {
-		interval = singleInterval
-	}
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
 	for {
 		s.round(ctx)
 		select {
-		case <-ticker.C:
+		case <-time.After(s.interval()):
 		case <-ctx.Done():
 			return
 		}
 	}
+}
+
+func (s *sharer) interval() time.Duration {
+	switch {
+	case !s.ClusterAddress.IsValid():
+		return singleInterval
+	case time.Since(s.leaderChanged) < handoverTime:
+		return handoverInterval
+	}
+	return shareInterval
 }
 
 func (s *sharer) round(ctx context.Context) {
@@ -107,29 +116,36 @@ func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.Sta
 	if !s.caughtUp.Load() {
 		return nil
 	}
-	var leaders fitness.Machine
+	own := &fitness.Machine{Tunnels: len(kernel.Tunnels), Ports: len(kernel.Customers)}
+	leaders, isHeard := &fitness.Machine{}, false
 	for _, m := range members {
 		if l == nil && m.Leading && m.Heard && !m.Self && m.Machine != nil {
-			leaders = *m.Machine
-			s.leaderHeard = time.Now()
-			s.plane.CheckPorts(s.portsToCheck(&leaders, kernel))
+			leaders, isHeard = m.Machine, true
 		}
 	}
-	// Those ports stay up during an election, which this member may win.
-	if time.Since(s.leaderHeard) > electionTime {
-		s.plane.CheckPorts(nil)
+	s.examineTunnels(own, leaders, l, kernel)
+	if isHeard {
+		s.leaderHeard = time.Now()
+		s.plane.CheckPorts(portsToCheck(own, leaders, kernel))
+	} else if time.Since(s.leaderHeard) > electionTime {
+		s.plane.CheckPorts(nil) // Until now they have stayed up for an election that this member might win.
 	}
-	own := &fitness.Machine{Tunnels: len(kernel.Tunnels), Ports: len(kernel.Customers)}
-	examinePorts(own, &leaders, kernel)
-	s.examineTunnels(own, &leaders, l, kernel)
+	examinePorts(own, leaders, s.plane.State())
+
+	if l != nil {
+		leaders = own
+	}
+	if leaders.Faults() != s.leadersFaults {
+		s.leadersFaults = leaders.Faults()
+		s.leaderChanged = time.Now()
+	}
 	return own
 }
 
 // portsToCheck returns the ports that a follower raises, since only then can it see their carrier. They are those that have
 // failed on the leader. If the leader reaches no peer and this member does, no customer can suffer, so it is all of them.
-func (s *sharer) portsToCheck(leaders *fitness.Machine, kernel stitch.State) []string {
-	leaderCutOff := leaders.Tunnels > 0 && len(leaders.UnreachedPeers) == leaders.Tunnels
-	if leaderCutOff && s.machine != nil && len(s.machine.ReachedPeers) > 0 {
+func portsToCheck(own, leaders *fitness.Machine, kernel stitch.State) []string {
+	if len(leaders.UnreachedPeers) == leaders.Tunnels && len(own.ReachedPeers) > 0 {
 		return slices.Sorted(maps.Keys(kernel.Customers))
 	}
 	return leaders.FailedPorts

@@ -11,6 +11,8 @@ import (
 const (
 	// maxMisses is how many ARP requests in a row a next hop may leave unanswered.
 	maxMisses = 3
+	// retryInterval is the time between requests while the answer is in doubt, or a takeover depends on it.
+	retryInterval = 90 * time.Millisecond
 	// settledInterval is the time between requests to a next hop that answers, or has long been silent.
 	settledInterval = time.Second
 )
@@ -84,7 +86,11 @@ func (r checkRound) advance(exit pw.Exit, check *nextHopCheck) {
 		check.misses = 0
 	}
 	inDoubt := check.requests < maxMisses || check.misses > 0 && check.misses < maxMisses
-	if !inDoubt && !r.hurry && time.Since(check.asked) < settledInterval {
+	interval := settledInterval
+	if inDoubt || r.hurry {
+		interval = retryInterval
+	}
+	if time.Since(check.asked) < interval {
 		return
 	}
 	source := netip.IPv4Unspecified() // This makes the request a probe (RFC 5227 §2.1.1), for a link on which we have no address.

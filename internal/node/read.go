@@ -136,12 +136,13 @@ func (n *node) ownStatus() report.Status {
 		Role: n.cluster.Role(), Witness: n.Witness, Dataplane: n.dataplaneName(), RouterID: n.RouterID, AS: inForce.AS, Started: n.started,
 		LabelsTotal: inForce.Labels.Size(), LabelRange: inForce.Labels, Differences: n.differences(),
 	}
-	switch fault, lostQuorum := n.cluster.Fault(), n.LostQuorum(); {
-	case lostQuorum != nil:
-		status.Stale = true
-		status.Reason = lostQuorum.Error()
+	fault, lostQuorum := n.cluster.Fault(), n.LostQuorum()
+	status.Stale = lostQuorum != nil
+	switch {
 	case fault != nil:
 		status.Reason = fault.Error()
+	case lostQuorum != nil:
+		status.Reason = lostQuorum.Error()
 	case n.leader.Load() != nil:
 		status.Ready = true
 	case n.Leading():

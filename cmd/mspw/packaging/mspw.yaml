@@ -12,9 +12,11 @@
 # Metrics, health checks and a read-only status page. They have no login.
 #http: 127.0.0.1:9646
 
-# For a PE of three or five machines. All have the same router-id and the same key,
-# made by `mspw cluster keygen`. The first machine leaves join out.
+# For a PE of several machines. All have the same router-id, the same join list, and the
+# same key, made by `mspw cluster keygen`. A third vote beside two machines has witness: true.
 #cluster-address: 192.0.2.12
 #cluster-key-file: /etc/mspw/cluster.key
-#join: [192.0.2.11]
+#join: [192.0.2.11, 192.0.2.12, 192.0.2.13]
+#bootstrap-expect: 3
 #floating-interface: eth0
+#without-quorum: stop
