@@ -33,9 +33,9 @@ func TestOneOfTwoVotersStopsWithoutTakingTheQuorum(t *testing.T) {
 		leader, _ := g.leader()
 		stopped := []*member{leader, g.without(leader)[0]}[round%2]
 		must(t, stopped.Close())
-		rest := g.without(stopped)
-		rest.commit(put(round, "meanwhile"))
-		g = append(rest, stopped.restart())
+		g = g.without(stopped)
+		g.commit(put(round, "meanwhile"))
+		g = append(g, stopped.restart())
 		g.settle()
 		g.hold(want.apply(put(round, "meanwhile")))
 	}

@@ -46,19 +46,17 @@ func TestASuspendedTermResumesWithEachCommitOnce(t *testing.T) {
 	g := formHolding(t, Forever)
 	leader, term := g.leader()
 	want := state{}
-	for round := range 3 {
-		// The first is on its way when the others die, and has several entries.
-		changes := [][]Change{bulk(3000, 100, round), {put(1, "first")}, {put(1, "last"), put(uint64(10+round), "kept")}}
-		waits := []func() error{term.Commit(changes[0])}
-		time.Sleep(time.Duration(round) * 5 * time.Millisecond)
+	// When the quorum is lost, Raft has nothing of the first round's commits, a whole one of the second's, and the start of one of the third's.
+	for round, records := range []int{0, 1000, 50_000} {
 		for _, m := range g.without(leader) {
 			m.crash()
 		}
-		waits = append(waits, term.Commit(changes[1]))
+		changes := [][]Change{bulk(records, 100, round), {put(1, "first")}, {put(1, "last"), put(uint64(10+round), "kept")}}
+		waits := []func() error{term.Commit(changes[0])}
 		eventually(t, "the term to be suspended", term.Suspended)
-		waits = append(waits, term.Commit(changes[2]))
+		waits = append(waits, term.Commit(changes[1]), term.Commit(changes[2]))
 
-		// One follower is a quorum, and cannot win against the leader's longer log.
+		// One follower is a quorum, and lets the leader stand first.
 		for i, m := range g {
 			if m != leader {
 				g[i] = m.restart()

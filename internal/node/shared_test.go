@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/mspw/mspw/internal/fitness"
+	"github.com/mspw/mspw/internal/report"
 	"github.com/mspw/mspw/stitch"
 )
 
@@ -38,7 +39,7 @@ func FuzzDecodeProfile(f *testing.F) {
 	f.Add([]byte(`{"settings":{"labels":"16-99"},"machine":{"tunnels":1,"unreached_peers":["198.51.100.1"],"failed_ports":["b","a"]}}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		p := decodeProfile(data)
-		if p.Settings != nil && !p.Settings.Equal(p.Settings) {
+		if p.Settings != nil && report.Differences(p.Settings, []report.Member{{Settings: p.Settings}}) != nil {
 			t.Errorf("%+v differs from itself", p.Settings)
 		}
 		if p.Machine == nil {
