@@ -122,7 +122,7 @@ type Cluster struct {
 	roster     roster
 	secondPath secondSockets
 	shared     shared
-	deference  deference
+	holdOff    holdOff
 	faults     atomic.Int64
 	isLeaving  atomic.Bool
 
@@ -205,7 +205,7 @@ func (c *Cluster) start(cfg Config) (err error) {
 		// Listen before probing: the other member may be probing this one.
 		c.workers.Go(c.network.serve)
 	}
-	if err := c.finishFounding(); err != nil {
+	if err := c.finishForming(); err != nil {
 		return fmt.Errorf("data directory %s: %w", cfg.Dir, err)
 	}
 	joining := len(c.servers()) == 0

@@ -11,23 +11,23 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// deference keeps this member from standing for election while the last leader may yet resume.
-type deference struct {
+// holdOff keeps this member from standing for election while the last leader may yet resume.
+type holdOff struct {
 	mu       sync.Mutex
 	isolated time.Time // This member last heard no quorum then.
-	// A pre-vote that was granted has gone unused at these two times, and often between them.
+	// The present wait began at first, and this member last left a granted pre-vote unused at latest.
 	first, latest time.Time
 }
 
-// patience is the longest that a follower with a quorum leaves to a leader that is cut off.
+// maxHoldOff is the longest that a follower with a quorum leaves to a leader that is cut off.
 // It covers an outage of a second, and the second that ARP may need after it.
-func (t timers) patience() time.Duration { return 7 * t.election }
+func (t timers) maxHoldOff() time.Duration { return 7 * t.election }
 
-// reunion is how much later than the other members the leader may be heard, after an outage of them all.
-func (t timers) reunion() time.Duration { return 4 * t.election }
+// leaderDelay is how much later than the other members the leader may be heard, after an outage of them all.
+func (t timers) leaderDelay() time.Duration { return 4 * t.election }
 
-// noteIsolation notes the time if too few voters are heard on the members' own network to make a quorum.
-func (c *Cluster) noteIsolation() {
+// hearsQuorum reports whether enough voters for a quorum are heard on the members' own network.
+func (c *Cluster) hearsQuorum() bool {
 	voters := c.voters()
 	reached := 0
 	for _, v := range voters {
@@ -36,33 +36,37 @@ func (c *Cluster) noteIsolation() {
 			reached++
 		}
 	}
-	if reached > len(voters)/2 {
-		return
-	}
-	c.deference.mu.Lock()
-	defer c.deference.mu.Unlock()
-	c.deference.isolated = time.Now()
+	return reached > len(voters)/2
 }
 
-// defersToLeader is called for each pre-vote that is granted. It reports whether to leave it unused.
-func (c *Cluster) defersToLeader() bool {
+func (c *Cluster) noteIsolation() {
+	if c.hearsQuorum() {
+		return
+	}
+	c.holdOff.mu.Lock()
+	defer c.holdOff.mu.Unlock()
+	c.holdOff.isolated = time.Now()
+}
+
+// holdsOffForLeader is called for each pre-vote that is granted. It reports whether to leave it unused.
+func (c *Cluster) holdsOffForLeader() bool {
 	last := c.roster.latestLeader()
 	if c.suspendedTerm() != nil || !last.holdsTerm() || last.Stalled {
 		return false
 	}
-	d := &c.deference
+	d := &c.holdOff
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	mayReturn := last.within(c.timers.silence()) || time.Since(d.isolated) < c.timers.reunion()
+	mayReturn := last.within(c.timers.silence()) || time.Since(d.isolated) < c.timers.leaderDelay()
 	if !mayReturn {
 		return false
 	}
 	// The wait begins again after a time with a leader, or a time without a quorum.
-	if d.first.Before(c.raft.LastContact()) || time.Since(d.latest) > c.timers.reunion() {
+	if d.first.Before(c.raft.LastContact()) || time.Since(d.latest) > c.timers.leaderDelay() {
 		d.first = time.Now()
 	}
 	d.latest = time.Now()
-	return time.Since(d.first) < c.timers.patience()
+	return time.Since(d.first) < c.timers.maxHoldOff()
 }
 
 // RequestPreVote lets an election finish in one round. The voters detect a dead
@@ -82,7 +86,7 @@ func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 		}
 		err = t.NetworkTransport.RequestPreVote(id, target, req, resp)
 		if err == nil && resp.Granted {
-			resp.Granted = !t.c.defersToLeader()
+			resp.Granted = !t.c.holdsOffForLeader()
 		}
 		if err == nil && (resp.Granted || resp.Term > req.Term) || time.Now().After(deadline) {
 			break

@@ -25,7 +25,7 @@ type position struct {
 type fsm struct {
 	mu sync.Mutex
 	position
-	previous    position // where the Term before the latest ended; not in a snapshot
+	ended       []position // where the last few Terms ended, the latest last; not in a snapshot
 	records     tables
 	parts       [][]byte // of a commit whose last entry is yet to come
 	loggedBytes int      // bytes of log since the last snapshot
@@ -44,6 +44,8 @@ const (
 	logSlack = 16 << 20
 	// entryCost is added to each entry's size, to bound their number as well.
 	entryCost = 1024
+	// maxEndedTerms bounds how many failed tries a suspended Term can still resume after.
+	maxEndedTerms = 16
 )
 
 var errFenced = errors.New("a later leader has taken over")
@@ -66,7 +68,7 @@ func (f *fsm) Apply(log *raft.Log) any {
 	case err != nil:
 		return err
 	case e.kind == entryBegin:
-		f.previous = f.position
+		f.ended = append(f.ended[max(0, len(f.ended)+1-maxEndedTerms):], f.position)
 		f.position = position{Index: log.Index, RaftTerm: log.Term, Term: log.Index}
 		f.parts = nil
 		return f.position
@@ -119,10 +121,16 @@ func (f *fsm) advance(index uint64, size int) {
 	f.feed.wake.signal()
 }
 
-func (f *fsm) endOfPreviousTerm() position {
+// endOfTermBefore returns where the Term before the latest ended. It passes over those that began in the given Raft terms.
+func (f *fsm) endOfTermBefore(ignored []uint64) position {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.previous
+	for _, end := range slices.Backward(f.ended) {
+		if !slices.Contains(ignored, end.RaftTerm) {
+			return end
+		}
+	}
+	return position{}
 }
 
 func (f *fsm) isRemoved(id raft.ServerID) bool {
@@ -209,6 +217,7 @@ func (f *fsm) Restore(r io.ReadCloser) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.position = at
+	f.ended = nil
 	f.records = records
 	f.parts = parts
 	f.loggedBytes = 0

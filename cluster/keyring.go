@@ -52,9 +52,10 @@ func newKey(s Secret) (*key, error) {
 type keyring struct {
 	mu        sync.Mutex
 	given     []*key
-	kept      []*key
+	retiring  []*key    // These were given earlier.
 	preferred *key      // The most members have this one.
-	neededAt  time.Time // Another member last needed a kept key then.
+	lastUsed  keyID     // The latest handshake succeeded with this one.
+	neededAt  time.Time // Another member last needed a retiring key then.
 	gossip    *memberlist.Keyring
 }
 
@@ -80,9 +81,9 @@ func (k *keyring) give(secrets []Secret) error {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	kept := slices.DeleteFunc(k.held(), func(old *key) bool { return findKey(given, old.id) != nil })
+	earlier := slices.DeleteFunc(k.held(), func(old *key) bool { return findKey(given, old.id) != nil })
 	// After several changes in a row, the oldest secrets are those that the other members still have.
-	k.kept = kept[max(0, len(kept)+len(given)-maxKeys):]
+	k.retiring = earlier[max(0, len(earlier)+len(given)-maxKeys):]
 	k.given = given
 	k.neededAt = time.Now()
 	if k.preferred == nil || findKey(k.held(), k.preferred.id) == nil {
@@ -100,7 +101,7 @@ func findKey(keys []*key, id keyID) *key {
 }
 
 // held returns the keys, the newest first. The caller holds the lock.
-func (k *keyring) held() []*key { return slices.Concat(k.given, k.kept) }
+func (k *keyring) held() []*key { return slices.Concat(k.given, k.retiring) }
 
 // all returns the keys, the newest first.
 func (k *keyring) all() []*key {
@@ -115,6 +116,12 @@ func (k *keyring) inOrderOfUse() []*key {
 	defer k.mu.Unlock()
 	rest := slices.DeleteFunc(k.held(), func(other *key) bool { return other.id == k.preferred.id })
 	return slices.Insert(rest, 0, k.preferred)
+}
+
+func (k *keyring) noteUse(used *key) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.lastUsed = used.id
 }
 
 // follow chooses the preferred key, given the keys of each other member. It returns the keys that it has
@@ -136,9 +143,12 @@ func (k *keyring) follow(members [][]keyID) (retired []*key, err error) {
 			k.neededAt = time.Now()
 		}
 	}
+	if len(members) == 0 {
+		holders[k.lastUsed]++ // A member that is joining, or being joined, has heard no Hello yet.
+	}
 	if time.Since(k.neededAt) > retireDelay {
-		retired = k.kept
-		k.kept = nil
+		retired = k.retiring
+		k.retiring = nil
 	}
 	best := slices.MaxFunc(k.held(), func(a, b *key) int { return holders[a.id] - holders[b.id] })
 	if best == k.preferred && len(retired) == 0 {

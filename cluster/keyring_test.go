@@ -100,3 +100,11 @@ func FuzzDecodeHello(f *testing.F) {
 		}
 	})
 }
+
+func TestAMemberWithTwoSecretsJoinsThoseWithOne(t *testing.T) {
+	t.Parallel()
+	g := form(t, 1, slowTimers)
+	cfg := g[0].joining("m1")
+	cfg.Secret, cfg.OldSecret = NewSecret(), cfg.Secret
+	append(g, start(t, cfg, slowTimers)).settle()
+}

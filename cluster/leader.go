@@ -73,7 +73,7 @@ func (c *Cluster) takeLeadership() error {
 	}
 	defer c.unlockLeadership()
 	if c.witness {
-		return c.passOn()
+		return c.handOverAsWitness()
 	}
 	c.checkSuspendedTerm()
 	if t := c.term.Load(); t != nil && t.Err() == nil {
@@ -109,7 +109,7 @@ func (c *Cluster) begin() error {
 		return err
 	}
 	t := &Term{c: c, wake: newWakeup(), formatRaised: newWakeup(), last: newBatch(entryCommit)}
-	t.stretch.Store(newStretch(at, serial))
+	t.period.Store(newPeriod(at, serial))
 	// A lone member has nobody to wait for, so its Term starts with the newest formats.
 	// Otherwise reconcileMembers raises them, after Raft has connected to the live members.
 	if c.Alone() {
@@ -191,7 +191,7 @@ func (c *Cluster) triggerHeartbeat() {
 }
 
 // monitorLeader detects a silent leader after one timeout; Raft alone takes up to
-// three. On the leader, it ends a Term that cannot write if there are other voters.
+// three. On the leader, it watches a Term that cannot commit.
 func (c *Cluster) monitorLeader() {
 	for wait := c.timers.election; sleep(c.ctx, wait); {
 		wait = c.timers.election / 2
@@ -203,10 +203,6 @@ func (c *Cluster) monitorLeader() {
 			wait = max(left, c.timers.election/50)
 		}
 		c.checkSuspendedTerm()
-		t := c.term.Load()
-		if t != nil && !t.Suspended() && t.stuck(2*c.timers.stall) && len(c.voters()) > 1 {
-			t.end(errNotStored)
-		}
 	}
 }
 

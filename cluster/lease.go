@@ -204,7 +204,7 @@ func (l *leases) latestPromise() promise {
 }
 
 // allowsVote reports whether this member's vote for a candidate may count yet.
-// A promise does not stand in the way of the member that it was made to, nor a lease in the way of its own Term.
+// A vote for the member that has our promise need not wait for it. Nor need a leader wait for the lease of the Term that it resumes.
 func (l *leases) allowsVote(candidate raft.ServerID, resumesOwnTerm bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()

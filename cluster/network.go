@@ -159,10 +159,13 @@ func (n *network) serve() {
 		case slots <- struct{}{}:
 			go func() {
 				defer func() { <-slots }()
-				conn := n.acceptTLS(n.track(raw))
+				tracked := n.track(raw)
+				conn := n.acceptTLS(tracked)
 				if err := n.dispatch(conn); err != nil {
 					_ = conn.Close()
+					return
 				}
+				n.keys.noteUse(tracked.key.Load())
 			}()
 		default:
 			_ = raw.Close()
@@ -239,6 +242,7 @@ func (n *network) dialWith(ctx context.Context, k *key, p purpose, address netip
 		_ = conn.Close()
 		return nil, fmt.Errorf("the member at %s: %w", address, err)
 	}
+	n.keys.noteUse(k)
 	return conn, nil
 }
 

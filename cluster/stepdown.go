@@ -68,9 +68,7 @@ func (c *Cluster) readySuccessor(ctx context.Context, raftTerm uint64, successor
 
 // resign lets a Term's queued commits finish, ends it, and returns once nothing relies on its lease.
 func (c *Cluster) resign(ctx context.Context, t *Term) {
-	flushing, cancel := context.WithTimeout(ctx, 2*c.timers.stall)
-	defer cancel()
-	_ = t.closeQueue(flushing, nil) // a failed commit is reported to whoever made it
+	_ = t.closeQueue(ctx, nil) // a failed commit is reported to whoever made it
 	t.end(errSteppedDown)
 	poll(context.WithoutCancel(ctx), c.leases.length, c.leases.expired)
 	t.Release()
@@ -94,9 +92,9 @@ func (c *Cluster) handOver(ctx context.Context, raftTerm uint64, next raft.Serve
 	return nil
 }
 
-// passOn is all that a witness does with Raft's leadership. It must be able to win an election, because
+// handOverAsWitness is all that a witness does with Raft's leadership. It must be able to win an election, because
 // it may be the only live voter that has the last commit. It leads until a successor has that too.
-func (c *Cluster) passOn() error {
+func (c *Cluster) handOverAsWitness() error {
 	raftTerm := c.raft.CurrentTerm()
 	next, err := c.readySuccessor(c.ctx, raftTerm, c.successors())
 	if err != nil {

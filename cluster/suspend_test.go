@@ -1,11 +1,15 @@
 package cluster
 
 import (
+	"bytes"
+	"context"
 	"errors"
 	"net/netip"
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/hashicorp/raft"
 )
 
 // formHolding returns three members whose Terms are suspended for so long.
@@ -154,4 +158,57 @@ func TestAStalledLeaderServesUntilAnotherIsElected(t *testing.T) {
 		t.Errorf("the commit gave %v", err)
 	}
 	g.without(old).commit(put(2, "b"))
+}
+
+func TestTwoVotersOutlastAHungDisk(t *testing.T) {
+	t.Parallel()
+	for i, name := range []string{"the leader's", "the follower's"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			quick := defaultTimers
+			quick.stall = time.Second
+			const hold = time.Second
+			first := start(t, Config{Name: "m0", Address: newAddress(), Secret: NewSecret(), Hold: hold}, quick)
+			g := group{first, start(t, first.joining("m1"), quick)}
+			g.settle()
+			g.waitHellos()
+			leader, term := g.leader()
+			resume := group{leader, g.without(leader)[0]}[i].stall()
+			wait := term.Commit([]Change{put(1, "a")})
+			eventually(t, "the term to be suspended", term.Suspended)
+			sleep(term.ctx, 2*hold)
+			must(t, term.Err())
+			resume()
+			g.commit(put(2, "b"))
+			if wait() == nil {
+				g.hold(state{}.apply(put(1, "a"), put(2, "b")))
+			}
+		})
+	}
+}
+
+func TestARestoreDoesNotWaitForASuspendedTerm(t *testing.T) {
+	t.Parallel()
+	g := formHolding(t, Forever)
+	leader, _ := g.leader()
+	var backup bytes.Buffer
+	must(t, leader.Backup(t.Context(), &backup))
+	for _, m := range g.without(leader) {
+		m.crash()
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	if err := leader.Restore(ctx, &backup); err == nil || ctx.Err() != nil {
+		t.Errorf("the restore gave %v", err)
+	}
+}
+
+func TestAFailedTryToResumeIsPassedOver(t *testing.T) {
+	f := newFSM()
+	for raftTerm := range uint64(3) {
+		f.Apply(&raft.Log{Index: 10 + raftTerm, Term: 1 + raftTerm, Data: entry{kind: entryBegin}.encode()})
+	}
+	if ghost, own := f.endOfTermBefore(nil), f.endOfTermBefore([]uint64{2}); ghost.Term != 11 || own.Term != 10 {
+		t.Errorf("got %+v and %+v", ghost, own)
+	}
 }

@@ -12,23 +12,23 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// Term is one period of this member's leadership, and the only way to write.
+// Term is this member's time as the leader, and the only way to write.
 // Its methods may be called from any goroutine.
 type Term struct {
-	c       *Cluster
-	stretch atomic.Pointer[stretch]
-	ctx     context.Context
-	end     context.CancelCauseFunc
-	wake    wakeup
-	lease   time.Time // guarded by leases.mu
+	c      *Cluster
+	period atomic.Pointer[period]
+	ctx    context.Context
+	end    context.CancelCauseFunc
+	wake   wakeup
+	lease  time.Time // guarded by leases.mu
 
 	formatRaised wakeup
+	progress     atomic.Pointer[time.Time] // when the batch being written last advanced; nil when idle
 
 	mu          sync.Mutex
 	queue       []*batch // not yet given to Raft
 	last        *batch
 	queueClosed bool      // no more commits are taken
-	progress    time.Time // when the batch being written last advanced; zero when idle
 	suspendedAt time.Time // zero unless the Term is known to be suspended
 }
 
@@ -39,9 +39,9 @@ const (
 	window = 64
 )
 
-func (t *Term) id() uint64 { return t.stretch.Load().id }
+func (t *Term) id() uint64 { return t.period.Load().id }
 
-func (t *Term) claim() claim { return t.stretch.Load().claim }
+func (t *Term) claim() claim { return t.period.Load().claim }
 
 // Done is closed when the Term is over.
 func (t *Term) Done() <-chan struct{} { return t.ctx.Done() }
@@ -98,6 +98,7 @@ func (t *Term) enqueue(b *batch) {
 }
 
 // closeQueue refuses every commit after final, which may be nil, and waits for those already queued.
+// It does not wait for a suspended Term, which could not resume while the caller holds the leadership lock.
 func (t *Term) closeQueue(ctx context.Context, final *batch) error {
 	t.mu.Lock()
 	wait := t.waitEnd
@@ -109,6 +110,15 @@ func (t *Term) closeQueue(ctx context.Context, final *batch) error {
 		wait = t.last.wait
 	}
 	t.mu.Unlock()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		for sleep(ctx, t.c.timers.helloInterval()) {
+			if t.Suspended() {
+				cancel(t.obstacle())
+			}
+		}
+	}()
 	return await(ctx, wait)
 }
 
@@ -136,7 +146,7 @@ func (t *Term) write() {
 func (t *Term) writeBatch(b *batch) error {
 	parts := b.parts
 	for {
-		s := t.stretch.Load()
+		s := t.period.Load()
 		s.number(parts, b.last)
 		entries := parts
 		err := await(t.ctx, func() error { return t.apply(entries) })
@@ -160,7 +170,7 @@ func (t *Term) writeBatch(b *batch) error {
 }
 
 // number fills in the headers of a batch's parts.
-func (s *stretch) number(parts [][]byte, last entryKind) {
+func (s *period) number(parts [][]byte, last entryKind) {
 	for i, part := range parts {
 		s.sequence++
 		e := entry{kind: entryPart, term: s.id, sequence: s.sequence}
@@ -172,13 +182,13 @@ func (s *stretch) number(parts [][]byte, last entryKind) {
 }
 
 func (t *Term) apply(entries [][]byte) error {
-	defer t.setProgress(time.Time{})
+	defer t.progress.Store(nil)
 	var inFlight []raft.ApplyFuture
 	for len(entries)+len(inFlight) > 0 {
 		if err := t.Err(); err != nil {
 			return err
 		}
-		t.setProgress(time.Now())
+		t.progress.Store(new(time.Now()))
 		if len(entries) > 0 && len(inFlight) < window {
 			inFlight = append(inFlight, t.c.raft.Apply(entries[0], 0))
 			entries = entries[1:]
@@ -201,17 +211,10 @@ func waitApplied(f raft.ApplyFuture) error {
 	return err
 }
 
-func (t *Term) setProgress(at time.Time) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.progress = at
-}
-
 // stuck reports whether an entry has waited longer than limit.
 func (t *Term) stuck(limit time.Duration) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return !t.progress.IsZero() && time.Since(t.progress) > limit
+	since := t.progress.Load()
+	return since != nil && time.Since(*since) > limit
 }
 
 func (t *Term) leading() bool { return t.Err() == nil && t.c.leads(t.claim().RaftTerm) }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	lostQuorum   = "the quorum is lost"
+	lostQuorum   = "this member cannot commit"
 	regainQuorum = "the quorum is back"
 )
 

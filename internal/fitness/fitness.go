@@ -39,8 +39,8 @@ type faults struct {
 	ports map[string]bool
 }
 
-// faultsBeside returns a machine's own faults, and those of the leader's that it is not known to be free of.
-func (m *Machine) faultsBeside(leader *Machine) faults {
+// faultsIfLeading returns a machine's own faults, and those of the leader's that it is not known to be free of.
+func (m *Machine) faultsIfLeading(leader *Machine) faults {
 	return faults{
 		peers: union(m.UnreachedPeers, leader.UnreachedPeers, m.ReachedPeers),
 		ports: union(m.FailedPorts, leader.FailedPorts, m.WorkingPorts),
@@ -72,11 +72,11 @@ type Takeover struct {
 // Choose returns the best takeover, if one gains more circuits than it disturbs.
 // One that disturbs none and loses none need only gain a tunnel. needs counts the PE's circuits.
 func Choose(needs map[pw.Need]int, leader *Machine, followers map[string]*Machine) (_ Takeover, ok bool) {
-	own := (&Machine{}).faultsBeside(leader)
+	own := (&Machine{}).faultsIfLeading(leader)
 	theirs := map[string]faults{}
 	lost := maps.Clone(own.peers)
 	for name, m := range followers {
-		theirs[name] = m.faultsBeside(leader)
+		theirs[name] = m.faultsIfLeading(leader)
 		maps.DeleteFunc(lost, func(peer pw.RouterID, _ bool) bool { return !theirs[name].peers[peer] })
 	}
 	ownCircuits, disturbed := own.count(needs, lost)

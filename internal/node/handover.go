@@ -2,6 +2,8 @@ package node
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/mspw/mspw/internal/fitness"
@@ -13,6 +15,8 @@ const (
 	settleTime = 300 * time.Millisecond
 	// recountInterval spares the event loop while a takeover is possible but not worth its cost.
 	recountInterval = time.Second
+	// retryTime is how long a member that has failed to take over is passed over.
+	retryTime = 10 * time.Second
 )
 
 // handover is the leader's part in letting the fittest member lead.
@@ -20,19 +24,30 @@ type handover struct {
 	since   time.Time // A takeover has been worth its cost since then. It is zero if none is.
 	needs   map[pw.Need]int
 	counted time.Time
+	// failed has when each member last failed to take over. Another gets its turn before that one is tried again.
+	failed map[string]time.Time
 }
 
 func (h *handover) isPending() bool { return !h.since.IsZero() }
 
+func (h *handover) noteFailure(successor string) {
+	if h.failed == nil {
+		h.failed = map[string]time.Time{}
+	}
+	h.failed[successor] = time.Now()
+}
+
 // consider steps down once another member has been the better one for settleTime.
 func (h *handover) consider(ctx context.Context, l *leader, own *fitness.Machine, members map[string]member) {
 	followers := l.possibleSuccessors(own, members)
+	maps.DeleteFunc(h.failed, func(_ string, at time.Time) bool { return time.Since(at) > retryTime })
+	maps.DeleteFunc(followers, func(name string, _ *fitness.Machine) bool { return !h.failed[name].IsZero() })
 	offered := false
 	for _, m := range followers {
 		offered = offered || m.Offers(own)
 	}
 	if !offered || l.term.Suspended() {
-		*h = handover{}
+		*h = handover{failed: h.failed}
 		return
 	}
 	settled := h.isPending() && time.Since(h.since) >= settleTime
@@ -49,13 +64,14 @@ func (h *handover) consider(ctx context.Context, l *leader, own *fitness.Machine
 	case !h.isPending():
 		h.since = time.Now()
 	case settled:
-		*h = handover{}
+		h.since = time.Time{}
 		report := fitnessReport(own)
 		l.Log.Warn("stepping down for a fitter member", "member", takeover.Successor,
 			"circuits_gained", takeover.Gained, "circuits_disturbed", takeover.Disturbed,
 			"unreached_peers", report.UnreachedPeers, "failed_ports", report.FailedPorts)
 		if err := l.cluster.StepDownTo(ctx, takeover.Successor); err != nil {
 			l.Log.Warn("cannot step down", "error", err)
+			h.noteFailure(takeover.Successor)
 		}
 	}
 }
@@ -65,7 +81,7 @@ func (l *leader) possibleSuccessors(own *fitness.Machine, members map[string]mem
 	if own.Faults() == 0 {
 		return nil
 	}
-	// A member of the first release says only how many tunnels resolve, which is enough if all do.
+	// A member of the first release says only how many tunnels resolve, and checks none. That is enough only where the fault is plainly the leader's own.
 	reachesAll := map[string]bool{}
 	for _, n := range l.cluster.Notes() {
 		reachesAll[n.Name] = n.Alive && decodeNote(n.Text).reached >= own.Tunnels
@@ -78,8 +94,15 @@ func (l *leader) possibleSuccessors(own *fitness.Machine, members map[string]mem
 		case said.Heard && !said.Leaving && said.Machine != nil:
 			followers[m.Name] = said.Machine
 		case !sendsHellos && reachesAll[m.Name]:
-			followers[m.Name] = &fitness.Machine{ReachedPeers: own.UnreachedPeers}
+			followers[m.Name] = &fitness.Machine{ReachedPeers: l.peersWithoutALink(own.UnreachedPeers)}
 		}
 	}
 	return followers
+}
+
+// peersWithoutALink returns those of the peers to which this machine has no route over a link that is up.
+func (l *leader) peersWithoutALink(peers []pw.RouterID) []pw.RouterID {
+	kernel := l.plane.State()
+	isUp := func(exit pw.Exit) bool { return kernel.Ports[exit.Interface].Fault == "" }
+	return slices.DeleteFunc(slices.Clone(peers), func(peer pw.RouterID) bool { return slices.ContainsFunc(kernel.Tunnels[peer].Exits, isUp) })
 }

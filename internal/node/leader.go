@@ -67,6 +67,10 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 	defer wg.Wait()
 	defer stop()
 	term := event.Term
+	if isEmpty(event.Records) {
+		// The kernel may still have the circuits of a lost data directory, which another member may be serving.
+		n.replaceEntries(&pw.Forwarding{})
+	}
 	// The kernel is programmed already, so frames need not wait for the records to load.
 	wg.Go(func() { n.holdLease(ctx, term) })
 
@@ -81,6 +85,13 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 			return nil
 		}
 	}
+}
+
+func isEmpty(records iter.Seq2[cluster.Key, []byte]) bool {
+	for range records {
+		return false
+	}
+	return true
 }
 
 // runPE loads the PE and runs it, until the term or ctx ends or the settings change.

@@ -12,7 +12,7 @@ import (
 
 const (
 	leaseInterval = 40 * time.Millisecond
-	// aloneInterval only has to notice a joiner before it has caught up and can vote.
+	// aloneInterval is for the only voter. A second voter cannot be elected without it, and a third is added 200 ms later at the earliest.
 	aloneInterval = 100 * time.Millisecond
 
 	// ownLease is how far a leader without a quorum lets itself go on. The kernel stops it then if the daemon has frozen.
@@ -93,7 +93,7 @@ func (l *lease) renew() time.Duration {
 }
 
 // keepsAddress reports whether a leader that has stopped its circuits still holds the router ID, so that its peers see no fault.
-// On a LAN a successor's ARP takes the address from it. With routes, it may keep the successor's customers from their frames.
+// On a LAN a successor's ARP takes the address from it. With routes, the peers may go on sending here although a successor serves.
 func (l *lease) keepsAddress(sinceLeaseEnd time.Duration) bool {
 	return l.floating.isOnLAN() || len(l.plane.State().Customers) == 0 || sinceLeaseEnd < routedHold
 }

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"maps"
-	"math"
 	"net/netip"
 	"slices"
 	"time"
@@ -23,7 +22,7 @@ const (
 	// electionTime is more than an election takes.
 	electionTime = time.Second
 	// unready stands for the faults of a member whose kernel does not match the records yet.
-	unready = math.MaxInt32
+	unready = 1 << 30
 )
 
 // sharer keeps the other members informed of this machine, and acts on what they say of theirs.
@@ -111,9 +110,10 @@ func (s *sharer) shareAddresses(kernel stitch.State) {
 	}
 }
 
-// examine returns which of this machine's tunnels and ports work, or nil if its kernel does not match the records yet.
+// examine returns which of this machine's tunnels and ports work, or nil if it could not take over:
+// its kernel does not match the records yet, or its disk fails.
 func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.State) *fitness.Machine {
-	if !s.caughtUp.Load() {
+	if !s.caughtUp.Load() || l == nil && s.cluster.Fault() != nil {
 		return nil
 	}
 	own := &fitness.Machine{Tunnels: len(kernel.Tunnels), Ports: len(kernel.Customers)}
@@ -128,7 +128,7 @@ func (s *sharer) examine(l *leader, members map[string]member, kernel stitch.Sta
 		s.leaderHeard = time.Now()
 		s.plane.CheckPorts(portsToCheck(own, leaders, kernel))
 	} else if time.Since(s.leaderHeard) > electionTime {
-		s.plane.CheckPorts(nil) // Until now they have stayed up for an election that this member might win.
+		s.plane.CheckPorts(nil) // The ports stay up during an election, so that they do not flap if this member wins.
 	}
 	examinePorts(own, leaders, s.plane.State())
 

@@ -38,11 +38,11 @@ type checkRound struct {
 	began  time.Time
 	kernel stitch.State
 	own    *ownAddresses
-	hurry  bool // A takeover depends on the answers.
+	urgent bool // A takeover depends on the answers.
 }
 
-func (c *nextHopChecks) begin(kernel stitch.State, own *ownAddresses, hurry bool) checkRound {
-	return checkRound{nextHopChecks: c, began: time.Now(), kernel: kernel, own: own, hurry: hurry}
+func (c *nextHopChecks) begin(kernel stitch.State, own *ownAddresses, urgent bool) checkRound {
+	return checkRound{nextHopChecks: c, began: time.Now(), kernel: kernel, own: own, urgent: urgent}
 }
 
 // resolves reports whether a tunnel has a next hop and labels. Only the leader can confirm those by the echo.
@@ -87,7 +87,7 @@ func (r checkRound) advance(exit pw.Exit, check *nextHopCheck) {
 	}
 	inDoubt := check.requests < maxMisses || check.misses > 0 && check.misses < maxMisses
 	interval := settledInterval
-	if inDoubt || r.hurry {
+	if inDoubt || r.urgent {
 		interval = retryInterval
 	}
 	if time.Since(check.asked) < interval {

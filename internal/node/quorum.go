@@ -21,13 +21,13 @@ const (
 	peersLostTime = time.Second
 	// maxSessionLosses is how often one peer may end its session meanwhile. A peer has only one, which two members would take from each other.
 	maxSessionLosses = 2
-	// maxSightings is how often one peer may send back another machine's echo probes meanwhile.
-	maxSightings = 3
+	// maxOtherProbes is how often one peer may send back another machine's echo probes meanwhile.
+	maxOtherProbes = 3
 	// quorumWait is how long a request waits for a lost quorum to return.
 	quorumWait = 2 * time.Second
 )
 
-var errLostQuorum = errors.New("no quorum: this member has lost touch with a majority of the voters")
+var errLostQuorum = errors.New("no quorum: a majority of the voters is out of reach, or cannot store")
 
 func (c *Config) hold() time.Duration {
 	if c.WithoutQuorum == report.Forward {
@@ -43,9 +43,9 @@ func (n *node) LostQuorum() error {
 	case l == nil || !l.term.Suspended():
 		return nil
 	case n.WithoutQuorum == report.Forward:
-		return fmt.Errorf("%w, and goes on forwarding, read-only", errLostQuorum)
+		return fmt.Errorf("%w; this member goes on forwarding, read-only", errLostQuorum)
 	}
-	return fmt.Errorf("%w, and stops unless they return at once", errLostQuorum)
+	return fmt.Errorf("%w; this member is read-only, and stops unless the others go on renewing its lease", errLostQuorum)
 }
 
 // rivalWatch looks for signs that another member serves, while this one has no lease from a quorum.
@@ -60,7 +60,7 @@ type rivalWatch struct {
 type peerSigns struct {
 	sessionLosses int
 	otherProbes   uint64 // It is the data plane's count at the last look.
-	sightings     int    // It counts the looks at which that had grown.
+	increases     int    // It counts the looks at which that had grown.
 }
 
 func (w *rivalWatch) sessionLost(peer pw.RouterID) {
@@ -115,7 +115,7 @@ func (l *leader) signOfRival() string {
 		switch {
 		case signs.sessionLosses >= maxSessionLosses:
 			return fmt.Sprintf("the session with %s has ended %d times", peer, signs.sessionLosses)
-		case signs.sightings >= maxSightings:
+		case signs.increases >= maxOtherProbes:
 			return fmt.Sprintf("%s sends back echo probes that this member has not sent", peer)
 		}
 	}
@@ -137,9 +137,9 @@ func (l *leader) signOfRival() string {
 func (l *leader) countOtherProbes(peer pw.RouterID, signs *peerSigns) {
 	count := l.plane.OtherProbes(peer)
 	if l.kernel.Echoes[peer].Verdict != pw.Working {
-		signs.sightings = 0
+		signs.increases = 0
 	} else if count > signs.otherProbes {
-		signs.sightings++
+		signs.increases++
 	}
 	signs.otherProbes = count
 }

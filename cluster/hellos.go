@@ -30,7 +30,7 @@ func (c *Cluster) sendHellos() {
 		if secondPathDue {
 			tookSecondPath = time.Now()
 		}
-		c.greet(others, secondPathDue || c.missesLeader())
+		c.sendHello(others, secondPathDue || c.missesLeader())
 		select {
 		case <-ticker.C:
 		case <-c.helloDue:
@@ -59,8 +59,8 @@ func (c *Cluster) missesLeader() bool {
 	return time.Since(c.raft.LastContact()) > overdue
 }
 
-// greet sends one Hello to each member. It also takes the second path to a member that the first does not seem to reach.
-func (c *Cluster) greet(members []endpoint, bothPaths bool) {
+// sendHello sends one Hello to each member. It also takes the second path to a member that the first does not seem to reach.
+func (c *Cluster) sendHello(members []endpoint, bothPaths bool) {
 	if len(members) == 0 {
 		return
 	}
@@ -83,7 +83,7 @@ func (c *Cluster) ownHello() hello {
 	h := hello{
 		RouterID: c.routerID, Cluster: c.network.handshaker.identity().Cluster, Member: c.self.id,
 		Run: c.run, Sent: time.Since(c.opened),
-		Witness: c.witness, Leaving: c.isLeaving.Load(), Stalled: c.mustStopLeading(), Faults: int(c.faults.Load()),
+		Witness: c.witness, Leaving: c.isLeaving.Load(), Stalled: c.mustStopLeading() || c.dir.store.recentFailure(c.timers.stall) != nil, Faults: int(c.faults.Load()),
 		RaftTerm: c.raft.CurrentTerm(), Promise: c.leases.latestPromise(),
 		SecondPath: c.secondPath.addresses(), Revisions: c.shared.revisions(),
 	}
@@ -128,7 +128,7 @@ func (c *Cluster) receiveHello(datagram []byte, via path) {
 	c.leases.acceptHello(&h, c.raft.CurrentTerm)
 	// A leader whose lease now rests on the Hellos is answered at once.
 	if h.holdsTerm() && c.missesLeader() && c.suspendedTerm() == nil {
-		c.greet(others[i:i+1], true)
+		c.sendHello(others[i:i+1], true)
 	}
 	c.checkSuspendedTerm()
 }

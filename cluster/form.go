@@ -13,7 +13,7 @@ import (
 )
 
 // A member with an empty directory joins a cluster if it can find one, and forms one only if it is told to.
-// With no address to join it may be a first member that was rebuilt. So it listens first:
+// Such a member may have been rebuilt, so it listens first:
 // a cluster that has its address among the members calls that many times a second.
 
 // foundersOf returns the members that must all be empty before one of them forms a cluster, in order.
@@ -33,11 +33,11 @@ func (c *Cluster) findCluster() bool {
 		var err error
 		switch {
 		case len(c.network.handshaker.founders) > 0:
-			err = c.foundWithOthers()
+			err = c.formWithOthers(time.Now().After(listenUntil))
 		case len(c.joinAddresses) > 0:
 			err = c.probe(c.joinAddresses)
 		case time.Now().After(listenUntil):
-			err = c.found()
+			err = c.form()
 		}
 		c.setJoinError(err)
 		if c.network.handshaker.identity().Cluster == "" && !sleep(c.ctx, rejoinInterval/5) {
@@ -47,9 +47,9 @@ func (c *Cluster) findCluster() bool {
 	return true
 }
 
-// foundWithOthers joins the cluster of any founder that has one. If all are empty, the
+// formWithOthers joins the cluster of any founder that has one. If all are empty, the
 // one with the lowest address that is no witness forms the cluster, and the others then find that.
-func (c *Cluster) foundWithOthers() error {
+func (c *Cluster) formWithOthers(hasListened bool) error {
 	founders := c.network.handshaker.founders
 	witnesses := map[netip.AddrPort]bool{c.self.address: c.witness}
 	var waitingFor error
@@ -72,22 +72,22 @@ func (c *Cluster) foundWithOthers() error {
 	switch {
 	case first < 0:
 		return errors.New("every member is a witness")
-	case founders[first] == c.self.address:
-		return c.found()
+	case founders[first] == c.self.address && hasListened:
+		return c.form()
 	}
 	return nil
 }
 
-// found forms a new cluster of this member alone, unless it has just joined another.
-func (c *Cluster) found() error {
+// form starts a new cluster of this member alone, unless it has just joined another.
+func (c *Cluster) form() error {
 	if err := c.network.handshaker.joinCluster(randomID(), founded); err != nil {
 		return err
 	}
-	return c.finishFounding()
+	return c.finishForming()
 }
 
-// finishFounding gives Raft its first configuration. The identity is written before it, so a crash in between is made good at the next start.
-func (c *Cluster) finishFounding() error {
+// finishForming gives Raft its first configuration. The identity is written before it, so a crash in between is made good at the next start.
+func (c *Cluster) finishForming() error {
 	if c.network.handshaker.identity().Origin != founded || len(c.servers()) > 0 {
 		return nil
 	}
@@ -103,9 +103,10 @@ func (c *Cluster) finishFounding() error {
 // heardOtherCluster takes a Hello from a cluster that has our router ID and secret, and has this machine among its members.
 func (c *Cluster) heardOtherCluster(h *hello) {
 	id := c.network.handshaker.identity()
+	isFounder := len(c.network.handshaker.founders) > 0
 	switch {
 	case h.Cluster == "":
-	case id.Cluster == "" && len(c.joinAddresses) == 0:
+	case id.Cluster == "" && (len(c.joinAddresses) == 0 || isFounder && h.holdsTerm()):
 		c.setJoinError(c.network.handshaker.joinCluster(h.Cluster, joined))
 	case id.Origin == founded && c.Alone() && h.holdsTerm():
 		isNews := c.supersededBy.CompareAndSwap(nil, &h.Cluster)

@@ -29,7 +29,7 @@ type hello struct {
 
 	Witness bool `json:"witness,omitzero"`
 	Leaving bool `json:"leaving,omitzero"` // The sender is being stopped.
-	Stalled bool `json:"stalled,omitzero"` // Its disk hangs, so nobody should wait for it.
+	Stalled bool `json:"stalled,omitzero"` // Its disk hangs or fails, so nobody should wait for it.
 	Faults  int  `json:"faults,omitzero"`  // See Cluster.SetFaults.
 
 	RaftTerm uint64 `json:"raft_term"`
