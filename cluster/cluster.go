@@ -321,8 +321,8 @@ func (c *Cluster) compact() {
 }
 
 // Close stops the member. A leader lets queued commits finish and, if there is
-// another voter, steps down first. One of two voters gives up its vote until it
-// returns, so that the other keeps a quorum.
+// another voter, steps down first. In a site of two machines, a voter gives up
+// its vote until it returns, if the other machine would otherwise lose its quorum.
 func (c *Cluster) Close() error {
 	c.leaving.Do(c.leave)
 	return c.stop()

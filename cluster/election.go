@@ -49,7 +49,8 @@ func (c *Cluster) noteIsolation() {
 }
 
 // holdsOffForLeader is called for each pre-vote that is granted. It reports whether to leave it unused.
-func (c *Cluster) holdsOffForLeader() bool {
+// turn is how long this member lets the voters before it stand first.
+func (c *Cluster) holdsOffForLeader(turn time.Duration) bool {
 	last := c.roster.latestLeader()
 	if c.suspendedTerm() != nil || !last.holdsTerm() || last.Stalled {
 		return false
@@ -66,7 +67,14 @@ func (c *Cluster) holdsOffForLeader() bool {
 		d.first = time.Now()
 	}
 	d.latest = time.Now()
-	return time.Since(d.first) < c.timers.maxHoldOff()
+	return time.Since(d.first) < c.timers.maxHoldOff()+turn
+}
+
+// anotherStands reports whether another voter has just begun an election. It asks for votes only after the
+// lease, and a second candidate in that time would split them.
+func (c *Cluster) anotherStands() bool {
+	term, since := c.roster.highestRaftTerm()
+	return term > c.raft.CurrentTerm() && time.Since(since) < 2*c.timers.election
 }
 
 // RequestPreVote lets an election finish in one round. The voters detect a dead
@@ -80,13 +88,14 @@ func (t *transport) RequestPreVote(id raft.ServerID, address raft.ServerAddress,
 	err := errors.New("the election is over")
 	timeout := t.c.timers.election
 	deadline := time.Now().Add(2 * timeout) // By then Raft has begun another round.
-	for wait := time.Duration(t.electionOrder()) * timeout / 6; sleep(t.c.ctx, wait); wait = timeout / 40 {
+	turn := time.Duration(t.electionOrder()) * timeout / 6
+	for wait := turn; sleep(t.c.ctx, wait); wait = timeout / 40 {
 		if t.c.raft.State() != raft.Candidate || t.c.raft.CurrentTerm() >= req.Term {
 			break
 		}
 		err = t.NetworkTransport.RequestPreVote(id, target, req, resp)
 		if err == nil && resp.Granted {
-			resp.Granted = !t.c.holdsOffForLeader()
+			resp.Granted = !t.c.holdsOffForLeader(turn) && !t.c.anotherStands()
 		}
 		if err == nil && (resp.Granted || resp.Term > req.Term) || time.Now().After(deadline) {
 			break

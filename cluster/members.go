@@ -203,15 +203,16 @@ func (c *Cluster) reconcileOnce(t *Term, committed uint64) error {
 		if s.ID == c.self.id {
 			p = c.self
 		}
+		demoted, demotionNeeded := c.nextDemotion(s.ID)
 		switch {
 		case c.fsm.isRemoved(s.ID) && s.ID != c.self.id:
 			return c.removeForGood(s.ID)
 		case p != endpointOf(s) && len(conflicting(servers, p)) == 0 && (s.ID == c.self.id || t.caughtUp(s.ID, committed)):
 			c.log.Info("a member has a new name or address", "member", p.name, "address", p.address)
 			return c.changeAddress(t.ctx, p)
-		case c.isStopping(s.ID) && s.Suffrage == raft.Voter && len(c.voters()) == 2:
-			c.log.Info("the other voter is stopping, and has no vote until it returns", "member", p.name)
-			return c.raft.DemoteVoter(s.ID, 0, 0).Error()
+		case demotionNeeded && c.isStopping(s.ID) && t.answering(s.ID):
+			c.log.Info("a stop would lose the quorum, so a member has no vote until it returns", "member", endpointOf(demoted).name)
+			return c.raft.DemoteVoter(demoted.ID, 0, 0).Error()
 		case !c.isStopping(s.ID) && s.Suffrage != raft.Voter && t.caughtUp(s.ID, committed):
 			c.log.Info("a member has caught up and now votes", "member", p.name)
 			return c.raft.AddVoter(s.ID, s.Address, 0, 0).Error()
@@ -265,7 +266,8 @@ func (c *Cluster) Fault() error {
 	if c.hasOtherLeader() || c.raft.State() == raft.Leader {
 		return nil
 	}
-	if err := c.joinError.Load(); err != nil && *err != nil {
+	// To a member that has joined, another that does not answer is only a lack of a quorum.
+	if err := c.joinError.Load(); err != nil && *err != nil && (len(c.servers()) == 0 || errors.Is(*err, errRefused)) {
 		return fmt.Errorf("cannot join the cluster: %w", *err)
 	}
 	for _, p := range c.gossip.aliveEndpoints() {

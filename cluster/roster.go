@@ -28,6 +28,7 @@ type heard struct {
 	hello
 	keys                      []keyID
 	onFirstPath, onSecondPath time.Time
+	raftTermSince             time.Time
 }
 
 func (h *heard) sendsHellos() bool { return h.Member != "" }
@@ -47,6 +48,9 @@ func (r *roster) update(h hello, keys []keyID, via path) bool {
 		return false
 	}
 	isCopy := sameRun && h.Sent == entry.Sent // The other path has brought it already.
+	if h.RaftTerm != entry.RaftTerm {
+		entry.raftTermSince = time.Now()
+	}
 	entry.hello = h
 	entry.keys = keys
 	if via == firstPath {
@@ -85,14 +89,17 @@ func (r *roster) latestLeader() *heard {
 	return &latest
 }
 
-// highestRaftTerm returns the highest Raft term that another member has reached.
-func (r *roster) highestRaftTerm() (term uint64) {
+// highestRaftTerm returns the highest Raft term that another member has reached, and when that was first heard.
+func (r *roster) highestRaftTerm() (term uint64, since time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, h := range r.members {
-		term = max(term, h.RaftTerm)
+		if h.RaftTerm > term {
+			term = h.RaftTerm
+			since = h.raftTermSince
+		}
 	}
-	return term
+	return term, since
 }
 
 // Report is what a member has last said of itself. The first release says nothing.

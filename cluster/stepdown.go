@@ -123,12 +123,28 @@ func (c *Cluster) leave() {
 	}
 }
 
-// leaderNeedsThisVote reports whether this member is one of two voters, and the other leads and will take its vote away.
+// leaderNeedsThisVote reports whether another member leads, and will take this one's vote away in order to keep its quorum.
 func (c *Cluster) leaderNeedsThisVote() bool {
 	leader, ok := c.otherLeader()
+	_, needed := c.nextDemotion(c.self.id)
+	return ok && needed && c.roster.get(leader.id).sendsHellos() && !c.isWitness(leader.id)
+}
+
+// nextDemotion returns the voter that must lose its vote next, if a stop would otherwise cost a site of two machines its quorum.
+// Absent voters come first, since the stopping one is needed to commit that. With more machines, any majority of them must be able to start alone.
+func (c *Cluster) nextDemotion(stopping raft.ServerID) (_ raft.Server, needed bool) {
 	voters := c.voters()
-	votes := slices.ContainsFunc(voters, func(v raft.Server) bool { return v.ID == c.self.id })
-	return ok && votes && len(voters) == 2 && c.roster.get(leader.id).sendsHellos()
+	i := slices.IndexFunc(voters, func(v raft.Server) bool { return v.ID == stopping })
+	machines := slices.DeleteFunc(slices.Clone(voters), func(v raft.Server) bool { return c.isWitness(v.ID) })
+	if i < 0 || len(machines) > 2 {
+		return raft.Server{}, false
+	}
+	absent := slices.DeleteFunc(slices.Clone(voters), func(v raft.Server) bool {
+		h := c.roster.get(v.ID)
+		return v.ID == c.self.id || v.ID == stopping || !h.sendsHellos() || h.within(c.timers.election) && !h.Leaving
+	})
+	staying := len(voters) - len(absent) - 1
+	return append(absent, voters[i])[0], staying <= len(voters)/2
 }
 
 // isStopping reports whether another member has lately said that it is being stopped.

@@ -68,3 +68,21 @@ func TestAWitnessPassesOnWhatOnlyItHas(t *testing.T) {
 	eventually(t, "the witness's Hello", func() bool { return behind.isWitness(witness.self.id) })
 	wantError(t, behind.Remove(t.Context(), behind.cfg.Name), "only voter that is no witness")
 }
+
+func TestADeadWitnessDoesNotMakeAStopWorse(t *testing.T) {
+	t.Parallel()
+	g := form(t, 2, defaultTimers)
+	cfg := g[0].joining("witness")
+	cfg.Witness = true
+	witness := start(t, cfg, defaultTimers)
+	all := group{g[0], g[1], witness}
+	all.settle()
+	all.waitHellos()
+	witness.crash()
+	leader, _ := g.leader()
+	rest := g.without(leader)
+	eventually(t, "the crash to be seen", func() bool { return !leader.Reports()["witness"].Heard && !rest[0].Reports()["witness"].Heard })
+	must(t, leader.Close())
+	rest.commit(put(1, "alone"))
+	group{rest[0], leader.restart(), witness.restart()}.settle()
+}

@@ -87,7 +87,7 @@ func (c *Cluster) checkSuspendedTerm() {
 
 // isReplaced reports whether another member leads or is being elected. A member raises its Raft term only after a quorum has granted it pre-votes.
 func (c *Cluster) isReplaced(t *Term) bool {
-	othersTerm := c.roster.highestRaftTerm() // It is read first, since this member's own election raises theirs too.
+	othersTerm, _ := c.roster.highestRaftTerm() // It is read first, since this member's own election raises theirs too.
 	return c.hasOtherLeader() || othersTerm > c.raft.CurrentTerm() || c.roster.latestLeader().Term > t.id()
 }
 

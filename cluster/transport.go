@@ -179,6 +179,7 @@ func (t *transport) delayVote(candidate raft.ServerID, out chan<- raft.RPCRespon
 // RequestVote waits out the lease first. Raft counts a candidate's own vote at
 // once, so the only way to delay that vote is to delay asking for the others.
 func (t *transport) RequestVote(id raft.ServerID, address raft.ServerAddress, req *raft.RequestVoteRequest, resp *raft.RequestVoteResponse) error {
+	t.c.helloDue.signal() // The new term stops a leader that is cut off, and keeps other voters from standing too.
 	err := t.c.waitOutLease(t.c.self.id)
 	if err != nil {
 		return err

@@ -51,6 +51,7 @@ func TestALeaderThatCannotReachItsPeerGivesWay(t *testing.T) {
 	s.neverTwice(stream)
 	equal(t, "times that the member without the customer has led", termsOf(noCustomer), 0)
 
+	s.waitFaults(old, 1)
 	s.core.Repair()
 	s.waitFaults(old, 0)
 	s.keepsLeader("the peer has died", func() {
@@ -61,6 +62,28 @@ func TestALeaderThatCannotReachItsPeerGivesWay(t *testing.T) {
 		s.farPE.Reconnect()
 		s.carries(1)
 	})
+}
+
+func TestEachMemberIsTriedOnceWhenOnlyLabelledPacketsAreLost(t *testing.T) {
+	s := newSite(t, 3, 0, 1).up()
+	old := s.leader(s.cluster)
+	stream := s.flowing(0)
+	s.core.DropLabelledTo(old)
+	s.leader(s.cluster.without(old))
+	s.neverTwice(stream)
+
+	// Now no member does better.
+	before := s.terms()
+	s.core.DropLabelledTo(s.farPE)
+	for _, m := range s.cluster {
+		s.waitFaults(m, 1)
+	}
+	s.keepsLeader("every member has been tried", func() {})
+	if takeovers := s.terms() - before; takeovers > 2 {
+		t.Errorf("%d takeovers", takeovers)
+	}
+	s.core.Repair()
+	s.carries(1)
 }
 
 func TestAMemberWithoutLinksDoesNotKeepTheLeadership(t *testing.T) {

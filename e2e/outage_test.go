@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/mspw/mspw/internal/doctor"
 	"github.com/mspw/mspw/internal/lab"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -123,10 +124,17 @@ func TestALeaderGoesOnWithoutAQuorum(t *testing.T) {
 		leader.WaitStatus("word of the quorum", func(s report.Status) bool { return s.Stale && strings.Contains(s.Reason, "goes on forwarding") })
 		refuses(t, "a write", leader.Try("pw delete near0"), 1, "nothing was done", "majority")
 		mentions(t, leader.Try("pw list").Stderr, "stale")
+		expectFinding(t, runDoctor(leader), "ldp-port", doctor.OK)
 		waitMetric(s.Lab, machines{leader}, "/metrics", 1, "mspw_cluster_serving_without_quorum")
 		waitMetric(s.Lab, machines{leader}, "/metrics", 1, "mspw_pseudowires", `state="up"`)
 		stream.Flowing()
 
+		// A peer that restarts is no sign of another leader.
+		for range 3 {
+			flaps := leader.Peer(primary.Peer).Session.Flaps
+			s.ByID(primary.Peer).Restart()
+			leader.WaitPeer(primary.Peer, "a new session", func(p report.Peer) bool { return p.Session.Flaps > flaps && p.Session.State == "operational" })
+		}
 		s.ByID(primary.Peer).Purge()
 		stream.Flowing()
 		leader.Run("pw ping near0 --count 1")

@@ -31,7 +31,7 @@ func clusterCommand() *cli.Command {
 				Usage:       "take a member out of the cluster permanently",
 				ArgsUsage:   "NAME",
 				Action:      removeMember,
-				Description: "It can join again with an empty data directory.",
+				Description: "It can join again with an empty data directory and --join.",
 			},
 			{
 				Name:      "backup",

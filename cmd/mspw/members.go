@@ -47,7 +47,10 @@ func fitnessText(m *report.Member) string {
 	case f == nil:
 		return "-"
 	}
-	counts := fmt.Sprintf("%d/%d tunnels, %d/%d ports", f.Tunnels.Up, f.Tunnels.Total, f.Ports.Up, f.Ports.Total)
-	failed := join(", ", joinAll(", ", f.UnreachedPeers), joinAll(", ", f.FailedPorts))
-	return join(" ", counts, optional("(not %s)", failed))
+	return join(", ", workingText(f.Tunnels, "tunnels", f.UnreachedPeers), workingText(f.Ports, "ports", f.FailedPorts))
+}
+
+func workingText[T any](count report.Count, what string, failed []T) string {
+	names := join(", ", joinAll(", ", failed), when(len(failed) < count.Total-count.Up, "..."))
+	return join(" ", fmt.Sprintf("%d/%d %s", count.Up, count.Total, what), optional("(not %s)", names))
 }

@@ -28,7 +28,7 @@ func printStatus(p *printer, s report.Status) {
 	up := func(c report.Count) string { return fmt.Sprintf("%d of %d up", c.Up, c.Total) }
 	p.field("Router ID", s.RouterID.String(), optional("AS %d", s.AS))
 	p.field("Ready", yesNo(s.Ready))
-	p.field("Role", s.Role, when(s.Witness, "a witness"), when(s.Stale, "with no leader: the counts may be stale"))
+	p.field("Role", s.Role, when(s.Witness, "a witness"), when(s.WithoutQuorum, "still serving"), when(s.Stale && !s.WithoutQuorum, "with no leader: the counts may be stale"))
 	p.field("Reason", s.Reason)
 	for _, difference := range s.Differences {
 		p.field("Settings differ", difference)

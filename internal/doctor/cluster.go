@@ -28,10 +28,13 @@ func (m *machine) quorum() findings {
 	able := names(m.members, func(m report.Member) bool { return m.Voter && m.Alive && !m.Witness })
 	absent := strings.Join(names(m.members, func(m report.Member) bool { return !m.Voter || !m.Alive }), ", ")
 	majority := len(voters)/2 + 1
+	dead := strings.Join(names(m.members, func(m report.Member) bool { return m.Voter && !m.Alive }), ", ")
 	switch {
+	case len(voters) == 1 && len(live) == 0:
+		return findings{found(Failed, "%s is the only voter, and is out of reach; its kernel may still be forwarding", dead).withRemedy("start or reconnect %s", dead)}
 	case len(live) < majority:
 		return findings{found(Failed, "only %d of %d voters are in reach, which is no quorum", len(live), len(voters)).
-			withRemedy("start or reconnect %s; if they are gone for good, see `mspw cluster recover`", absent)}
+			withRemedy("start or reconnect %s; if they are gone for good, see `mspw cluster recover`", dead)}
 	case len(voters) == 1:
 		return findings{found(Warning, "%s is the only voter, and no other member could take over if it crashed", voters[0]).
 			withRemedy("start %s, or wait until it has caught up", absent)}
@@ -71,6 +74,12 @@ func (m *machine) memberSettings() (fs findings) {
 			fs = append(fs, found(Warning, "%s could not start again: %s", member.Name, member.KeyFileFault))
 		}
 	}
+	forwarding := names(m.members, func(m report.Member) bool { return m.WithoutQuorum == report.Forward })
+	stopping := names(m.members, func(m report.Member) bool { return m.WithoutQuorum == report.Stop })
+	if forwarding != nil && stopping != nil {
+		fs = append(fs, found(Warning, "--without-quorum is forward on %s and stop on %s, so what happens depends on which leads",
+			strings.Join(forwarding, ", "), strings.Join(stopping, ", ")).withRemedy("give every member the same"))
+	}
 	if changing := names(m.members, func(m report.Member) bool { return len(m.Secrets) > 1 }); changing != nil {
 		fs = append(fs, found(Warning, "more than one cluster secret is accepted by %s", strings.Join(changing, ", ")).
 			withRemedy("give every member the new secret, and then take the old one out of each key file"))
@@ -102,7 +111,8 @@ func (m *machine) secondPath() findings {
 	}
 	onePath := names(m.members, func(m report.Member) bool { return !m.Leader && m.Fitness != nil && !m.SecondPath })
 	if onePath != nil {
-		return findings{found(Skipped, "the leader hears %s only at its cluster address, so an outage there of 300 ms loses frames", strings.Join(onePath, ", "))}
+		return findings{found(Warning, "the leader hears %s only at its cluster address, so an outage there of 300 ms stops the attachment circuits", strings.Join(onePath, ", ")).
+			withRemedy("keep the cluster addresses on a network apart from the core, and let the members reach each other's core or loopback addresses on UDP")}
 	}
-	return findings{found(OK, "no member that could serve is heard only at its cluster address")}
+	return findings{found(OK, "the leader also hears each live follower over the core, witnesses apart")}
 }

@@ -27,6 +27,7 @@ func TestWhatACrashWouldCost(t *testing.T) {
 		{[]report.Member{live, live, witness}, OK, "any one may crash"},
 		{[]report.Member{live, witness, dead}, Warning, "reconnect dead"},
 		{[]report.Member{live, witness, witness}, Warning, "only witnesses"},
+		{[]report.Member{stopped, dead}, Failed, "dead is the only voter"},
 		{[]report.Member{live, dead, dead}, Failed, "no quorum"},
 	} {
 		got := (&machine{members: tc.members}).quorum()[0]

@@ -23,7 +23,9 @@ import (
 
 var noRouterID = findings{found(Skipped, "give --router-id or --config, or start the daemon")}
 
-func (m *machine) leading() bool { return m.status != nil && m.status.Role == "leader" }
+func (m *machine) leading() bool {
+	return m.status != nil && (m.status.Role == "leader" || m.status.WithoutQuorum)
+}
 
 // daemonsVRF returns the VRF that the daemon is in, or that it would be in if it were started as the doctor was.
 // Only a leader has a socket that shows it.
@@ -104,7 +106,7 @@ func (m *machine) ldpPort() findings {
 		return noRouterID
 	}
 	address := fmt.Sprintf("%s:%d", m.RouterID, ldp.Port)
-	if m.leading() && m.status.Ready {
+	if m.leading() && (m.status.Ready || m.status.WithoutQuorum) {
 		return findings{found(OK, "the daemon has %s", address)}
 	}
 	err := withSocket(func(fd int) error {

@@ -2,6 +2,7 @@
 //
 // A member is credited with a tunnel or a port that the leader has lost only if it has checked that one.
 // Each takeover therefore raises the number of circuits that work, and the leadership cannot go round for ever.
+// The exception is a loss of labelled packets alone, for which the caller offers each member once.
 package fitness
 
 import (
@@ -18,6 +19,8 @@ type Machine struct {
 
 	UnreachedPeers []pw.RouterID `json:"unreached_peers,omitempty"`
 	FailedPorts    []string      `json:"failed_ports,omitempty"`
+	// LabelsLostTo is the unreached peers that answer IP, but not the tunnel echo. No follower can check for that.
+	LabelsLostTo []pw.RouterID `json:"labels_lost_to,omitempty"`
 
 	// A follower has checked these because the leader has lost them, and they work.
 	ReachedPeers []pw.RouterID `json:"reached_peers,omitempty"`
@@ -27,9 +30,12 @@ type Machine struct {
 // Faults returns the number of tunnels and ports that are known not to work.
 func (m *Machine) Faults() int { return len(m.UnreachedPeers) + len(m.FailedPorts) }
 
+// Lacks reports whether the machine is known not to reach a peer.
+func (m *Machine) Lacks(peer pw.RouterID) bool { return has(m.UnreachedPeers, peer) }
+
 // Offers reports whether the machine has a tunnel or a port that the leader has lost.
 func (m *Machine) Offers(leader *Machine) bool {
-	return slices.ContainsFunc(m.ReachedPeers, func(peer pw.RouterID) bool { return has(leader.UnreachedPeers, peer) }) ||
+	return slices.ContainsFunc(m.ReachedPeers, leader.Lacks) ||
 		slices.ContainsFunc(m.WorkingPorts, func(port string) bool { return has(leader.FailedPorts, port) })
 }
 
@@ -73,10 +79,18 @@ type Takeover struct {
 // One that disturbs none and loses none need only gain a tunnel. needs counts the PE's circuits.
 func Choose(needs map[pw.Need]int, leader *Machine, followers map[string]*Machine) (_ Takeover, ok bool) {
 	own := (&Machine{}).faultsIfLeading(leader)
+	// A takeover may not help where labelled packets are lost, so only a leader that forwards nothing tries one.
+	forwarded, _ := own.count(needs, nil)
+	triesAnything := forwarded == 0 && len(needs) > 0
 	theirs := map[string]faults{}
 	lost := maps.Clone(own.peers)
 	for name, m := range followers {
 		theirs[name] = m.faultsIfLeading(leader)
+		if !triesAnything {
+			for _, peer := range leader.LabelsLostTo {
+				theirs[name].peers[peer] = true
+			}
+		}
 		maps.DeleteFunc(lost, func(peer pw.RouterID, _ bool) bool { return !theirs[name].peers[peer] })
 	}
 	ownCircuits, disturbed := own.count(needs, lost)

@@ -22,6 +22,7 @@ func TestChoose(t *testing.T) {
 	lacks := func(ports ...string) *Machine { return &Machine{FailedPorts: ports} }
 	offers := func(ports ...string) *Machine { return &Machine{WorkingPorts: ports} }
 	lacksPeer, offersPeer := &Machine{UnreachedPeers: peers{1}}, &Machine{ReachedPeers: peers{1}}
+	losesLabels := &Machine{UnreachedPeers: peers{1}, LabelsLostTo: peers{1}}
 	for name, tc := range map[string]struct {
 		needs        needs
 		leader, x, y *Machine
@@ -43,8 +44,10 @@ func TestChoose(t *testing.T) {
 		"switches that lose their labels": {
 			needs{{Peers: [2]pw.RouterID{1, 2}}: 1, {Peers: [2]pw.RouterID{2, 3}, Disturbed: true}: 9}, lacksPeer, offersPeer, offers(), "",
 		},
-		"only a tunnel to gain": {nil, lacksPeer, offers(), offersPeer, "y"},
-		"a tunnel for a tunnel": {nil, lacksPeer, &Machine{ReachedPeers: peers{1}, UnreachedPeers: peers{2}}, offers(), ""},
+		"labels lost to the only peer": {threePorts, losesLabels, offersPeer, offers(), "x"},
+		"labels lost to one of two":    {needs{pseudowire("a", 1): 9, pseudowire("b", 2): 1}, losesLabels, offersPeer, offersPeer, ""},
+		"only a tunnel to gain":        {nil, lacksPeer, offers(), offersPeer, "y"},
+		"a tunnel for a tunnel":        {nil, lacksPeer, &Machine{ReachedPeers: peers{1}, UnreachedPeers: peers{2}}, offers(), ""},
 	} {
 		takeover, ok := Choose(tc.needs, tc.leader, map[string]*Machine{"x": tc.x, "y": tc.y})
 		if ok != (tc.want != "") || ok && takeover.Successor != tc.want {

@@ -81,6 +81,7 @@ func (n *node) lead(ctx context.Context, event cluster.Event) error {
 		// If the term goes on, the PE is to be loaded with new settings, from all that it has written.
 		flush := term.Commit(nil)
 		if flush() != nil {
+			n.stoppedServing.Store(new(term.Err()))
 			n.announceLeader(report.Condition{State: report.Down, Reason: term.Err().Error()})
 			return nil
 		}

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"net/netip"
@@ -28,10 +29,11 @@ const (
 // sharer keeps the other members informed of this machine, and acts on what they say of theirs.
 type sharer struct {
 	*node
-	nextHops nextHopChecks
-	keyFile  keyFile
-	handover handover
-	machine  *fitness.Machine // It was shared last.
+	nextHops    nextHopChecks
+	labelLosses labelLosses
+	keyFile     keyFile
+	handover    handover
+	machine     *fitness.Machine // It was shared last.
 
 	leaderHeard       time.Time
 	leadersFaults     int
@@ -41,7 +43,7 @@ type sharer struct {
 
 // share runs until ctx ends.
 func (n *node) share(ctx context.Context) {
-	s := &sharer{node: n, nextHops: nextHopChecks{arp: n.arp, checks: map[pw.Exit]*nextHopCheck{}}}
+	s := &sharer{node: n, labelLosses: labelLosses{}, nextHops: nextHopChecks{arp: n.arp, checks: map[pw.Exit]*nextHopCheck{}}}
 	for {
 		s.round(ctx)
 		select {
@@ -87,7 +89,7 @@ func (s *sharer) round(ctx context.Context) {
 		return
 	}
 	l.announceMembers()
-	l.watchForRival(ctx)
+	l.watchForRival(ctx, s.machine)
 	l.followAgreedSettings(ctx)
 	s.handover.consider(ctx, l, s.machine, members)
 }
@@ -168,24 +170,40 @@ func examinePorts(own, leaders *fitness.Machine, kernel stitch.State) {
 
 // examineTunnels has the leader check the next hops of the peers that it has lost, and a follower those that the leader cannot reach.
 // A follower that has anything to offer checks all its next hops, so that it does not take over with a fault of its own.
+// One that has failed is checked until it answers.
 func (s *sharer) examineTunnels(own, leaders *fitness.Machine, l *leader, kernel stitch.State) {
 	round := s.nextHops.begin(kernel, s.fixedAddresses(kernel), s.handover.isPending())
 	defer round.end()
-	checksAll := s.machine != nil && s.machine.Offers(leaders)
+	last := cmp.Or(s.machine, &fitness.Machine{})
+	checksAll := last.Offers(leaders)
 	for peer, tunnel := range kernel.Tunnels {
-		_, leaderLacks := slices.BinarySearch(leaders.UnreachedPeers, peer)
+		leaderLacks := leaders.Lacks(peer)
 		works := resolves(tunnel)
-		if leaderLacks || checksAll || l != nil && l.suspects(peer, kernel) {
+		if leaderLacks || checksAll || last.Lacks(peer) && !s.cluster.Alone() || l != nil && l.suspects(peer, kernel) {
 			works = round.reaches(peer)
+		}
+		var losesLabels bool
+		if l != nil {
+			losesLabels = s.labelLosses.check(l, peer, kernel)
+		} else {
+			losesLabels = s.labelLosses.remembers(peer, slices.Contains(leaders.LabelsLostTo, peer))
 		}
 		switch {
 		case !works:
 			own.UnreachedPeers = append(own.UnreachedPeers, peer)
+		case losesLabels:
+			own.UnreachedPeers = append(own.UnreachedPeers, peer)
+			own.LabelsLostTo = append(own.LabelsLostTo, peer)
 		case leaderLacks:
 			own.ReachedPeers = append(own.ReachedPeers, peer)
 		}
 	}
+	maps.DeleteFunc(s.labelLosses, func(peer pw.RouterID, _ *labelLoss) bool {
+		_, isPeer := kernel.Tunnels[peer]
+		return !isPeer
+	})
 	slices.Sort(own.UnreachedPeers)
+	slices.Sort(own.LabelsLostTo)
 	slices.Sort(own.ReachedPeers)
 }
 

@@ -40,10 +40,11 @@ type node struct {
 	profiles profiles
 	watchdog <-chan time.Time
 
-	settings atomic.Pointer[report.Settings] // These are in force, in place of those in Config.
-	leader   atomic.Pointer[leader]          // It is nil unless this member leads.
-	caughtUp atomic.Bool                     // This member's kernel matches the records.
-	ledLast  atomic.Bool                     // No other member has led since this one did.
+	settings       atomic.Pointer[report.Settings] // These are in force, in place of those in Config.
+	leader         atomic.Pointer[leader]          // It is nil unless this member leads.
+	caughtUp       atomic.Bool                     // This member's kernel matches the records.
+	stoppedServing atomic.Pointer[error]           // It says why this member's term ended, until there is another leader.
+	ledLast        atomic.Bool                     // No other member has led since this one did.
 }
 
 // errSuperseded makes Run start the member again, with the empty directory that it now has.
@@ -260,6 +261,7 @@ func (n *node) nextEvent(ctx context.Context) (cluster.Event, bool) {
 
 func (n *node) announceReady() {
 	n.caughtUp.Store(true)
+	n.stoppedServing.Store(nil)
 	n.Started()
 }
 

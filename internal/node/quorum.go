@@ -9,6 +9,7 @@ import (
 
 	"github.com/mspw/mspw/cluster"
 	"github.com/mspw/mspw/internal/config"
+	"github.com/mspw/mspw/internal/fitness"
 	"github.com/mspw/mspw/internal/pw"
 	"github.com/mspw/mspw/internal/report"
 )
@@ -19,8 +20,9 @@ const (
 	stopHold = 2500 * time.Millisecond
 	// peersLostTime is how long every peer may be out of touch with a leader that has no lease.
 	peersLostTime = time.Second
-	// maxSessionLosses is how often one peer may end its session meanwhile. A peer has only one, which two members would take from each other.
-	maxSessionLosses = 2
+	// maxSessionLosses is how often one peer may end its session within sessionLossWindow. A peer has only one, which two members would take from each other.
+	maxSessionLosses  = 3
+	sessionLossWindow = 30 * time.Second
 	// maxOtherProbes is how often one peer may send back another machine's echo probes meanwhile.
 	maxOtherProbes = 3
 	// quorumWait is how long a request waits for a lost quorum to return.
@@ -58,19 +60,20 @@ type rivalWatch struct {
 
 // peerSigns is what one peer has shown since the lease ran out.
 type peerSigns struct {
-	sessionLosses int
-	otherProbes   uint64 // It is the data plane's count at the last look.
-	increases     int    // It counts the looks at which that had grown.
+	sessionLosses []time.Time // It has those within sessionLossWindow.
+	otherProbes   uint64      // It is the data plane's count at the last look.
+	increases     int         // It counts the looks at which that had grown.
 }
 
 func (w *rivalWatch) sessionLost(peer pw.RouterID) {
 	if signs := w.peers[peer]; signs != nil {
-		signs.sessionLosses++
+		isOld := func(at time.Time) bool { return time.Since(at) > sessionLossWindow }
+		signs.sessionLosses = append(slices.DeleteFunc(signs.sessionLosses, isOld), time.Now())
 	}
 }
 
 // watchForRival ends a suspended term if another member seems to serve.
-func (l *leader) watchForRival(ctx context.Context) {
+func (l *leader) watchForRival(ctx context.Context, own *fitness.Machine) {
 	// Of two voters, the other cannot be elected without this one.
 	atRisk := l.term.Suspended() && time.Now().After(l.term.Lease()) && l.countVoters() > 2
 	wasAtRisk := l.atRisk.Swap(atRisk)
@@ -88,7 +91,7 @@ func (l *leader) watchForRival(ctx context.Context) {
 				l.rival.peers[c.Address] = &peerSigns{otherProbes: l.plane.OtherProbes(c.Address)}
 			}
 		}
-		if sign := l.signOfRival(); sign != "" {
+		if sign := l.signOfRival(own); sign != "" {
 			l.term.End(fmt.Errorf("no quorum, and another member seems to serve: %s", sign))
 		}
 	})
@@ -104,7 +107,7 @@ func (n *node) countVoters() (voters int) {
 }
 
 // signOfRival returns what shows that another member serves, or "".
-func (l *leader) signOfRival() string {
+func (l *leader) signOfRival(own *fitness.Machine) string {
 	w := &l.rival
 	// A predecessor that was frozen may use the address until that expires.
 	if claim := l.arp.lastClaim(); claim.at.After(w.since.Add(-ownLease)) && claim.at.Sub(l.epoch) > announceTime {
@@ -113,8 +116,8 @@ func (l *leader) signOfRival() string {
 	for peer, signs := range w.peers {
 		l.countOtherProbes(peer, signs)
 		switch {
-		case signs.sessionLosses >= maxSessionLosses:
-			return fmt.Sprintf("the session with %s has ended %d times", peer, signs.sessionLosses)
+		case len(signs.sessionLosses) >= maxSessionLosses:
+			return fmt.Sprintf("the session with %s has ended %d times", peer, len(signs.sessionLosses))
 		case signs.increases >= maxOtherProbes:
 			return fmt.Sprintf("%s sends back echo probes that this member has not sent", peer)
 		}
@@ -123,7 +126,9 @@ func (l *leader) signOfRival() string {
 	if l.WithoutQuorum != report.Forward {
 		return ""
 	}
-	if slices.ContainsFunc(l.pe.Peers(), l.isInTouch) {
+	// Silence shows nothing while no next hop answers: the fault is then on our links, or the peers are dead.
+	cutOff := len(own.UnreachedPeers) == own.Tunnels
+	if cutOff || slices.ContainsFunc(l.pe.Peers(), l.isInTouch) {
 		w.inTouch = time.Now()
 	}
 	if !w.inTouch.IsZero() && time.Since(w.inTouch) > peersLostTime {
@@ -136,10 +141,13 @@ func (l *leader) signOfRival() string {
 // Our own late answers look the same, but they come only while the echo is searching for a next hop.
 func (l *leader) countOtherProbes(peer pw.RouterID, signs *peerSigns) {
 	count := l.plane.OtherProbes(peer)
-	if l.kernel.Echoes[peer].Verdict != pw.Working {
+	switch {
+	case l.kernel.Echoes[peer].Verdict != pw.Working:
 		signs.increases = 0
-	} else if count > signs.otherProbes {
+	case count > signs.otherProbes:
 		signs.increases++
+	default:
+		signs.sessionLosses = nil // The peer's frames come here, and no other member probes it, so it has only restarted.
 	}
 	signs.otherProbes = count
 }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -137,7 +138,8 @@ func (n *node) ownStatus() report.Status {
 		LabelsTotal: inForce.Labels.Size(), LabelRange: inForce.Labels, Differences: n.differences(),
 	}
 	fault, lostQuorum := n.cluster.Fault(), n.LostQuorum()
-	status.Stale = lostQuorum != nil
+	status.WithoutQuorum = lostQuorum != nil
+	status.Stale = status.WithoutQuorum
 	switch {
 	case fault != nil:
 		status.Reason = fault.Error()
@@ -147,14 +149,33 @@ func (n *node) ownStatus() report.Status {
 		status.Ready = true
 	case n.Leading():
 		status.Reason = "it is reading its records"
+	case status.Role != "follower" || !n.hasLeader():
+		status.Reason = n.whyNoLeader()
 	case !n.caughtUp.Load():
 		status.Reason = "it has not caught up with a leader yet"
-	case status.Role == "follower" && n.hasLeader():
-		status.Ready = true
 	default:
-		status.Reason = cluster.ErrNoLeader.Error()
+		status.Ready = true
 	}
 	return status
+}
+
+// whyNoLeader says what a member that knows of no leader is waiting for.
+func (n *node) whyNoLeader() string {
+	var voters []string
+	for _, m := range n.cluster.Members() {
+		if m.Voter {
+			voters = append(voters, m.Name)
+		}
+	}
+	switch stopped := n.stoppedServing.Load(); {
+	case len(voters) == 0:
+		return "it waits to be admitted to a cluster; if that lasts, the others have no quorum and may need `mspw cluster recover`, or this member needs --join"
+	case len(voters) == 1 && !n.cluster.OnlyVoter():
+		return fmt.Sprintf("%s is the only voter, since it ran on after this member had stopped: start or reconnect it", voters[0])
+	case stopped != nil:
+		return fmt.Sprintf("%v; this member has stopped serving (%v)", cluster.ErrNoLeader, *stopped)
+	}
+	return cluster.ErrNoLeader.Error()
 }
 
 func (n *node) hasLeader() bool {

@@ -102,6 +102,8 @@ type Status struct {
 	LabelsTotal int           `json:"labels_total"`
 	LabelRange  pw.LabelRange `json:"label_range,omitzero"`
 	Witness     bool          `json:"witness,omitzero"` // the member that was asked only votes
+	// WithoutQuorum says that the member that was asked runs the PE, read-only, although it has lost its quorum.
+	WithoutQuorum bool `json:"without_quorum,omitzero"`
 	// Differences names each setting of a member that is not the one in force.
 	Differences []string `json:"differences,omitempty"`
 }

@@ -184,7 +184,7 @@ func (s scrape) machine(m Machine) {
 	s.put(info, 1, numberLabel(m.AS), m.Dataplane)
 	s.put(ready, boolValue(m.Ready))
 	s.put(hasLeader, boolValue(m.HasLeader))
-	s.put(withoutQuorum, boolValue(m.Stale))
+	s.put(withoutQuorum, boolValue(m.WithoutQuorum))
 	s.put(differences, float64(len(m.Differences)))
 	for _, role := range []string{"leader", "follower", "candidate"} {
 		s.put(clusterRole, boolValue(m.Role == role), role)

@@ -104,6 +104,23 @@ func (s *Speaker) RetryNow(id pw.RouterID) {
 	}
 }
 
+// SendKeepAlive gives a peer's TCP something to acknowledge, if there is a session.
+func (s *Speaker) SendKeepAlive(id pw.RouterID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.peers[id]; p != nil && p.session != nil {
+		p.session.keepAlive()
+	}
+}
+
+// AcknowledgedSince reports whether a peer has a session, and its TCP has acknowledged all that we sent, or anything since then.
+func (s *Speaker) AcknowledgedSince(id pw.RouterID, since time.Time) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p := s.peers[id]
+	return p != nil && p.session != nil && p.session.acknowledgedSince(since)
+}
+
 // Info describes the session with a peer, or why there is none.
 func (s *Speaker) Info(id pw.RouterID) report.Session {
 	s.mu.Lock()
