@@ -58,7 +58,8 @@ func (c *Cluster) holdsOffForLeader(turn time.Duration) bool {
 	d := &c.holdOff
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	mayReturn := last.within(c.timers.silence()) || time.Since(d.isolated) < c.timers.leaderDelay()
+	// The voters heard the last Hello at the same moment, so they take their turns from it. Raft's timeouts differ by up to a turn.
+	mayReturn := last.within(c.timers.silence()+2*turn) || time.Since(d.isolated) < c.timers.leaderDelay()
 	if !mayReturn {
 		return false
 	}

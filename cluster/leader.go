@@ -75,6 +75,9 @@ func (c *Cluster) takeLeadership() error {
 	if c.witness {
 		return c.handOverAsWitness()
 	}
+	if c.mustStopLeading() {
+		return errStalled // Raft has yet to learn of its successor. A new claim would make that wait.
+	}
 	c.checkSuspendedTerm()
 	if t := c.term.Load(); t != nil && t.Err() == nil {
 		return c.resume(t)
