@@ -1,7 +1,11 @@
 package e2e
 
 import (
+	"errors"
+	"fmt"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/mspw/mspw/internal/doctor"
 	"github.com/mspw/mspw/internal/lab"
@@ -75,10 +79,19 @@ func TestEachMemberIsTriedOnceWhenOnlyLabelledPacketsAreLost(t *testing.T) {
 	// Now no member does better.
 	before := s.terms()
 	s.core.DropLabelledTo(s.farPE)
-	for _, m := range s.cluster {
-		s.waitFaults(m, 1)
-	}
-	s.keepsLeader("every member has been tried", func() {})
+	s.Wait("a leader that knows of the fault to stay", func() error {
+		terms := s.terms()
+		members, err := s.cluster[0].API.Members(t.Context())
+		knows := slices.ContainsFunc(members, func(m report.Member) bool { return m.Leader && m.Fitness != nil && m.Fitness.Faults() == 1 })
+		if !knows {
+			return fmt.Errorf("the members are %+v (%w)", members, err)
+		}
+		time.Sleep(takeoverTime)
+		if s.terms() != terms {
+			return errors.New("it has handed over")
+		}
+		return nil
+	})
 	if takeovers := s.terms() - before; takeovers > 2 {
 		t.Errorf("%d takeovers", takeovers)
 	}
