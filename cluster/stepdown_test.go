@@ -41,12 +41,18 @@ func TestOneOfTwoVotersStopsWithoutTakingTheQuorum(t *testing.T) {
 	}
 }
 
+// addWitness starts a witness in m's cluster.
+func (m *member) addWitness() *member {
+	m.t.Helper()
+	cfg := m.joining("witness")
+	cfg.Witness = true
+	return start(m.t, cfg, m.timers)
+}
+
 func TestAWitnessPassesOnWhatOnlyItHas(t *testing.T) {
 	t.Parallel()
 	g := form(t, 2, defaultTimers)
-	cfg := g[0].joining("witness")
-	cfg.Witness = true
-	witness := start(t, cfg, defaultTimers)
+	witness := g[0].addWitness()
 	g = append(g, witness)
 	g.settle()
 	g.waitHellos()
@@ -72,9 +78,7 @@ func TestAWitnessPassesOnWhatOnlyItHas(t *testing.T) {
 func TestADeadWitnessDoesNotMakeAStopWorse(t *testing.T) {
 	t.Parallel()
 	g := form(t, 2, defaultTimers)
-	cfg := g[0].joining("witness")
-	cfg.Witness = true
-	witness := start(t, cfg, defaultTimers)
+	witness := g[0].addWitness()
 	all := group{g[0], g[1], witness}
 	all.settle()
 	all.waitHellos()

@@ -137,12 +137,7 @@ func TestRemovingMembers(t *testing.T) {
 	// The last one is a single machine again, which forwards without its daemon.
 	last := c.cluster[0]
 	refuses(t, "removing the last", last.Try("cluster remove", last.Name), 1, "only voter")
-	c.Wait("the address to be permanent", func() error {
-		if out := last.Output("ip", "address", "show", "to", last.ID.String()); !strings.Contains(out, "valid_lft forever") {
-			return errors.New(out)
-		}
-		return nil
-	})
+	c.Wait("the address to be permanent", func() error { return hasPermanentAddress(last) })
 	last.Stop()
 	c.carriesEveryKind()
 	last.Run("purge")

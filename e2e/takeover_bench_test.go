@@ -134,7 +134,7 @@ func BenchmarkTakeover(b *testing.B) {
 // terms counts the terms of leadership that the members have begun.
 func (c *chain) terms() (n int) {
 	for _, m := range c.cluster {
-		n += strings.Count(m.Log(), `msg="leading the cluster"`)
+		n += termsOf(m)
 	}
 	return n
 }

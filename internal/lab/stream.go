@@ -78,14 +78,22 @@ func (l *Lab) Stream(a, b *Customer) *Stream {
 		f.reverse = s.flows[1-i].id
 		f.done = f.in.Each(f.receive)
 	}
+	s.stopSending = l.startSending(s.flows[:]...)
+	l.t.Cleanup(s.stopSending)
+	return s
+}
+
+// startSending sends a frame of each flow at every interval, until the function that it returns is called.
+func (l *Lab) startSending(flows ...*flow) (stopSending func()) {
 	stop := make(chan struct{})
 	var sender sync.WaitGroup
 	sender.Go(func() {
 		ticker := time.NewTicker(l.options.StreamInterval)
 		defer ticker.Stop()
 		for {
-			s.flows[0].send()
-			s.flows[1].send()
+			for _, f := range flows {
+				f.send()
+			}
 			select {
 			case <-ticker.C:
 			case <-stop:
@@ -93,12 +101,10 @@ func (l *Lab) Stream(a, b *Customer) *Stream {
 			}
 		}
 	})
-	s.stopSending = sync.OnceFunc(func() {
+	return sync.OnceFunc(func() {
 		close(stop)
 		sender.Wait()
 	})
-	l.t.Cleanup(s.stopSending)
-	return s
 }
 
 func (c *Customer) tags() []pw.VLAN {
@@ -163,13 +169,25 @@ func (f *flow) lastArrived() bool {
 // Flowing waits until fifty frames in a row, all sent after the call, have crossed in each direction.
 func (s *Stream) Flowing() {
 	s.lab.t.Helper()
-	const run = 50
 	for _, f := range s.flows {
-		first := f.sentSoFar()
-		s.lab.Wait(fmt.Sprintf("frames to flow from %s to %s", f.from.Name, f.to.Name), func() error {
+		s.lab.waitFlowing(f)
+	}
+}
+
+// waitFlowing waits until fifty frames in a row, all sent after the call, have crossed in each flow.
+func (l *Lab) waitFlowing(flows ...*flow) {
+	l.t.Helper()
+	const run = 50
+	first := map[*flow]int{}
+	for _, f := range flows {
+		first[f] = f.sentSoFar()
+	}
+	for _, f := range flows {
+		l.Wait(fmt.Sprintf("frames to flow from %s to %s", f.from.Name, f.to.Name), func() error {
 			f.mu.Lock()
 			defer f.mu.Unlock()
-			if start := f.newest + 1 - run; start < first || slices.Contains(f.arrivals[start:f.newest+1], 0) {
+			start := f.newest + 1 - run
+			if start < first[f] || slices.Contains(f.arrivals[start:f.newest+1], 0) {
 				return fmt.Errorf("the last to arrive was number %d of %d", f.newest+1, len(f.sent))
 			}
 			return nil
@@ -181,15 +199,25 @@ func (s *Stream) Flowing() {
 func (s *Stream) Stop() Tally {
 	s.lab.t.Helper()
 	s.stopSending()
+	s.lab.waitForLastFrames(s.flows[:]...)
+	return s.lab.tally(s.flows[:]...)
+}
+
+// waitForLastFrames gives the frames that were sent last lossTimeout to arrive.
+func (l *Lab) waitForLastFrames(flows ...*flow) {
 	deadline := time.Now().Add(lossTimeout)
-	var t Tally
-	for _, f := range s.flows {
+	for _, f := range flows {
 		for !f.lastArrived() && time.Now().Before(deadline) {
-			s.lab.pause(StreamInterval)
+			l.pause(StreamInterval)
 		}
 	}
-	for _, f := range s.flows {
-		s.lab.Wait("the stream's reader to catch up", f.in.Drained)
+}
+
+// tally reads what is left of flows that no longer send, and counts their frames.
+func (l *Lab) tally(flows ...*flow) (t Tally) {
+	l.t.Helper()
+	for _, f := range flows {
+		l.Wait("the stream's reader to catch up", f.in.Drained)
 		f.in.Close()
 		<-f.done
 		f.addTo(&t)
